@@ -1,0 +1,1 @@
+"""Criteria that score runs."""

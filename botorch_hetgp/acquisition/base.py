@@ -1,0 +1,116 @@
+"""The one interface through which the optimisers read a criterion."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.checks import ArrayLike, as_points, as_settings
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """`... x m` candidates, seen after some planned runs whose responses equal their predictions.
+
+    Attributes:
+        points: The candidates before those runs. Their mean and noise do not change.
+        variance: The variance left, `... x m`.
+        loadings: On the planned runs, and zero on those not made, `... x m x j`. None if no plan.
+        made: Which planned runs each candidate comes after, `... x m x j`. None if all.
+    """
+
+    points: Points
+    variance: Tensor
+    loadings: Tensor | None = None
+    made: Tensor | None = None
+
+    @classmethod
+    def of(cls, points: Points, plan: Plan | None, depth: Tensor | None = None) -> "Outlook":
+        """The view after the first `depth` (`... x m`) runs of `plan`, or after all."""
+        if plan is None:
+            return cls(points, points.variance)
+        loadings, made = plan.loadings(points), None
+        if depth is not None:
+            made = torch.arange(len(plan.runs), device=depth.device) < depth.unsqueeze(-1)
+            loadings = loadings * made
+        return cls(points, plan.variance_left(points, loadings), loadings, made)
+
+
+LogGain = Callable[[Outlook], Tensor]
+
+
+class Criterion(AcquisitionFunction):
+    """The log of what one more run would gain, given other runs that are planned.
+
+    A subclass defines `log_gain`. The criterion describes the model as it was at construction.
+    """
+
+    _log = True
+
+    #: By default, optimisers replicate unless exploring gains more by this share.
+    replicate_tolerance = 1e-2
+
+    def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
+        super().__init__(model)
+        self.kriging, self.replicates = read_model(model)
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        """A function that scores candidates after `plan`, with any work on the plan alone done."""
+
+    def locate(self, X: Tensor) -> Points:
+        """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""
+        return self.kriging.at(X)
+
+    def report(self, log_gain: Tensor) -> Tensor:
+        """The value that a user sees for a log gain."""
+        return log_gain
+
+    def scorer(self, runs: Points | None) -> Callable[..., Tensor]:
+        """A function of candidates, and optionally a depth, that gives log gains after `runs`."""
+        plan = None if runs is None or len(runs) == 0 else Plan(self.kriging, runs)
+        log_gain = self.log_gain(plan)
+        return lambda points, depth=None: log_gain(Outlook.of(points, plan, depth))
+
+    def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
+        """Score candidates as if these `p x d` runs had been made."""
+        sites = self.kriging.sites
+        if X_pending is not None:
+            X_pending = as_settings("X_pending", X_pending, sites).clone()
+        self.X_pending = X_pending
+
+    def _locate_pending(self) -> Points | None:
+        return (
+            None
+            if self.X_pending is None or not len(self.X_pending)
+            else self.locate(self.X_pending)
+        )
+
+    def _as_batches(self, X: ArrayLike) -> Tensor:
+        X = as_points("X", X, self.kriging.sites)
+        return X.unsqueeze(0) if X.ndim == 2 else X
+
+    def _as_singles(self, X: ArrayLike) -> Tensor:
+        X = self._as_batches(X)
+        if X.shape[-2] != 1:
+            raise UnsupportedError(
+                f"{type(self).__name__} scores one run at a time, but X has shape {tuple(X.shape)}. "
+                "Pass (batch, 1, d), as X.unsqueeze(-2) gives. To choose several runs, use "
+                "optimize_batch, or optimize_acqf with sequential=True."
+            )
+        return X
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The criterion at `batch x 1 x d` candidates, as `batch`."""
+        X = self._as_singles(X)
+        log_gain = self.scorer(self._locate_pending())(self.locate(X.flatten(0, -2)))
+        return self.report(log_gain).view(X.shape[:-2])

@@ -1,0 +1,101 @@
+"""Integrated mean squared prediction error, in closed form."""
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
+from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.checks import ArrayLike, as_bounds
+from botorch_hetgp.kriging.integrated import integrator
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
+
+
+def integrated_variance(model: Model, bounds: ArrayLike) -> Tensor:
+    """The IMSPE: the average of `model.posterior(x).variance` over the `2 x d` box."""
+    kriging, _ = read_model(model)
+    return integrator(kriging, as_bounds(bounds, kriging.sites)).imspe
+
+
+class qIMSPE(Criterion):
+    """The log of the fall in IMSPE from q runs, beyond what any pending runs bring.
+
+    The fall is tr(S⁻¹ G), where S is the covariance of the q responses and G holds the averages
+    over u of cov(x, u) cov(x', u). After Zhang, Gramacy, Johnson, Rose and Smith,
+    "Batch-sequential design and heteroskedastic surrogate modeling for delta smelt conservation".
+
+    Example:
+        >>> X, value = optimize_acqf(qIMSPE(model, bounds), bounds, q=4, num_restarts=8, raw_samples=128)
+
+    Args:
+        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        bounds: The `2 x d` box over which the variance is averaged.
+        X_pending: `p x d` runs that are under way.
+    """
+
+    replicate_tolerance = 1e-3
+
+    def __init__(
+        self, model: Model, bounds: ArrayLike, *, X_pending: ArrayLike | None = None
+    ) -> None:
+        super().__init__(model, X_pending)
+        self.bounds = as_bounds(bounds, self.kriging.sites)
+        self.integrator = integrator(self.kriging, self.bounds)
+
+    def locate(self, X: Tensor) -> Points:
+        return self.integrator.attach(self.kriging.at(X))
+
+    def _surprise_overlaps(self, plan: Plan) -> Tensor:
+        """G for the plan's standardised surprises. The diagonal is each run's fall in turn."""
+        return plan.whitener @ self.integrator.overlap(plan.runs, plan.runs) @ plan.whitener.mT
+
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        among = None if plan is None else self._surprise_overlaps(plan)
+
+        def score(outlook: Outlook) -> Tensor:
+            points, loadings = outlook.points, outlook.loadings
+            overlap = points.extras[0].squeeze(-1)
+            if plan is not None and loadings is not None and among is not None:
+                across = self.integrator.overlap(points, plan.runs) @ plan.whitener.mT
+                overlap = overlap + (loadings * (loadings @ among - 2 * across)).sum(-1)
+            return (overlap.clamp_min(self._least) / (outlook.variance + points.noise)).log()
+
+        return score
+
+    @property
+    def _least(self) -> Tensor:
+        """A floor for overlaps, far below any that means something, which keeps logs finite."""
+        return 1e-30 * self.integrator.resolution
+
+    def falls(self, runs: Points) -> Tensor:
+        """The fall in IMSPE from each of `... x j` runs, given those before it."""
+        falls = self._surprise_overlaps(Plan(self.kriging, runs)).diagonal(dim1=-2, dim2=-1)
+        return falls.clamp_min(self._least / self.kriging.outputscale)
+
+    def _falls_with_pending(self, X: Tensor) -> Tensor:
+        runs, pending = self.locate(X), self._locate_pending()
+        return self.falls(runs if pending is None else pending.join(runs))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The log fall for `batch x q x d` candidates, as `batch`."""
+        X = self._as_batches(X)
+        if X.shape[-2] == 1:
+            return super().forward(X)
+        return self._falls_with_pending(X)[..., -X.shape[-2] :].sum(-1).log()
+
+    def imspe_after(self, X: ArrayLike) -> Tensor:
+        """The IMSPE once the `batch x q x d` candidates and any pending runs are made, `batch`."""
+        fall = self._falls_with_pending(self._as_batches(X)).sum(-1)
+        return (self.integrator.imspe - fall).clamp_min(0)
+
+
+class IMSPE(qIMSPE):
+    """The log of the fall in IMSPE from one run: `qIMSPE` for q = 1.
+
+    After Binois, Huang, Gramacy and Ludkovski, "Replication or exploration? Sequential design for
+    stochastic simulation experiments".
+    """
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The log fall for `batch x 1 x d` candidates, as `batch`."""
+        return Criterion.forward(self, X)

@@ -1,0 +1,154 @@
+"""Turn what users pass into float64 tensors, or say what is wrong with it."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any]
+
+
+def as_double(name: str, value: ArrayLike | float, device: torch.device | None = None) -> Tensor:
+    """`value` in float64, on `device` or else where it already is. Gradients pass through."""
+    if not isinstance(value, Tensor):
+        try:
+            if isinstance(value, Sequence) and len(value) and isinstance(value[0], Tensor):
+                value = torch.stack(list(value))
+            else:
+                array = np.asarray(value)
+                value = torch.from_numpy(array.astype(complex if np.iscomplexobj(array) else float))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} is not an array of numbers ({error}). Pass a tensor or a NumPy array."
+            ) from error
+    if value.is_complex():
+        raise ValueError(f"{name} is complex. Pass real numbers.")
+    return value.to(device=device, dtype=torch.float64)
+
+
+def name_indices(mask: Tensor, noun: str = "row") -> str:
+    """The true entries of `mask` in words, such as `rows 3 and 17`."""
+    found = mask.nonzero().flatten()
+    listed = [str(index) for index in found[:8].tolist()]
+    if len(found) == 1:
+        return f"{noun} {listed[0]}"
+    last = f"{len(found) - 8} more" if len(found) > 8 else listed.pop()
+    return f"{noun}s {', '.join(listed)} and {last}"
+
+
+def check_finite(name: str, rows: Tensor, remedy: str) -> None:
+    """Refuse NaN and infinity in a matrix, naming the rows."""
+    if not rows.isfinite().all():
+        faults = {"NaN": rows.isnan().any(-1), "infinity": rows.isinf().any(-1)}
+        found = [f"{kind} in {name_indices(mask)}" for kind, mask in faults.items() if mask.any()]
+        raise ValueError(f"{name} has {', and '.join(found)}. {remedy}")
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
+    return int(value)
+
+
+def as_points(name: str, X: ArrayLike, like: Tensor) -> Tensor:
+    """Points `... x m x d`, with the device and the d of `like`."""
+    X = as_double(name, X, like.device)
+    d = like.shape[-1]
+    if X.ndim == 1 and d in (1, len(X)):
+        return X.reshape(-1, d)
+    if X.ndim < 2 or X.shape[-1] != d:
+        raise ValueError(
+            f"{name} has shape {tuple(X.shape)}, but the number of inputs is {d}. "
+            f"Pass one setting per row, with shape (..., m, {d})."
+        )
+    return X
+
+
+def as_settings(name: str, X: ArrayLike, like: Tensor) -> Tensor:
+    """A finite `m x d` matrix without a graph, with the device and the d of `like`."""
+    X = as_points(name, X, like).detach()
+    if X.ndim != 2:
+        raise ValueError(f"{name} has shape {tuple(X.shape)}. Pass a matrix, with no batch shape.")
+    check_finite(name, X, "Pass finite settings.")
+    return X
+
+
+def _as_column(name: str, value: ArrayLike | float, X_name: str, X: Tensor) -> Tensor:
+    value = as_double(name, value, X.device).detach()
+    if value.ndim == 2 and len(value) == len(X) and value.shape[1] > 1:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but a model has one output. Give each column "
+            "its own model: ModelListGP(*[HetGP(X, Y[:, [j]]) for j in range(Y.shape[1])]). If "
+            "the columns are replicates, pass each as a row and repeat its X."
+        )
+    if value.numel() != len(X) or value.shape not in ((), (len(X),), (len(X), 1)):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but {X_name} has shape {tuple(X.shape)}. "
+            f"Pass one value per run, with shape ({len(X)}, 1)."
+        )
+    check_finite(name, value.reshape(-1, 1), "Drop failed runs before fitting.")
+    return value.reshape(-1, 1).clone()
+
+
+def as_runs(
+    X: ArrayLike,
+    Y: ArrayLike | float,
+    Yvar: ArrayLike | float | None = None,
+    *,
+    like: Tensor | None = None,
+    prefix: str = "",
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Checked copies of runs, as `N x d`, `N x 1` and `N x 1`.
+
+    `like` fixes the device and d, and `prefix` goes before the names in messages.
+    """
+    name = f"{prefix}X"
+    X = as_double(name, X) if like is None else as_points(name, X, like)
+    if X.ndim == 1:
+        X = X.unsqueeze(-1)
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(X.shape)}; expected (N, d). Batched models, which "
+            "batch_cross_validation builds, are not supported: fit one model per data set, or "
+            "use botorch_hetgp.leave_one_out."
+        )
+    check_finite(name, X, "Drop those runs before fitting.")
+    Y = _as_column(f"{prefix}Y", Y, name, X)
+    if Yvar is not None:
+        Yvar = _as_column(f"{prefix}Yvar", Yvar, name, X)
+        if (Yvar < 0).any():
+            raise ValueError(
+                f"{prefix}Yvar is negative in {name_indices(Yvar[:, 0] < 0)}. "
+                "Pass the variance of each run, which is zero or more."
+            )
+    return X.detach().clone(), Y, Yvar
+
+
+def as_bounds(bounds: ArrayLike, like: Tensor | None = None) -> Tensor:
+    """A checked copy of a `2 x d` box. A side may have no width."""
+    box = as_double("bounds", bounds, None if like is None else like.device).detach().clone()
+    if box.shape == (2,):
+        box = box.unsqueeze(-1)
+    d = "d" if like is None else like.shape[-1]
+    if box.ndim != 2 or len(box) != 2 or not box.numel() or d not in ("d", box.shape[1]):
+        raise ValueError(
+            f"bounds has shape {tuple(box.shape)}; expected (2, {d}). "
+            "Put the lower limits in row 0 and the upper limits in row 1."
+        )
+    check_finite("bounds", box, "Pass a finite box.")
+    if (box[0] > box[1]).any():
+        raise ValueError(
+            f"bounds are reversed in {name_indices(box[0] > box[1], 'column')}: the lower limit "
+            "exceeds the upper. Put the lower limits in row 0 and the upper limits in row 1."
+        )
+    return box
+
+
+def box_width(bounds: Tensor) -> Tensor:
+    """The sides of a box, with 1 for a side of no width, so that one can divide by them."""
+    width = bounds[1] - bounds[0]
+    return width.masked_fill(width == 0, 1.0)

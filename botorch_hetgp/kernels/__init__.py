@@ -1,0 +1,1 @@
+"""Product kernels, their input warp and their integrals."""

@@ -1,0 +1,97 @@
+"""One-dimensional correlations c(r) = polynomial(r) exp(-exponent(r)), and their products.
+
+Distances are in coordinates z = `scale` · x / lengthscale, which absorb each family's constant.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Factors(NamedTuple):
+    """The parts of c along each input. Each is `... x d x m x n`."""
+
+    difference: Tensor
+    exponent: Tensor
+    polynomial: Tensor | None
+
+    def product(self, log_scale: Tensor | float = 0.0) -> Tensor:
+        """exp(log_scale) ∏ c over the inputs, `... x m x n`."""
+        result = (log_scale - self.exponent.sum(-3)).exp_()
+        if self.polynomial is None:
+            return result
+        # The polynomials overflow only where the exponential has vanished.
+        return result.mul_(self.polynomial.prod(-3).clamp_max_(1e300))
+
+
+class Family(ABC):
+    """A correlation function of one input.
+
+    Attributes:
+        scale: The factor from lengthscales to the coordinates in which `factors` is written.
+        coefficients: For c(r) = P(r) exp(-r), those of P from the constant up; else None.
+    """
+
+    scale: float
+    coefficients: tuple[float, ...] | None = None
+
+    @abstractmethod
+    def factors(self, difference: Tensor) -> Factors:
+        """c at signed differences."""
+
+    @abstractmethod
+    def slope(self, factors: Factors) -> Tensor:
+        """-d log c / d difference, in a tensor that the caller may overwrite."""
+
+
+class Matern52(Family):
+    """c(r) = (1 + r + r²/3) exp(-r)."""
+
+    scale = math.sqrt(5)
+    coefficients = (1.0, 1.0, 1 / 3)
+
+    def factors(self, difference: Tensor) -> Factors:
+        r = difference.abs()
+        return Factors(difference, r, (r + 1).addcmul_(r, r, value=1 / 3))
+
+    def slope(self, factors: Factors) -> Tensor:
+        difference, r, polynomial = factors
+        assert polynomial is not None
+        return torch.addcmul(difference, difference, r).div_(polynomial).mul_(1 / 3)
+
+
+class Matern32(Family):
+    """c(r) = (1 + r) exp(-r)."""
+
+    scale = math.sqrt(3)
+    coefficients = (1.0, 1.0)
+
+    def factors(self, difference: Tensor) -> Factors:
+        r = difference.abs()
+        return Factors(difference, r, r + 1)
+
+    def slope(self, factors: Factors) -> Tensor:
+        assert factors.polynomial is not None
+        return factors.difference / factors.polynomial
+
+
+class Gaussian(Family):
+    """c(r) = exp(-r²)."""
+
+    scale = math.sqrt(0.5)
+
+    def factors(self, difference: Tensor) -> Factors:
+        return Factors(difference, difference.square(), None)
+
+    def slope(self, factors: Factors) -> Tensor:
+        return 2 * factors.difference
+
+
+FAMILIES: dict[str, Family] = {
+    "matern52": Matern52(),
+    "matern32": Matern32(),
+    "gaussian": Gaussian(),
+}

@@ -1,0 +1,114 @@
+"""Kernel matrices with hand-written gradients, computed in blocks that stay in cache."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from botorch_hetgp.kernels.families import Factors, Family
+
+# Up to this many differences, the forward pass keeps its factors for the backward pass.
+_KEPT_ELEMENTS = 2**20
+
+
+def block_elements(like: Tensor) -> int:
+    """How many elements a temporary should hold: a core's cache, or enough to fill a GPU."""
+    return 2**17 if like.device.type == "cpu" else 2**26
+
+
+def row_blocks(rows: int, row_size: int, like: Tensor) -> list[slice]:
+    """Split `rows` rows of `row_size` elements into blocks of about `block_elements`."""
+    step = max(1, block_elements(like) // max(1, row_size))
+    return [slice(start, start + step) for start in range(0, max(1, rows), step)]
+
+
+def _factors(family: Family, left: Tensor, right: Tensor) -> Factors:
+    """`left` is `... x d x m` and `right` is `... x d x n`."""
+    return family.factors(left.unsqueeze(-1) - right.unsqueeze(-2))
+
+
+def _cross_blocks(family: Family, left: Tensor, right: Tensor) -> Iterator[tuple[slice, Factors]]:
+    left, right = left.mT.contiguous(), right.mT.contiguous()
+    row_size = max(left.shape[:-1].numel(), right.shape[:-1].numel()) * right.shape[-1]
+    for rows in row_blocks(left.shape[-1], row_size, left):
+        yield rows, _factors(family, left[..., rows], right)
+
+
+class _Correlation(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, family: Family, left: Tensor, right: Tensor) -> Tensor:
+        blocks = [factors.product() for _, factors in _cross_blocks(family, left, right)]
+        result = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -2)
+        ctx.family = family
+        ctx.save_for_backward(left, right, result)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        left, right, result = ctx.saved_tensors
+        weighted = (grad * result).unsqueeze(-3)
+        by_row, by_column = [], []
+        for rows, factors in _cross_blocks(ctx.family, left, right):
+            terms = ctx.family.slope(factors).mul_(weighted[..., rows, :])
+            if ctx.needs_input_grad[1]:
+                by_row.append(terms.sum(-1))
+            if ctx.needs_input_grad[2]:
+                by_column.append(terms.sum(-2))
+        return (
+            None,
+            -torch.cat(by_row, -1).mT.sum_to_size(left.shape) if by_row else None,
+            sum(by_column[1:], by_column[0]).mT.sum_to_size(right.shape) if by_column else None,
+        )
+
+
+def correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
+    """Correlations of coordinates `... x m x d` with `... x n x d`, as `... x m x n`."""
+    return _Correlation.apply(family, left, right)
+
+
+class Gram:
+    """The covariance matrices of p processes at the same n sites, for a fit.
+
+    Only the lower triangles are sure to be filled.
+
+    Args:
+        family: The correlation function.
+        coordinates: `p x d x n`.
+        log_scales: The log of each process's variance, `p x 1 x 1`.
+    """
+
+    def __init__(self, family: Family, coordinates: Tensor, log_scales: Tensor) -> None:
+        self._family, self._coordinates = family, coordinates
+        p, d, n = coordinates.shape
+        self._blocks = row_blocks(n, p * d * n * 2 // 3, coordinates)
+        self._kept: list[Factors] = []
+        self.matrices = coordinates.new_empty(p, n, n)
+        for rows in self._blocks:
+            factors = self._block(rows)
+            self.matrices[:, rows, : rows.stop] = factors.product(log_scales)
+            if p * d * n * n <= _KEPT_ELEMENTS:
+                self._kept.append(factors)
+
+    def _block(self, rows: slice) -> Factors:
+        z = self._coordinates
+        return _factors(self._family, z[..., rows], z[..., : rows.stop])
+
+    def backward(self, sensitivities: list[Tensor]) -> Tensor:
+        """Carry symmetric gradients in the p matrices to the coordinates, `p x d x n`.
+
+        This overwrites `matrices`.
+        """
+        for matrix, sensitivity in zip(self.matrices, sensitivities):
+            matrix.mul_(sensitivity)
+        weighted = self.matrices.unsqueeze(1)
+        gradient = torch.zeros_like(self._coordinates)
+        for block, rows in enumerate(self._blocks):
+            factors = self._kept[block] if self._kept else self._block(rows)
+            terms = self._family.slope(factors).mul_(weighted[:, :, rows, : rows.stop])
+            gradient[..., rows].sub_(terms.sum(-1), alpha=2)
+            if rows.start > 0:
+                gradient[..., : rows.start].add_(terms[..., : rows.start].sum(-2), alpha=2)
+        return gradient

@@ -1,0 +1,67 @@
+"""Integrals of a power times an exponential, for any rate, zero included."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+# Recurrence in the power is stable downward for |x| below this, and upward above it.
+_SWITCH = 2.0
+
+
+def _downward(x: Tensor, count: int, reach: float) -> list[Tensor]:
+    """φ_k(x) for |x| <= reach: the last from its series, the rest by recurrence."""
+    terms = 1
+    while reach**terms / math.factorial(terms) > 1e-17:
+        terms += 1
+    series = x.new_tensor([1 / (math.factorial(j) * (j + count)) for j in range(terms)]).unbind()
+    last = series[-1].expand_as(x)
+    for coefficient in series[-2::-1]:
+        last = torch.addcmul(coefficient, last, x)
+    values, exponential = [last], x.exp()
+    for k in range(count - 1, 0, -1):
+        values.append(torch.addcmul(exponential, x, values[-1], value=-1).div_(k))
+    return values[::-1]
+
+
+def _upward(x: Tensor, count: int) -> list[Tensor]:
+    exponential = x.exp()
+    values = [(exponential - 1).div_(x)]
+    for k in range(1, count):
+        values.append(torch.sub(exponential, values[-1], alpha=k).div_(x))
+    return values
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, length: Tensor, rate: Tensor, count: int, reach: float) -> Tensor:
+        x = length * rate
+        result = torch.stack(_downward(x, count, min(reach, _SWITCH)))
+        if reach > _SWITCH:
+            result = torch.where(x.abs() > _SWITCH, torch.stack(_upward(x, count)), result)
+        power = length
+        for moment in result:
+            moment.mul_(power)
+            power = power * length
+        ctx.save_for_backward(length, x)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        length, x = ctx.saved_tensors
+        *lower, total = grad.unbind()
+        for part in reversed(lower):
+            total = torch.addcmul(part, total, length)
+        return (total * x.exp()).sum_to_size(length.shape), None, None, None
+
+
+def moments(length: Tensor, rate: Tensor, count: int, reach: float = math.inf) -> Tensor:
+    """∫ s^k exp(rate s) ds from 0 to `length`, stacked in front for k below `count`.
+
+    Each is length^(k+1) φ_k(rate · length), with φ_k(x) = ∫ t^k exp(x t) dt over [0, 1] and
+    x φ_k = e^x - k φ_(k-1). Differentiable in `length`. `reach` bounds |rate · length|.
+    """
+    return _Moments.apply(length, rate, count, reach)

@@ -1,0 +1,1 @@
+"""Algebra on the n sites: prediction, planned runs and integrated variance."""

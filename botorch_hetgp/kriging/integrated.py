@@ -1,0 +1,129 @@
+"""Averages over a box of the posterior variance, and of products of posterior covariances.
+
+The *overlap* of two points is the average over u of cov(x, u) cov(x', u). A run at x lowers the
+average variance by its overlap with itself, over the variance of its response.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_hetgp.kernels.integrals import kernel_integrals, product
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.trend import solve_lower
+
+_NODES = 4096
+
+
+class Integrator(ABC):
+    """Attributes:
+    imspe: The average posterior variance over the box.
+    resolution: The rounding error of an overlap. Smaller ones mean nothing.
+    """
+
+    imspe: Tensor
+    resolution: Tensor
+
+    @abstractmethod
+    def attach(self, points: Points) -> Points:
+        """`points`, with the overlap of each with itself as `extras[0]`, `... x m x 1`."""
+
+    @abstractmethod
+    def overlap(self, left: Points, right: Points) -> Tensor:
+        """The overlaps of two sets of attached points, `... x m x k`."""
+
+
+class ClosedForm(Integrator):
+    """Exact averages.
+
+    With the basis b(u) = (c(u, sites), 1), cov(x, u) = ν (c(x, u) - λ(x) · b(u)). So all averages
+    follow from W, that of b bᵀ, and w(x), that of c(x, ·) b.
+    """
+
+    def __init__(self, kriging: Kriging, bounds: Tensor) -> None:
+        self._kriging = kriging
+        self._integrals = kernel_integrals(kriging.kernel, bounds)
+        single, _, self._features = self._integrals.describe(kriging.coordinates)
+        single = single.prod(-1)
+        W = self._integrals.pairs(self._features, self._features)
+        self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
+        scale = kriging.outputscale
+        trend = solve_lower(kriging.cholesky, kriging.trend.ones, transpose=True)
+        trend = pad(scale * trend, (0, 1), value=-1) * kriging.constant_sd
+        explained = scale.square() * torch.cholesky_inverse(kriging.cholesky).mul_(W).sum()
+        self.imspe = scale - explained + trend @ self._W @ trend
+        self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
+
+    @staticmethod
+    def _border(pairs: Tensor, single: Tensor) -> Tensor:
+        return torch.cat([pairs, single.unsqueeze(-1)], -1)
+
+    def attach(self, points: Points) -> Points:
+        kriging, scale = self._kriging, self._kriging.outputscale
+        single, square, features = self._integrals.describe(points.coordinates)
+        pairs = self._integrals.pairs(features.flatten(0, -2), self._features)
+        w = self._border(pairs.view_as(points.whitened), product(single, -1))
+        shift = points.trend * kriging.constant_sd
+        whitened = torch.addcmul(points.whitened, shift.unsqueeze(-1), kriging.trend.ones)
+        weights = self._border(
+            solve_lower(kriging.cholesky, whitened, transpose=True), -shift / scale
+        )
+        slack = w - weights @ self._W / 2
+        own = scale.square() * (product(square, -1) - 2 * (weights * slack).sum(-1))
+        return replace(points, extras=(own.unsqueeze(-1), features, weights, slack))
+
+    def overlap(self, left: Points, right: Points) -> Tensor:
+        _, features, weights, slack = left.extras
+        _, other_features, other_weights, other_slack = right.extras
+        prior = self._integrals.pairs(features, other_features)
+        explained = weights @ other_slack.mT + slack @ other_weights.mT
+        return self._kriging.outputscale.square() * (prior - explained)
+
+
+def quadrature_rule(bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an average over a box: Gauss-Legendre up to d = 3, then Sobol'."""
+    d = bounds.shape[1]
+    if d <= 3:
+        line, weight = np.polynomial.legendre.leggauss(min(512, round(_NODES ** (1 / d))))
+        grid = np.indices([len(line)] * d).reshape(d, -1).T
+        nodes, weights = (line[grid] + 1) / 2, (weight[grid] / 2).prod(1)
+    else:
+        nodes = qmc.Sobol(d, scramble=False).random(_NODES) + 0.5 / _NODES
+        weights = np.full(_NODES, 1 / _NODES)
+    return torch.lerp(bounds[0], bounds[1], bounds.new_tensor(nodes)), bounds.new_tensor(weights)
+
+
+class Quadrature(Integrator):
+    """Averages over fixed nodes. Covariances cancel before they are squared, not after."""
+
+    def __init__(self, kriging: Kriging, bounds: Tensor) -> None:
+        nodes, weights = quadrature_rule(bounds)
+        self._kriging, self._roots = kriging, weights.sqrt()
+        self._nodes = kriging.at(nodes, noise=False)
+        self.imspe = self._nodes.variance @ weights
+        self.resolution = (torch.finfo(nodes.dtype).eps * kriging.outputscale).square()
+
+    def attach(self, points: Points) -> Points:
+        profile = self._kriging.covariance(points, self._nodes) * self._roots
+        return replace(points, extras=(profile.square().sum(-1, keepdim=True), profile))
+
+    def overlap(self, left: Points, right: Points) -> Tensor:
+        return left.extras[1] @ right.extras[1].mT
+
+
+def integrator(kriging: Kriging, bounds: Tensor) -> Integrator:
+    """The closed form, unless rounding could take more than a thousandth of its value.
+
+    The closed form multiplies errors in W by K⁻¹, so it fails when the posterior variance is below
+    about a millionth of the prior's.
+    """
+    exact = ClosedForm(kriging, bounds)
+    if exact.resolution * kriging.site_variance.reciprocal().sum() < 1e-3 * exact.imspe:
+        return exact
+    return Quadrature(kriging, bounds)

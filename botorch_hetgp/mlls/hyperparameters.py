@@ -1,0 +1,111 @@
+"""How a user fixes or starts a hyperparameter, or gives it a prior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from botorch_hetgp.checks import ArrayLike, as_double
+
+# Priors that a saved model can name, with their parameters. GPyTorch's priors subclass these.
+_PRIORS = {
+    "Normal": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "HalfNormal": ("scale",),
+    "HalfCauchy": ("scale",),
+    "Gamma": ("concentration", "rate"),
+    "Exponential": ("rate",),
+    "Uniform": ("low", "high"),
+}
+
+# These hyperparameters may be any real number; the others exceed a limit, and are fitted as the
+# log of the excess.
+_REAL = ("warp", "latent")
+_LIMITS = {"df": 2.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Estimate a hyperparameter from this start or under this prior, both in the user's units.
+
+    Example:
+        >>> HetGP(X, Y, lengthscale=Estimate(start=5.0, prior=GammaPrior(3.0, 0.5)))
+
+    Attributes:
+        start: Where the search begins. None keeps the default.
+        prior: A Normal, LogNormal, HalfNormal, HalfCauchy, Gamma, Exponential or Uniform
+            distribution, from torch or GPyTorch. Its log density at the value replaces the
+            default prior's.
+    """
+
+    start: float | ArrayLike | None = None
+    prior: Distribution | None = None
+
+
+Hyperparameter = float | ArrayLike | Estimate | None
+
+# A hyperparameter in plain values, as a model keeps and saves it. The keys are `fixed`, or any of
+# `start` and `prior`.
+Setting = dict[str, Any]
+
+
+def to_raw(name: str, value: Tensor) -> Tensor:
+    """The scale on which a hyperparameter is fitted."""
+    return value if name in _REAL else (value - _LIMITS.get(name, 0.0)).log()
+
+
+def from_raw(name: str, raw: Tensor) -> Tensor:
+    """The inverse of `to_raw`."""
+    return raw if name in _REAL else raw.exp() + _LIMITS.get(name, 0.0)
+
+
+def _as_values(name: str, value: float | ArrayLike, size: int) -> list[float]:
+    values = as_double(name, value).detach().flatten()
+    if len(values) not in (1, size):
+        expected = "one" if size == 1 else f"one or {size}"
+        raise ValueError(f"{name} has {len(values)} values. Pass {expected}.")
+    if not to_raw(name, values).isfinite().all():
+        limit = "" if name in _REAL else f" above {_LIMITS.get(name, 0.0):g}"
+        raise ValueError(f"{name} is {values.tolist()}. Pass finite values{limit}.")
+    return values.expand(size).tolist()
+
+
+def _describe_prior(name: str, prior: Distribution, size: int) -> dict[str, Any]:
+    for family, parameters in _PRIORS.items():
+        if isinstance(prior, getattr(torch.distributions, family)):
+            if prior.batch_shape.numel() not in (1, size):
+                raise ValueError(
+                    f"The prior of {name} has shape {tuple(prior.batch_shape)}, but {name} has "
+                    f"{size} values. Pass one prior for all, or one for each."
+                )
+            return {"family": family} | {
+                p: getattr(prior, p).flatten().tolist() for p in parameters
+            }
+    raise ValueError(
+        f"The prior of {name} is a {type(prior).__name__}, which a saved model could not hold. "
+        f"Use one of {', '.join(_PRIORS)}."
+    )
+
+
+def build_prior(description: dict[str, Any], like: Tensor) -> Distribution:
+    """The distribution that a setting's `prior` describes."""
+    parameters = {p: like.new_tensor(description[p]) for p in _PRIORS[description["family"]]}
+    return getattr(torch.distributions, description["family"])(**parameters, validate_args=False)
+
+
+def as_setting(name: str, given: Hyperparameter | Setting, size: int) -> Setting:
+    """Check what the user gave for a hyperparameter of `size` values."""
+    if given is None:
+        return {}
+    if isinstance(given, dict) and given.keys() <= {"fixed", "start", "prior"}:
+        return given
+    if not isinstance(given, Estimate):
+        return {"fixed": _as_values(name, given, size)}  # type: ignore[arg-type]
+    setting: Setting = {}
+    if given.start is not None:
+        setting["start"] = _as_values(name, given.start, size)
+    if given.prior is not None:
+        setting["prior"] = _describe_prior(name, given.prior, size)
+    return setting

@@ -1,0 +1,145 @@
+"""One data set with its settings: the default starts, limits and priors of each hyperparameter."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+from torch.distributions import Uniform
+
+from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.mlls.hyperparameters import Setting, build_prior, to_raw
+from botorch_hetgp.mlls.noise_terms import NoiseTerm, Raw
+from botorch_hetgp.mlls.objective import Objective, Sample
+from botorch_hetgp.mlls.search import Block, Optimum, maximize
+
+# Searches stop when a few iterations gain less than this in log density.
+TOLERANCE = 3e-3
+
+
+def _host(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every way of fitting needs.
+
+    Attributes:
+        sample: The data.
+        family: The kernel.
+        settings: The user's setting of each hyperparameter that the model has.
+        mean: The known constant mean, or None.
+        noise_mean: The known mean of the log noise, or None.
+        ard: Whether each input has its own lengthscale.
+        max_iterations: The limit for each search.
+        on_evaluation: Called after each evaluation of an objective.
+    """
+
+    sample: Sample
+    family: Family
+    settings: dict[str, Setting]
+    mean: float | None = None
+    noise_mean: float | None = None
+    ard: bool = True
+    max_iterations: int = 1000
+    on_evaluation: Callable[[], object] = lambda: None
+
+    @property
+    def signal_names(self) -> list[str]:
+        """The hyperparameters of the mean process."""
+        return ["lengthscale", "outputscale", *(n for n in ("warp", "df") if n in self.settings)]
+
+    def default_block(self, name: str) -> Block:
+        """The block of a hyperparameter that the user has left alone.
+
+        A step is about one over the root of the curvature that the objective usually has.
+        """
+        sample, one = self.sample, np.ones(1)
+        n, d = sample.sites.shape
+        level = math.log(sample.variance)
+        step = 1 / math.sqrt(1 + n / 20)
+        match name:
+            case "lengthscale" | "noise_lengthscale":
+                width = _host(sample.width.log())
+                typical = width + math.log(math.sqrt(d) / 2)
+                block = Block(typical, step, width - 8, width + 8, typical, 3.0, tied=not self.ard)
+                if name == "lengthscale":
+                    return replace(block, start=typical - math.log(2), step=step / 2)
+                return replace(block, centre=math.log(2), variance=1.0, relative_to="lengthscale")
+            case "outputscale":
+                return Block(level * one, step, level - 20, level + 14, level, 9.0)
+            case "warp":
+                return Block(np.zeros(d), step, -8.0, 8.0, 0.0, 1.0)
+            case "df":
+                return Block(math.log(8) * one, 1.0, -3.0, 7.0, math.log(8), 1.0)
+            case "noise":
+                repeats = float(sample.counts.sum()) - n
+                pooled = float(sample.within_ss.sum()) / max(repeats, 1)
+                start = max(pooled, 1e-4 * sample.variance) if repeats else sample.variance / 10
+                lowest = math.log(sample.floor) - 2
+                return Block(math.log(start) * one, math.sqrt(2 / (n + repeats)), lowest, level + 7)
+            case "noise_outputscale":
+                return Block(0 * one, 2 * step, -12.0, 6.0, 0.0, 4.0)
+            case "noise_ratio":
+                return Block(math.log(2) * one, step, 0.0, math.log(100))
+            case "smoothing":
+                return Block(0 * one, step, math.log(1e-8), 0.0)
+            case "latent":
+                return Block(np.full(n, level - math.log(10)), _host((2 / sample.counts).sqrt()))
+        raise KeyError(name)
+
+    def block(self, name: str, start: Tensor | None = None, default: Block | None = None) -> Block:
+        """The default block, with the user's setting, and started at the raw `start` if any."""
+        block, setting = default or self.default_block(name), self.settings.get(name, {})
+        like = self.sample.means
+        if "fixed" in setting:
+            return Block(_host(to_raw(name, like.new_tensor(setting["fixed"]))), 0.0)
+        if start is None and "start" in setting:
+            start = to_raw(name, like.new_tensor(setting["start"]))
+        if start is not None:
+            shift = _host(start) - block.start
+            block = replace(block, start=block.start + (shift.mean() if block.tied else shift))
+        if "prior" in setting:
+            prior = build_prior(setting["prior"], like)
+            block = replace(block, prior=prior, variance=math.inf)
+            if isinstance(prior, Uniform):
+                low, high = (
+                    _host(to_raw(name, end).nan_to_num(-700, neginf=-700))
+                    for end in (prior.low, prior.high)
+                )
+                block = replace(block, lower=low + 1e-9, upper=high - 1e-9)
+        return block
+
+    def blocks(self, names: Sequence[str], start: Raw | None = None) -> dict[str, Block]:
+        """The blocks of `names`, started at `start` where it has them."""
+        return {name: self.block(name, (start or {}).get(name)) for name in names}
+
+    def start(self, names: Sequence[str], start: Raw | None = None) -> Raw:
+        """The raw values at which `blocks` start."""
+        return {
+            n: self.sample.means.new_tensor(b.start) for n, b in self.blocks(names, start).items()
+        }
+
+    def objective(self, noise: NoiseTerm) -> Objective:
+        """The objective with this noise term."""
+        return Objective(self.sample, self.family, self.mean, noise)
+
+    def maximize(
+        self,
+        noise: NoiseTerm,
+        blocks: dict[str, Block],
+        *,
+        iterations: int | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Optimum:
+        """Search over `blocks`, for at most `iterations`."""
+        return maximize(
+            self.objective(noise),
+            blocks,
+            self.sample.means,
+            max_iterations=min(iterations or self.max_iterations, self.max_iterations),
+            tolerance=tolerance,
+            on_evaluation=self.on_evaluation,
+        )

@@ -1,0 +1,192 @@
+"""Maximise an objective plus priors by L-BFGS-B."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, OptimizeResult, minimize
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+from torch.distributions import Distribution
+
+from botorch_hetgp.mlls.hyperparameters import from_raw
+from botorch_hetgp.mlls.noise_terms import Raw
+
+# A search has converged when this many iterations together gain less than its tolerance.
+_WINDOW = 3
+
+_PLATEAU = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One raw hyperparameter, as the search sees it.
+
+    Attributes:
+        start: Its values at the start.
+        step: The change in it that should matter about as much as any other block's step.
+            Zero fixes it.
+        lower: Its least value.
+        upper: Its greatest value.
+        centre: The mean of its normal prior, measured from the block `relative_to` if any.
+        variance: The variance of that prior.
+        prior: A prior on the value in the user's units.
+        tied: Whether its values move as one.
+    """
+
+    start: np.ndarray
+    step: np.ndarray | float
+    lower: np.ndarray | float = -math.inf
+    upper: np.ndarray | float = math.inf
+    centre: np.ndarray | float = 0.0
+    variance: float = math.inf
+    relative_to: str | None = None
+    prior: Distribution | None = None
+    tied: bool = False
+
+
+class Optimum(NamedTuple):
+    """Where a search ended."""
+
+    raw: Raw
+    value: float
+    converged: bool
+
+
+class _Layout:
+    """Maps the optimiser's vector x to all raw values: start + step · x[index]."""
+
+    def __init__(self, blocks: dict[str, Block]) -> None:
+        self.blocks = blocks
+        self.sizes = [len(block.start) for block in blocks.values()]
+        ends = np.cumsum(self.sizes)
+        self.slices = {
+            name: slice(end - size, end) for name, size, end in zip(blocks, self.sizes, ends)
+        }
+
+        def spread(field: str) -> np.ndarray:
+            return np.concatenate(
+                [np.zeros(len(b.start)) + getattr(b, field) for b in blocks.values()]
+            )
+
+        self.start, self.step, self.centre = spread("start"), spread("step"), spread("centre")
+        self.precision = 1 / spread("variance")
+        self.index = np.arange(ends[-1])
+        for name, block in blocks.items():
+            if block.tied:
+                self.index[self.slices[name]] = self.slices[name].start
+                self.precision[self.slices[name]] /= len(block.start)
+        step = np.where(self.step > 0, self.step, np.inf)
+        lower = np.maximum(spread("lower") - self.start, -1e300) / step
+        upper = np.minimum(spread("upper") - self.start, 1e300) / step
+        self.bounds = Bounds(
+            np.where(lower < -1e100, -np.inf, lower), np.where(upper > 1e100, np.inf, upper)
+        )
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.start + self.step * x[self.index]
+
+    def split(self, values: np.ndarray, like: Tensor) -> Raw:
+        return dict(zip(self.blocks, torch.as_tensor(values, device=like.device).split(self.sizes)))
+
+    def log_prior(self, values: np.ndarray, raw: Raw) -> tuple[float, np.ndarray]:
+        """The log prior density, up to a constant, and its gradient in the raw values."""
+        linked = [
+            (self.slices[n], self.slices[b.relative_to])
+            for n, b in self.blocks.items()
+            if b.relative_to
+        ]
+        deviation = values - self.centre
+        for own, other in linked:
+            deviation[own] -= values[other]
+        gradient = -self.precision * deviation
+        total = gradient @ deviation / 2
+        for own, other in linked:
+            gradient[other] -= gradient[own]
+        for name, block in self.blocks.items():
+            if block.prior is not None:
+                with torch.enable_grad():
+                    leaf = raw[name].clone().requires_grad_()
+                    density = block.prior.log_prob(from_raw(name, leaf))
+                    density = density.mean() if block.tied else density.sum()
+                    if density.requires_grad:
+                        gradient[self.slices[name]] += (
+                            torch.autograd.grad(density, leaf)[0].cpu().numpy()
+                        )
+                total += density.item()
+        return total, gradient
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def maximize(
+    objective: Callable[[Raw], tuple[Tensor, Raw]],
+    blocks: dict[str, Block],
+    like: Tensor,
+    *,
+    max_iterations: int,
+    tolerance: float,
+    on_evaluation: Callable[[], object],
+) -> Optimum:
+    """Maximise `objective` plus the priors of `blocks`, on the device of `like`.
+
+    `tolerance` is in units of log density, so it means the same for any unit or amount of data.
+    """
+    layout = _Layout(blocks)
+    history: list[float] = []
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        values = layout.values(x)
+        raw = layout.split(values, like)
+        with torch.inference_mode():
+            value, gradients = objective(raw)
+            result = torch.cat([*(gradients[name] for name in blocks), value.view(1)]).cpu().numpy()
+        on_evaluation()
+        if not np.isfinite(result).all():
+            # The line search backs away from a high plateau, but not from NaN.
+            return _PLATEAU, np.zeros_like(x)
+        prior, by_prior = layout.log_prior(values, raw)
+        gradient = np.bincount(layout.index, layout.step * (result[:-1] + by_prior), len(x))
+        return -(result[-1] + prior), -gradient
+
+    def settled() -> bool:
+        return len(history) > _WINDOW and history[-1 - _WINDOW] - history[-1] < tolerance
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if settled():
+            raise StopIteration
+
+    x = np.clip(np.zeros(len(layout.start)), layout.bounds.lb, layout.bounds.ub)
+    best, converged = math.inf, False
+    # SciPy's idle BLAS threads spin, and take the cores from torch's. BoTorch does the same.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        while not converged and len(history) < max_iterations:
+            options = {
+                "maxiter": max_iterations - len(history),
+                "maxcor": 30,
+                "ftol": 0.0,
+                "maxls": 12,
+            }
+            result = minimize(
+                loss,
+                x,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=layout.bounds,
+                callback=record,
+                options=options,
+            )
+            # A failed line search is tried again with a fresh memory, for as long as that gains.
+            converged = settled() or result.success or best - result.fun < tolerance
+            x, best = result.x, result.fun
+    return Optimum(
+        layout.split(layout.values(x), like), -best if best < _PLATEAU else -math.inf, converged
+    )

@@ -1,0 +1,336 @@
+"""What all models share: the runs, the cached algebra, prediction and conditioning."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from botorch_hetgp.checks import ArrayLike, as_bounds, as_double, as_points, as_runs
+from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.kriging.predictor import JITTER, Kriging
+from botorch_hetgp.mlls.density import log_density
+from botorch_hetgp.mlls.hyperparameters import Hyperparameter, as_setting
+from botorch_hetgp.mlls.noise_terms import Raw
+from botorch_hetgp.mlls.problem import Problem
+from botorch_hetgp.models.estimation import Fit, as_state, estimate, make_problem
+from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
+from botorch_hetgp.models.interface import KrigingModel, as_noise
+from botorch_hetgp.models.noise import Noise
+from botorch_hetgp.models.posteriors import DENSE_POINTS, Normal, in_chunks, lazy_normal
+from botorch_hetgp.models.runs import Runs
+from botorch_hetgp.models.state import FittedState
+from botorch_hetgp.models.summary import summarize
+from botorch_hetgp.models.transforms import bounds_from_transforms
+from botorch_hetgp.replicates import Replicates
+
+
+@dataclass(frozen=True, eq=False)
+class _Algebra:
+    """What follows from the runs and the state with this `stamp`."""
+
+    stamp: list[tuple[Tensor, int]]
+    noise: Noise
+    gaussian: Kriging
+    kriging: Kriging
+    student_factor: Tensor
+    log_likelihood: Tensor
+
+
+class ReplicatedModel(FittedState, KrigingModel):
+    """The base of the model family. A member says how it estimates and predicts the noise."""
+
+    _supports_batched_models = False
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        train_Yvar: ArrayLike | None,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+        *,
+        bounds: ArrayLike | None,
+        kernel: str,
+        ard: bool,
+        warp: bool | Hyperparameter,
+        means: Mapping[str, float | None],
+        hyperparameters: Mapping[str, Hyperparameter],
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        X, Y, Yvar = as_runs(train_X, train_Y, train_Yvar, prefix="train_")
+        d = X.shape[1]
+        if not isinstance(kernel, str) or kernel not in FAMILIES:
+            raise ValueError(f"kernel is {kernel!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
+        implied = bounds_from_transforms(input_transform, outcome_transform, d)
+        bounds = implied if bounds is None else bounds
+        self._runs = Runs.of(X, Y, Yvar)
+        self._algebra_cache: _Algebra | None = None
+        # The constructor's own runs and keywords rebuild the model when it is loaded.
+        self._initial_runs = len(X)
+        if warp is not False:
+            hyperparameters = {**hyperparameters, "warp": None if warp is True else warp}
+        sizes = {
+            "lengthscale": d,
+            "noise_lengthscale": d,
+            "warp": d,
+            "latent": len(self.replicates.sites),
+        }
+        self._settings = {
+            n: as_setting(n, given, sizes.get(n, 1)) for n, given in hyperparameters.items()
+        }
+        self._options: dict[str, Any] = {
+            "bounds": None if bounds is None else as_bounds(bounds, X).tolist(),
+            "kernel": kernel,
+            "ard": bool(ard),
+            "warp": False,
+            **{name: _as_mean(name, value) for name, value in means.items()},
+            **self._settings,
+            **(options or {}),
+        }
+        self._supports_cache_root = "df" not in self._settings
+        problem = self._problem()
+        self._set_state(as_state(problem, self._unfitted(problem), runs=0, runs_at_restart=0))
+
+    @abstractmethod
+    def _unfitted(self, problem: Problem) -> Fit:
+        """The state before any fit."""
+
+    @abstractmethod
+    def _fit(self, problem: Problem, start: Raw | None) -> Fit:
+        """Fit from scratch, or from `start`, which holds the present hyperparameters."""
+
+    @abstractmethod
+    def _noise_function(self) -> Noise:
+        """The noise that the present state describes."""
+
+    @property
+    def replicates(self) -> Replicates:
+        """The runs grouped by site."""
+        return self._runs.replicates
+
+    @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` box given to the constructor, or else the range of the runs."""
+        if self._options["bounds"] is None:
+            return torch.stack(tuple(self._like.aminmax(dim=0)))
+        return self._like.new_tensor(self._options["bounds"])
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The setting of every run, `N x d`, in a tuple as GPyTorch has it."""
+        return (self._runs.X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The response of every run, `N`."""
+        return self._runs.y
+
+    @property
+    def constant_mean(self) -> Tensor:
+        """The constant that the mean response reverts to far from the data."""
+        return self._kriging.trend.constant
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The log density of all runs, given the hyperparameters and the noise function."""
+        return self._algebra.log_likelihood
+
+    @property
+    def _like(self) -> Tensor:
+        return self.replicates.sites
+
+    def _problem(self) -> Problem:
+        return make_problem(self._runs, self.bounds, self._settings, self._options)
+
+    def _kernel(self, lengthscale: Tensor, *, warped: bool = True) -> ProductKernel:
+        warp = Warp(self.warp) if warped and "warp" in self._settings else None
+        return ProductKernel(FAMILIES[self._options["kernel"]], lengthscale, self.span, warp)
+
+    @property
+    def _algebra(self) -> _Algebra:
+        cache = self._algebra_cache
+        if cache is None or not self._is_current(cache.stamp):
+            # A cache built under inference mode could not serve gradients later.
+            with torch.inference_mode(False):
+                cache = self._build_algebra(self._noise_function())
+        return cache
+
+    def _build_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> _Algebra:
+        sites = self.replicates.sites
+        if gaussian is not None:
+            site_noise = gaussian.site_variance * self.replicates.counts
+        if gaussian is None or self._runs.variance is not None:
+            site_noise = noise(sites)
+        pooled = self._runs.pooled(site_noise, self.noise_floor)
+        if gaussian is None:
+            gaussian = Kriging.build(
+                self._kernel(self.lengthscale),
+                self.outputscale,
+                sites,
+                pooled.means,
+                pooled.variance,
+                known_mean=self._options["mean"],
+                noise=noise,
+            )
+        misfit = pooled.misfit + gaussian.trend.residual.square().sum()
+        log_det = pooled.log_det + 2 * gaussian.cholesky.diagonal().log().sum()
+        size, df = len(self._runs.y), self._state().get("df")
+        kriging, factor = gaussian, torch.ones_like(misfit)
+        if df is not None:
+            factor = (df - 2 + misfit) / (df - 2 + size)
+            kriging = gaussian.as_student(factor, float(df) + size)
+        likelihood = log_density(misfit, log_det, size, df)
+        self._algebra_cache = _Algebra(self._stamp(), noise, gaussian, kriging, factor, likelihood)
+        return self._algebra_cache
+
+    @property
+    def _kriging(self) -> Kriging:
+        return self._algebra.kriging
+
+    def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
+        kriging = self._kriging
+        given = noise if isinstance(noise, Tensor) else 0.0
+        if 1 < X.shape[-2] <= DENSE_POINTS:
+            points = kriging.at(X, noise=noise is True)
+            return Normal(
+                points.mean, kriging.joint_covariance(points, points.noise + given)
+            ), kriging.df
+
+        def marginals(chunk: Tensor) -> tuple[Tensor, ...]:
+            points = kriging.at(chunk, noise=noise is True)
+            return points.mean, points.variance, points.noise
+
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            return kriging.covariance(kriging.at(left, noise=False), kriging.at(right, noise=False))
+
+        mean, variance, run_variance = in_chunks(marginals, X, len(kriging.sites))
+        added = run_variance + given
+        nugget = added + JITTER / 100 * kriging.outputscale
+        return lazy_normal(X, mean, variance + added, covariance, nugget), kriging.df
+
+    def noise_variance(self, X: ArrayLike) -> Tensor:
+        """The variance of one run at `... x m x d` points, as `... x m x 1`."""
+        X, noise = as_points("X", X, self._like), self._kriging.noise
+        return in_chunks(lambda chunk: (noise(chunk),), X, len(self._like))[0].unsqueeze(-1)
+
+    def noise_posterior(self, X: ArrayLike) -> GPyTorchPosterior:
+        """The posterior of the log of the noise variance at `... x m x d` points.
+
+        `noise_variance` is the mean of its exponential, exp(mean + variance / 2).
+        """
+        X, algebra = as_points("X", X, self._like), self._algebra
+        mean, variance = in_chunks(algebra.noise.log_moments, X, len(self._like))
+        mean = mean + algebra.student_factor.log()
+        return GPyTorchPosterior(
+            lazy_normal(X, mean, variance, algebra.noise.log_covariance, X.new_tensor(1e-12))
+        )
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
+    ) -> KrigingModel:
+        """A new model with further runs, and the same hyperparameters and noise function.
+
+        Args:
+            X: `... x q x d` settings.
+            Y: `... x q x 1` responses, which may have leading fantasy dimensions.
+            noise: Their variances, in the units of Y squared. By default, `noise_variance(X)`.
+
+        Returns:
+            A model of this class, in O(n²) per run. If the runs are batched or need gradients,
+            a fantasy model that predicts and can be conditioned further.
+        """
+        X, Y = as_points("X", X, self._like), as_double("Y", Y, self._like.device)
+        noise = None if noise is None else as_noise("noise", noise, X.shape[:-1], X).unsqueeze(-1)
+        if any(t is not None and (t.ndim > 2 or t.requires_grad) for t in (X, Y, noise)):
+            return FantasyModel(self._kriging, *locate_runs(self._kriging, X, Y, noise))
+        if noise is not None:
+            noise = noise / self._algebra.student_factor
+        return self._extended(*as_runs(X, Y, noise, like=self._like), update_algebra=True)
+
+    def _with_runs(self, runs: Runs) -> Self:
+        """A model with this one's options and state, on other runs."""
+        other = copy.copy(self)
+        for name, value in vars(other).items():
+            if isinstance(value, dict | set):
+                vars(other)[name] = copy.copy(value)
+        other._set_state(self._state())
+        other._runs = runs
+        return other
+
+    def _extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
+        other = self._with_runs(self._runs.extended(X, Y, Yvar))
+        # Many updates would cost more than the factorisation that they save.
+        if update_algebra and len(X) <= 4 + len(self._like) // 32:
+            algebra = self._algebra
+            gaussian = algebra.gaussian
+            variance = algebra.noise(X) if Yvar is None else Yvar[:, 0].clamp_min(self.noise_floor)
+            for run in zip(X, Y[:, 0], variance):
+                gaussian = gaussian.observe(*run)
+            other._build_algebra(algebra.noise, gaussian)
+        return other
+
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        optimizer_kwargs: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> MarginalLogLikelihood:
+        """The fit of `fit_hetgp`, which `fit_gpytorch_mll` calls in place of its own."""
+        remaining = dict(optimizer_kwargs or {})
+        options = dict(remaining.pop("options", None) or {})
+        max_iterations = options.pop("maxiter", None)
+        # The fit is deterministic and picks its own starts, so retries have nothing to add.
+        moot = ("max_attempts", "pick_best_of_all_attempts")
+        refused = [*remaining, *options, *(k for k, v in kwargs.items() if v and k not in moot)]
+        if refused or type(mll).__name__ == "LeaveOneOutPseudoLikelihood":
+            raise UnsupportedError(
+                f"{type(self).__name__} has its own objective and optimiser, and cannot use "
+                f"{', '.join(refused) or type(mll).__name__}. Call fit_hetgp(model)."
+            )
+        estimate(self, max_iterations=max_iterations)
+        return mll.eval()
+
+    def load_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Take the hyperparameters and the noise function of a model, whatever its runs.
+
+        The state is in the user's units, so `keep_transforms` makes no difference.
+        """
+        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _move_data(self, device: torch.device) -> None:
+        self._runs, self._algebra_cache = self._runs.to(device), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_algebra_cache": None}
+
+    def __repr__(self) -> str:
+        return summarize(self)
+
+
+def _as_mean(name: str, value: float | None) -> float | None:
+    if value is None:
+        return None
+    mean = as_double(name, value)
+    if mean.numel() != 1 or not mean.isfinite().all():
+        raise ValueError(
+            f"{name} is {mean.tolist()}. Pass one finite number, or None to estimate it."
+        )
+    return float(mean)

@@ -1,0 +1,136 @@
+"""Run a model's fit, and put the result into its state."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from botorch.exceptions import ModelFittingError, OptimizationWarning
+from torch import Tensor
+from tqdm import tqdm
+
+from botorch_hetgp.checks import box_width, check_count
+from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.mlls.hyperparameters import Setting, from_raw, to_raw
+from botorch_hetgp.mlls.objective import Sample
+from botorch_hetgp.mlls.problem import Problem
+from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.models.runs import Runs
+
+if TYPE_CHECKING:
+    from botorch_hetgp.models.base import ReplicatedModel
+
+# The least variance of a run, as a share of the variance of Y.
+NOISE_FLOOR = 1e-8
+
+# A warm fit is checked against a fresh one whenever the runs have grown by this factor.
+RESTART_GROWTH = 1.25
+
+_PER_INPUT_OR_SITE = ("lengthscale", "noise_lengthscale", "warp", "latent")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Raw hyperparameters, and any other tensors that the noise function needs."""
+
+    optimum: Optimum
+    buffers: dict[str, Tensor] = field(default_factory=dict)
+
+
+def make_problem(
+    runs: Runs, bounds: Tensor, settings: dict[str, Setting], options: Mapping[str, Any]
+) -> Problem:
+    """Judge the scales of X and Y from the runs."""
+    replicates = runs.replicates
+    low, high = replicates.sites.aminmax(dim=0)
+    box = torch.stack([torch.minimum(bounds[0], low), torch.maximum(bounds[1], high)])
+    width = box_width(box)
+    # The warp bends only where there are data. It reaches a side of the box that the data nearly
+    # reach, which keeps the integrals over the box in one piece.
+    reach = torch.stack([low, high])
+    span = torch.where((reach - box).abs() <= 0.05 * width, box, reach)
+    span[1] = torch.where(span[1] > span[0], span[1], span[0] + width)
+
+    size = float(runs.y.abs().max())
+    spread = float((runs.y / (size or 1)).std()) * size
+    if spread <= 1e-14 * size:
+        given = 0.0 if runs.variance is None else float(runs.variance.nan_to_num().mean())
+        spread = math.sqrt(given) or size or 1.0
+    if not 1e-60 < spread < 1e60:
+        raise ValueError(
+            f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
+        )
+    sample = Sample(
+        replicates.sites,
+        replicates.counts.to(runs.y),
+        replicates.means,
+        replicates.within_ss,
+        span,
+        width,
+        spread**2,
+        NOISE_FLOOR * spread**2,
+    )
+    family = FAMILIES[options["kernel"]]
+    return Problem(
+        sample, family, settings, options["mean"], options.get("noise_mean"), options["ard"]
+    )
+
+
+def as_state(problem: Problem, fit: Fit, *, runs: int, runs_at_restart: int) -> dict[str, Tensor]:
+    """A model's state after `fit`, in the user's units."""
+    like = problem.sample.means
+    values = {name: from_raw(name, raw) for name, raw in fit.optimum.raw.items()}
+    return {
+        **{name: v if name in _PER_INPUT_OR_SITE else v[0] for name, v in values.items()},
+        **fit.buffers,
+        "span": problem.sample.span,
+        "noise_floor": like.new_tensor(problem.sample.floor),
+        "runs_at_fit": like.new_tensor(runs),
+        "runs_at_restart": like.new_tensor(runs_at_restart),
+    }
+
+
+def estimate(
+    model: "ReplicatedModel",
+    *,
+    warm: bool = False,
+    max_iterations: int | None = None,
+    progress: bool = True,
+) -> None:
+    """Fit `model` in place. A fit that raises leaves it as it was."""
+    problem, size = model._problem(), len(model.train_targets)
+    if max_iterations is not None:
+        problem = replace(problem, max_iterations=check_count("max_iterations", max_iterations, 1))
+    last_restart = int(model.runs_at_restart)
+    warm = warm and last_restart > 0
+    fresh = not warm or size >= RESTART_GROWTH * last_restart
+    name = type(model).__name__
+    disable = None if progress else True
+    with tqdm(
+        desc=f"Fitting {name}", unit=" evaluations", delay=3, leave=False, disable=disable
+    ) as bar:
+        problem = replace(problem, on_evaluation=bar.update)
+        fits = [model._fit(problem, None)] if fresh else []
+        if warm:
+            state = model._state()
+            start = {n: to_raw(n, state[n]).flatten() for n in problem.settings if n in state}
+            fits.append(model._fit(problem, start))
+    fit = max(fits, key=lambda fit: fit.optimum.value)
+    if not math.isfinite(fit.optimum.value):
+        raise ModelFittingError(
+            f"The objective of {name} is not finite at its start. Check the hyperparameters, "
+            "starts and priors that you gave against the units of X and Y."
+        )
+    if not fit.optimum.converged:
+        warnings.warn(
+            f"The fit of {name} did not converge in {problem.max_iterations} iterations, so its "
+            "predictions may be poor. Raise max_iterations.",
+            OptimizationWarning,
+            stacklevel=3,
+        )
+    model._set_state(
+        as_state(problem, fit, runs=size, runs_at_restart=size if fresh else last_restart)
+    )
+    model.eval()

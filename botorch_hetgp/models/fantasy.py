@@ -1,0 +1,107 @@
+"""A model conditioned on batches of runs, differentiably."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.checks import ArrayLike, as_double, as_points
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.models.interface import KrigingModel, as_noise
+from botorch_hetgp.models.posteriors import Normal
+
+
+def locate_runs(
+    kriging: Kriging, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None
+) -> tuple[Points, Tensor]:
+    """Check batched runs `... x q x d` and `... x q x 1`. Their noise is r(x) unless given."""
+    X, Y = as_points("X", X, kriging.sites), as_double("Y", Y, kriging.sites.device)
+    if Y.shape[-2:] != (X.shape[-2], 1):
+        raise ValueError(
+            f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. "
+            f"Pass one value per run, with shape (..., {X.shape[-2]}, 1)."
+        )
+    if not (X.isfinite().all() and Y.isfinite().all()):
+        raise ValueError("X or Y has NaN or infinity. Drop failed runs before conditioning.")
+    if noise is None:
+        return kriging.at(X), Y[..., 0]
+    variance = as_noise("noise", noise, X.shape[:-1], X)
+    shape = torch.broadcast_shapes(X.shape[:-1], variance.shape)
+    return replace(kriging.at(X, noise=False).expand(shape[:-1]), noise=variance.expand(shape)), Y[
+        ..., 0
+    ]
+
+
+class FantasyModel(KrigingModel):
+    """A posterior after further `runs` with responses `y`. Its batch shape is theirs.
+
+    The hyperparameters and the noise function are those of `kriging`.
+    """
+
+    def __init__(self, kriging: Kriging, runs: Points, y: Tensor) -> None:
+        super().__init__()
+        self._plan = Plan(kriging, runs)
+        self._surprises = self._plan.surprises(y)
+        self._y = y.expand_as(self._surprises)
+        self._supports_cache_root = kriging.df is None
+        self.eval()
+
+    @property
+    def _like(self) -> Tensor:
+        return self._plan.kriging.sites
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._y.shape[:-1]
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The sites, then the further runs."""
+        parts = (self._like, self._plan.runs.X)
+        return (torch.cat([X.expand(*self.batch_shape, -1, -1) for X in parts], -2),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The site means, then the further responses."""
+        return torch.cat([self._plan.kriging.means.expand(*self.batch_shape, -1), self._y], -1)
+
+    def _student_factor(self) -> Tensor | float:
+        """By how much the responses rescale the variances of a Student-t process."""
+        df = self._plan.kriging.df
+        if df is None:
+            return 1.0
+        return (df - 2 + self._surprises.square().sum(-1, keepdim=True)) / (
+            df - 2 + self._y.shape[-1]
+        )
+
+    def noise_variance(self, X: ArrayLike) -> Tensor:
+        noise = self._plan.kriging.noise(as_points("X", X, self._like))
+        return (self._student_factor() * noise).unsqueeze(-1)
+
+    def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
+        plan, kriging, factor = self._plan, self._plan.kriging, self._student_factor()
+        points = kriging.at(X, noise=noise is True)
+        loadings = plan.loadings(points)
+        mean = points.mean + (loadings * self._surprises.unsqueeze(-2)).sum(-1)
+        variance = factor * (plan.variance_left(points, loadings) + points.noise)
+        variance = (variance + noise if isinstance(noise, Tensor) else variance).expand_as(mean)
+        covariance = kriging.covariance(points, points) - loadings @ loadings.mT
+        covariance = covariance * (factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor)
+        covariance = (
+            covariance.expand(*mean.shape, -1)
+            .contiguous()
+            .diagonal_scatter(variance, dim1=-2, dim2=-1)
+        )
+        df = None if kriging.df is None else kriging.df + len(plan.runs)
+        return Normal(mean, covariance, variance=variance), df
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
+    ) -> "FantasyModel":
+        """This model after still more runs."""
+        runs, y = locate_runs(self._plan.kriging, X, Y, noise)
+        batch = torch.broadcast_shapes(self.batch_shape, y.shape[:-1])
+        y = torch.cat([self._y.expand(*batch, -1), y.expand(*batch, -1)], -1)
+        return FantasyModel(self._plan.kriging, self._plan.runs.join(runs), y)

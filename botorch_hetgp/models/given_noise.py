@@ -1,0 +1,87 @@
+"""Fits in which the noise at the sites is given, and a second GP carries it elsewhere."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.mlls.hyperparameters import from_raw
+from botorch_hetgp.mlls.noise_terms import Raw
+from botorch_hetgp.mlls.problem import Problem
+from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.mlls.strategies import fit_constant, fit_given
+from botorch_hetgp.models.estimation import Fit
+from botorch_hetgp.models.noise import ProcessNoise
+
+_NAMES = {"lengthscale": "noise_lengthscale", "outputscale": "noise_outputscale"}
+
+
+def smooth_variances(
+    problem: Problem, sites: Tensor, variances: Tensor, dof: Tensor | None, *, search: bool = True
+) -> Fit:
+    """Fit an unwarped GP to the logs of variances at sites; without `search`, only start it.
+
+    If they are sample variances with `dof` degrees of freedom, their logs have a known bias and
+    variance. Otherwise their scatter about the GP is estimated.
+    """
+    variances = variances.clamp_min(problem.sample.floor)
+    logs, ones = variances.log(), torch.ones_like(variances)
+    if dof is not None:
+        logs = logs - (dof / 2).digamma() + (dof / 2).log()
+    sample = replace(
+        problem.sample,
+        sites=sites,
+        counts=ones,
+        means=logs,
+        within_ss=0 * ones,
+        variance=1.0,
+        floor=1e-8,
+    )
+    settings = {own: problem.settings[name] for own, name in _NAMES.items()}
+    inner = replace(problem, sample=sample, settings=settings, mean=problem.noise_mean)
+    nugget = ones if dof is None else (dof / 2).polygamma(1)
+    if not search:
+        optimum = Optimum(inner.start(list(_NAMES)), 0.0, True)
+    elif dof is None:
+        optimum = fit_constant(inner)
+        nugget = (optimum.raw["noise"].exp() + sample.floor) * ones
+    else:
+        optimum = fit_given(inner, nugget.log())
+    raw = {name: optimum.raw[own] for own, name in _NAMES.items()} | {"latent": logs}
+    buffers = {"noise_sites": sites, "noise_nugget": nugget, "site_noise": variances}
+    return Fit(optimum._replace(raw=raw), buffers)
+
+
+def noise_process(
+    kernel: ProductKernel, state: dict[str, Tensor], mean: float | None, *, plug_in: bool = False
+) -> ProcessNoise:
+    """The noise function that a model's state describes."""
+    process = Kriging.build(
+        kernel,
+        state["noise_outputscale"],
+        state["noise_sites"],
+        state["latent"],
+        state["noise_nugget"],
+        known_mean=mean,
+    )
+    return ProcessNoise(process, state["noise_floor"], plug_in, state.get("site_noise"))
+
+
+def fit_under(problem: Problem, smoothed: Fit, start: Raw | None, *, search: bool = True) -> Fit:
+    """Fit the mean process under the noise that `smoothed` gives at the sites."""
+    if not search:
+        optimum = Optimum(problem.start(problem.signal_names), 0.0, True)
+    else:
+        sample = problem.sample
+        state = {name: from_raw(name, raw) for name, raw in smoothed.optimum.raw.items()}
+        state |= smoothed.buffers | {"noise_floor": sample.means.new_tensor(sample.floor)}
+        kernel = ProductKernel(problem.family, state["noise_lengthscale"], sample.span)
+        noise = noise_process(kernel, state, problem.noise_mean)
+        optimum = fit_given(problem, noise(sample.sites).log(), start)
+    raw = optimum.raw | smoothed.optimum.raw
+    return Fit(
+        Optimum(raw, optimum.value, optimum.converged and smoothed.optimum.converged),
+        smoothed.buffers,
+    )

@@ -1,0 +1,143 @@
+"""The BoTorch and GPyTorch interfaces, which fitted models and their fantasies share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.likelihoods.noise_models import Noise
+from gpytorch.models import GP
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from botorch_hetgp.checks import ArrayLike, as_double, as_points
+from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
+
+
+class _NoiseAtInputs(Noise):
+    def __init__(self, noise_variance: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._noise_variance = noise_variance
+
+    def forward(
+        self, *inputs: Tensor, shape: torch.Size | None = None, noise: Tensor | None = None
+    ) -> DiagLinearOperator:
+        if noise is None and not inputs:
+            raise UnsupportedError(
+                "The noise depends on the inputs, so the likelihood needs them. Call "
+                "model.likelihood(model(X), X), or model.posterior(X, observation_noise=True)."
+            )
+        return DiagLinearOperator(
+            self._noise_variance(inputs[0])[..., 0] if noise is None else noise
+        )
+
+
+def as_noise(name: str, noise: ArrayLike, shape: torch.Size, like: Tensor) -> Tensor:
+    """Variances `... x m x 1` given by a user, as `... x m`, for points of `shape` `... x m`."""
+    noise = as_double(name, noise, like.device)
+    if noise.ndim < 2:
+        noise = noise.reshape(-1, 1)
+    if noise.shape[-1] != 1 or noise.shape[-2] not in (1, shape[-1]):
+        raise ValueError(f"{name} has shape {tuple(noise.shape)}; expected (..., {shape[-1]}, 1).")
+    if not ((noise >= 0) & noise.isfinite()).all():
+        raise ValueError(f"{name} has negative or missing values. Pass a variance for each run.")
+    return noise[..., 0].expand(*noise.shape[:-2], shape[-1])
+
+
+class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
+    """A single-output model that takes and gives everything in the user's units."""
+
+    _num_outputs = 1
+
+    @abstractmethod
+    def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
+        """The moments at `... x m x d` points, and the degrees of freedom if not Gaussian."""
+
+    @abstractmethod
+    def noise_variance(self, X: ArrayLike) -> Tensor:
+        """The variance of one run at `... x m x d` points, as `... x m x 1`."""
+
+    @property
+    @abstractmethod
+    def _like(self) -> Tensor:
+        """A tensor with the model's device, whose last dimension is d."""
+
+    @property
+    def likelihood(self) -> _GaussianLikelihoodBase:  # type: ignore[override]
+        """A Gaussian likelihood that adds `noise_variance` at the inputs it is called with."""
+        return _GaussianLikelihoodBase(_NoiseAtInputs(self.noise_variance))
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: ArrayLike,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint posterior of the mean response, or of new runs.
+
+        Args:
+            X: `... x m x d` points.
+            output_indices: None or `[0]`, since there is one output.
+            observation_noise: True adds the noise of one run at each point. A `... x m x 1`
+                tensor adds those variances, in the units of Y squared.
+            posterior_transform: Applied to the result.
+        """
+        if output_indices not in (None, [0], [-1]):
+            raise ValueError(f"output_indices is {output_indices}, but the model has one output.")
+        if self.training:
+            self.eval()
+        X = as_points("X", X, self._like)
+        if isinstance(observation_noise, Tensor):
+            observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
+            X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
+        normal, df = self._predict(X, observation_noise)
+        posterior = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
+        if posterior_transform is None:
+            return posterior
+        transformed = posterior_transform(posterior=posterior, X=X)
+        if type(transformed) is not GPyTorchPosterior:
+            return transformed
+        normal = Normal(
+            transformed.distribution.mean, transformed.distribution.lazy_covariance_matrix
+        )
+        return GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """The posterior of the mean response, in eval mode."""
+        if self.training:
+            raise UnsupportedError(
+                "This model cannot be trained through its forward pass: GPyTorch's marginal "
+                "likelihoods know nothing of the spread within sites. Call fit_hetgp(model) or "
+                "fit_gpytorch_mll(mll); or call model.eval() first to predict."
+            )
+        return self._predict(as_points("X", X, self._like), False)[0]
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Any:
+        """`condition_on_observations` with GPyTorch's shapes, as `ModelListGP` calls it."""
+        noise = None if noise is None else noise.unsqueeze(-1)
+        return self.condition_on_observations(inputs, targets.unsqueeze(-1), noise=noise)
+
+    def subset_output(self, idcs: list[int]) -> "KrigingModel":
+        """The model itself, which has one output."""
+        if list(idcs) not in ([0], [-1]):
+            raise ValueError(f"idcs is {idcs}, but the model has one output.")
+        return self
+
+
+@DrawMatheronPaths.register(KrigingModel)
+def _refuse_paths(model: KrigingModel, **_: Any) -> None:
+    raise UnsupportedError(
+        "Pathwise sampling has no random features for a warped product kernel. For Thompson "
+        "sampling use botorch.generation.MaxPosteriorSampling, or model.posterior(X).rsample()."
+    )

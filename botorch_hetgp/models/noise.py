@@ -1,0 +1,78 @@
+"""The noise of one run as a function of the inputs, once a model is fitted."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.mlls.objective import floored
+from botorch_hetgp.replicates import find_equal
+
+
+@dataclass(frozen=True, eq=False)
+class FlatNoise:
+    """The same `variance` everywhere."""
+
+    variance: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.variance.expand(X.shape[:-1])
+
+    def log_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the log noise at `... x d` points."""
+        mean = self(X).log()
+        return mean, torch.zeros_like(mean)
+
+    def log_covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        """The covariance of the log noise, `... x m x k`."""
+        return left.new_zeros(*left.shape[:-1], right.shape[-2])
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessNoise:
+    """r(x) = exp(μ + σ²/2), where a GP on the log noise has mean μ and variance σ².
+
+    Attributes:
+        process: That GP.
+        floor: The least variance of a run.
+        plug_in: Whether to use exp(μ) instead, as the papers do.
+        given: Variances that hold exactly at the sites of `process`, or None.
+    """
+
+    process: Kriging
+    floor: Tensor
+    plug_in: bool = False
+    given: Tensor | None = None
+
+    def __call__(self, X: Tensor) -> Tensor:
+        mean, variance = self.log_moments(X)
+        return (mean if self.plug_in else torch.add(mean, variance, alpha=0.5)).exp()
+
+    def log_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the log noise at `... x d` points."""
+        points = self.process.at(X, noise=False)
+        mean, variance = floored(points.mean, self.floor.log()), points.variance
+        if self.given is None:
+            return mean, variance
+        found, which = find_equal(X, self.process.sites)
+        # The gradient of the smooth mean stays, so that a search can leave a site.
+        exact = self.given[which].log() + (mean - mean.detach())
+        return torch.where(found, exact, mean), variance.masked_fill(found, 0.0)
+
+    def log_covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        """The covariance of the log noise, `... x m x k`."""
+        process = self.process
+        covariance = process.covariance(
+            process.at(left, noise=False), process.at(right, noise=False)
+        )
+        if self.given is None:
+            return covariance
+        (on_left, _), (on_right, _) = (
+            find_equal(left, process.sites),
+            find_equal(right, process.sites),
+        )
+        return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)
+
+
+Noise = FlatNoise | ProcessNoise
