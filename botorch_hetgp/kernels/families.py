@@ -32,10 +32,12 @@ class Family(ABC):
 
     Attributes:
         scale: The factor from lengthscales to the coordinates in which `factors` is written.
+        slope_variance: -c''(0), the variance of the process's slope in those coordinates.
         coefficients: For c(r) = P(r) exp(-r), those of P from the constant up; else None.
     """
 
     scale: float
+    slope_variance: float
     coefficients: tuple[float, ...] | None = None
 
     @abstractmethod
@@ -51,6 +53,7 @@ class Matern52(Family):
     """c(r) = (1 + r + r²/3) exp(-r)."""
 
     scale = math.sqrt(5)
+    slope_variance = 1 / 3
     coefficients = (1.0, 1.0, 1 / 3)
 
     def factors(self, difference: Tensor) -> Factors:
@@ -67,6 +70,7 @@ class Matern32(Family):
     """c(r) = (1 + r) exp(-r)."""
 
     scale = math.sqrt(3)
+    slope_variance = 1.0
     coefficients = (1.0, 1.0)
 
     def factors(self, difference: Tensor) -> Factors:
@@ -82,6 +86,7 @@ class Gaussian(Family):
     """c(r) = exp(-r²)."""
 
     scale = math.sqrt(0.5)
+    slope_variance = 2.0
 
     def factors(self, difference: Tensor) -> Factors:
         return Factors(difference, difference.square(), None)

@@ -6,14 +6,24 @@ to any interval and an exponential weight.
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_hetgp.kernels.families import Gaussian
-from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kernels.families import Family, Gaussian
 from botorch_hetgp.kernels.moments import moments
-from botorch_hetgp.kernels.product import Measure, ProductKernel
+from botorch_hetgp.kernels.product import Measure
+
+
+class OnePoint(NamedTuple):
+    """Integrals that involve one point, each `... x m x pieces x d`, and its features."""
+
+    plain: Tensor  # of c
+    square: Tensor  # of c²
+    linear: Tensor | None  # of (z - lower) c
+    features: Tensor  # ... x m x f, for `pairs`
 
 
 class Integrals(ABC):
@@ -24,15 +34,14 @@ class Integrals(ABC):
         self._pairwise = Measure(*(part[..., None, None] for part in measure))
 
     @abstractmethod
-    def describe(self, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `... x m x d` coordinates: the averages of c and c², each `... x m x d`, and the
-        `... x m x f` features that `pairs` takes."""
+    def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
+        """The integrals at `... x m x d` coordinates. The `linear` one is made on request."""
 
     @abstractmethod
     def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
         """From `features x ... x pieces x d x m x 1` and `... x 1 x n`, the integral by piece."""
 
-    def pairs_by_input(self, left: Tensor, right: Tensor) -> Tensor:
+    def pairs(self, left: Tensor, right: Tensor) -> Tensor:
         """The averages of c(·, a) c(·, b) from two sets of features, `... x d x m x n`."""
         rank = max(left.ndim, right.ndim)
 
@@ -43,26 +52,6 @@ class Integrals(ABC):
             )
 
         return self._pairs(spread(left).unsqueeze(-1), spread(right).unsqueeze(-2)).sum(-4)
-
-    def pairs(self, left: Tensor, right: Tensor) -> Tensor:
-        """Their product over the inputs, `... x m x n`."""
-        batch = max(left.shape[:-2].numel(), right.shape[:-2].numel())
-        row_size = 4 * batch * self.measure.rate.numel() * right.shape[-2]
-        return torch.cat(
-            [
-                product(self.pairs_by_input(left[..., rows, :], right), -3)
-                for rows in row_blocks(left.shape[-2], row_size, left)
-            ],
-            -2,
-        )
-
-
-def product(factors: Tensor, dim: int) -> Tensor:
-    """`factors.prod(dim)`, whose own backward pass waits on the host to look for zeros."""
-    result, *rest = factors.unbind(dim)
-    for factor in rest:
-        result = result * factor
-    return result
 
 
 class _MaternIntegrals(Integrals):
@@ -96,7 +85,7 @@ class _MaternIntegrals(Integrals):
         order = self._order
         return torch.stack([(expansion * integrals[j : j + order]).sum(0) for j in range(order)])
 
-    def describe(self, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
         lower, upper, rate, density = self.measure
         z = coordinates.unsqueeze(-2)  # ... x m x 1 x d
         clipped = z.clamp(lower, upper)
@@ -115,11 +104,12 @@ class _MaternIntegrals(Integrals):
                 tails.movedim(-3, 0).flatten(0, 1),
             ]
         )
-        return (
-            (own * of_c[: self._order]).sum((0, -3, -2)),
-            (near * tails).sum((0, -3, -2)),
-            features.movedim(0, -3).flatten(-3),
-        )
+        plain, first = (own * of_c[: self._order]).sum((0, -3)), None
+        if linear:
+            downward, upward = (own * of_c[1 : self._order + 1]).sum(0).unbind(-3)
+            first = (clipped - lower) * plain + upward - downward
+        square = (near * tails).sum((0, -3))
+        return OnePoint(plain, square, first, features.movedim(0, -3).flatten(-3))
 
     def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
         order = self._order
@@ -138,6 +128,10 @@ class _MaternIntegrals(Integrals):
         return torch.addcmul(from_start, self._expand((stop - a).clamp_min(0)), above).sum(0)
 
 
+def _bell_height(measure: Measure, centre: Tensor, sharpness: float, z: Tensor) -> Tensor:
+    return (measure.rate * (z - measure.lower) - sharpness * (z - centre).square()).exp()
+
+
 def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor:
     """The integral of exp(-sharpness (z - centre)²) over each piece, by completing the square.
 
@@ -147,8 +141,7 @@ def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor
     lower, upper, rate, density = measure
     peak = centre + rate / (2 * sharpness)
 
-    def height(z: Tensor) -> Tensor:
-        return (rate * (z - lower) - sharpness * (z - centre).square()).exp()
+    height = partial(_bell_height, measure, centre, sharpness)
 
     def tail(z: Tensor) -> Tensor:
         sign = torch.where(z >= peak, 1.0, -1.0)
@@ -159,20 +152,24 @@ def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor
 
 
 class _GaussianIntegrals(Integrals):
-    def describe(self, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
         z = coordinates.unsqueeze(-2)
         single, square = (_bell_integral(self.measure, z, sharpness) for sharpness in (1, 2))
-        return single.sum(-2), square.sum(-2), z.expand_as(single).flatten(-2)
+        first = None
+        if linear:
+            lower, upper, rate, density = self.measure
+            height = partial(_bell_height, self.measure, z, 1)
+            first = (z + rate / 2 - lower) * single + density * (height(lower) - height(upper)) / 2
+        return OnePoint(single, square, first, z.expand_as(single).flatten(-2))
 
     def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
         a, b = left[0], right[0]
         return (-0.5 * (a - b).square()).exp() * _bell_integral(self._pairwise, (a + b) / 2, 2)
 
 
-def kernel_integrals(kernel: ProductKernel, bounds: Tensor) -> Integrals:
-    """The averages of `kernel` over the `2 x d` box."""
-    measure = kernel.measure(bounds)
-    if isinstance(kernel.family, Gaussian):
+def kernel_integrals(family: Family, measure: Measure) -> Integrals:
+    """The integrals of a family under a measure."""
+    if isinstance(family, Gaussian):
         return _GaussianIntegrals(measure)
-    assert kernel.family.coefficients is not None
-    return _MaternIntegrals(measure, kernel.family.coefficients)
+    assert family.coefficients is not None
+    return _MaternIntegrals(measure, family.coefficients)

@@ -27,13 +27,17 @@ class Measure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ProductKernel:
-    """∏ c(|z - z'|) over the inputs, where z is the input once warped and scaled.
+    """∏ c(|z - z'|) + φ(x) · φ(x'), where z is the input once warped and scaled.
+
+    The *ramps* φ are zero inside `span`, and so play no part in a fit. A warp that flattens an
+    input towards an edge would claim that the response stays flat beyond it. Each ramp rises
+    linearly from one edge, and gives back the prior variance of the slope that the warp took.
 
     Attributes:
         family: The correlation function c.
         lengthscale: `d` values, in the units of the inputs.
         span: The `2 x d` box, with positive sides, that the warp sees as the unit cube.
-        warp: None leaves the inputs straight.
+        warp: None leaves the inputs straight, with no ramps.
     """
 
     family: Family
@@ -46,30 +50,58 @@ class ProductKernel:
         width = self.span[1] - self.span[0]
         return self.span[0], width, self.family.scale * width / self.lengthscale
 
+    @cached_property
+    def _ramp_slopes(self) -> Tensor:
+        """dφ/dt outward from the lower edges and then the upper, `2d`."""
+        assert self.warp is not None
+        taken = (1 - self.warp.slopes.square()).clamp_min(0)
+        return (self._affine[2] * (self.family.slope_variance * taken).sqrt()).flatten()
+
     def coordinates(self, X: Tensor) -> Tensor:
-        """z for `... x d` points."""
+        """z followed by φ, for `... x d` points."""
         origin, width, stretch = self._affine
         t = (X - origin) / width
-        return (t if self.warp is None else self.warp(t)) * stretch
+        if self.warp is None:
+            return t * stretch
+        ramps = torch.cat([-t, t - 1], -1).relu() * self._ramp_slopes
+        return torch.cat([self.warp(t) * stretch, ramps], -1)
+
+    def split(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """z and φ."""
+        d = len(self.lengthscale)
+        return coordinates[..., :d], coordinates[..., d:]
 
     def correlation(self, left: Tensor, right: Tensor) -> Tensor:
-        """Correlations of coordinates `... x m x d` with `... x n x d`, as `... x m x n`."""
-        return correlation(self.family, left, right)
+        """The kernel between coordinates of `... x m` and of `... x n` points, `... x m x n`."""
+        if self.warp is None:
+            return correlation(self.family, left, right)
+        (z, ramps), (other_z, other_ramps) = self.split(left), self.split(right)
+        return correlation(self.family, z, other_z) + ramps @ other_ramps.mT
 
-    def measure(self, bounds: Tensor) -> Measure:
-        """The uniform distribution on the `2 x d` box."""
+    def diagonal(self, coordinates: Tensor) -> Tensor:
+        """The kernel between each point and itself."""
+        return 1 + self.split(coordinates)[1].square().sum(-1)
+
+    def measure(self, bounds: Tensor) -> tuple[Measure, Tensor | None]:
+        """The uniform distribution on the `2 x d` box, and the ramps on it.
+
+        The ramps are None if they vanish on the box. Otherwise they are given by their values at
+        the lower and the upper end of each piece, `2 x sides x pieces x d`.
+        """
         origin, width, stretch = self._affine
         box = (bounds - origin) / width
         # A side of no width becomes a sliver, which differs from a point only to second order.
         sliver = (box[1] - box[0] < 1e-9) * 1e-6 / stretch
         box = torch.stack([box[0] - sliver, box[1] + sliver])
+        density = 1 / (stretch * (box[1] - box[0])).unsqueeze(0)
         if self.warp is None:
-            lower, upper = box[:1], box[1:]
-            rate, density = torch.zeros_like(lower), torch.ones_like(lower)
-        else:
-            lower, upper, rate, density = self.warp.pieces(box)
+            return Measure(box[:1] * stretch, box[1:] * stretch, 0 * density, density), None
+        lower, upper, rate, weight = self.warp.pieces(box)
         used = (upper > lower).any(-1)
-        density = density / (stretch * (box[1] - box[0]))
-        return Measure(
-            *(part[used] for part in (lower * stretch, upper * stretch, rate / stretch, density))
-        )
+        parts = (lower * stretch, upper * stretch, rate / stretch, weight * density)
+        ends = torch.stack([lower, upper])
+        overshoot = torch.stack([-ends, ends - 1], 1).clamp_min(0) * (upper > lower)
+        ramps = overshoot * (self._ramp_slopes.view(2, -1) / self.warp.slopes).unsqueeze(-2)
+        return Measure(*(part[used] for part in parts)), ramps[
+            :, :, used
+        ] if ramps.max() > 1e-12 else None

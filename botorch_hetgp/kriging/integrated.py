@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_hetgp.kernels.integrals import kernel_integrals, product
+from botorch_hetgp.kernels.averages import KernelAverages
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import solve_lower
@@ -48,16 +48,15 @@ class ClosedForm(Integrator):
 
     def __init__(self, kriging: Kriging, bounds: Tensor) -> None:
         self._kriging = kriging
-        self._integrals = kernel_integrals(kriging.kernel, bounds)
+        self._integrals = KernelAverages(kriging.kernel, bounds)
         single, _, self._features = self._integrals.describe(kriging.coordinates)
-        single = single.prod(-1)
         W = self._integrals.pairs(self._features, self._features)
         self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
         scale = kriging.outputscale
         trend = solve_lower(kriging.cholesky, kriging.trend.ones, transpose=True)
         trend = pad(scale * trend, (0, 1), value=-1) * kriging.constant_sd
         explained = scale.square() * torch.cholesky_inverse(kriging.cholesky).mul_(W).sum()
-        self.imspe = scale - explained + trend @ self._W @ trend
+        self.imspe = scale * self._integrals.diagonal - explained + trend @ self._W @ trend
         self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
 
     @staticmethod
@@ -68,14 +67,14 @@ class ClosedForm(Integrator):
         kriging, scale = self._kriging, self._kriging.outputscale
         single, square, features = self._integrals.describe(points.coordinates)
         pairs = self._integrals.pairs(features.flatten(0, -2), self._features)
-        w = self._border(pairs.view_as(points.whitened), product(single, -1))
+        w = self._border(pairs.view_as(points.whitened), single)
         shift = points.trend * kriging.constant_sd
         whitened = torch.addcmul(points.whitened, shift.unsqueeze(-1), kriging.trend.ones)
         weights = self._border(
             solve_lower(kriging.cholesky, whitened, transpose=True), -shift / scale
         )
         slack = w - weights @ self._W / 2
-        own = scale.square() * (product(square, -1) - 2 * (weights * slack).sum(-1))
+        own = scale.square() * (square - 2 * (weights * slack).sum(-1))
         return replace(points, extras=(own.unsqueeze(-1), features, weights, slack))
 
     def overlap(self, left: Points, right: Points) -> Tensor:

@@ -16,7 +16,7 @@ class Points:
 
     Attributes:
         X: `... x m x d`, in the user's units.
-        coordinates: `... x m x d`, as the kernel sees them.
+        coordinates: `... x m x ·`, as the kernel sees them.
         mean: `... x m`.
         variance: Of the mean response, `... x m`.
         noise: The variance of one run, `... x m`.

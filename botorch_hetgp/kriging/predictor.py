@@ -73,7 +73,7 @@ class Kriging:
 
     @cached_property
     def coordinates(self) -> Tensor:
-        """The sites as the kernel sees them, `n x d`."""
+        """The sites as the kernel sees them."""
         return self.kernel.coordinates(self.sites)
 
     @cached_property
@@ -92,7 +92,7 @@ class Kriging:
         return (self.known_mean is None) / self.trend.ones.norm()
 
     def prior_covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        """ν C between coordinates `... x m x d` and `... x k x d`."""
+        """ν C between coordinates of `... x m` and of `... x k` points."""
         return self.outputscale * self.kernel.correlation(left, right)
 
     def _to_sites(self, coordinates: Tensor) -> Tensor:
@@ -108,7 +108,8 @@ class Kriging:
         z = self.kernel.coordinates(X)
         whitened = solve_lower(self.cholesky, self._to_sites(z))
         trend = (1 - whitened @ self.trend.ones) * self.constant_sd
-        variance = (self.outputscale - whitened.square().sum(-1)).clamp_min(0) + trend.square()
+        prior = self.outputscale * self.kernel.diagonal(z)
+        variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square()
         # The margin exceeds rounding, so joint covariances factorise in any unit of Y.
         variance = variance + JITTER / 100 * self.outputscale
         mean = self.trend.constant + whitened @ self.trend.residual
@@ -142,8 +143,12 @@ class Kriging:
         return self._add_site(x, y, variance)
 
     def _add_site(self, x: Tensor, y: Tensor, variance: Tensor) -> "Kriging":
-        row = self.at(x.unsqueeze(0), noise=False).whitened[0]
-        pivot = (self.outputscale - row @ row).clamp_min(0) + variance + JITTER * self.outputscale
+        point = self.at(x.unsqueeze(0), noise=False)
+        row, prior = (
+            point.whitened[0],
+            self.outputscale * self.kernel.diagonal(point.coordinates[0]),
+        )
+        pivot = (prior - row @ row).clamp_min(0) + variance + JITTER * self.outputscale
         factor = torch.nn.functional.pad(self.cholesky, (0, 1, 0, 1))
         factor[-1, :-1], factor[-1, -1] = row, pivot.sqrt()
         return replace(

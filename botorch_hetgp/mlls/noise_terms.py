@@ -27,6 +27,18 @@ class Pullback(NamedTuple):
 Backward = Callable[[Tensor, Tensor], Pullback]
 
 
+def _level_prior(log_noise: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """A log prior on the mean of h, and its gradient in each entry.
+
+    It is that of a noise variance drawn from a gamma law with shape 2 and mean exp(`level`). Without
+    replicates the likelihood is flat as the noise goes to zero, and this prior tips the fit away
+    from taking all noise for signal.
+    """
+    excess = log_noise.mean() - level
+    ratio = excess.exp()
+    return 2 * (excess - ratio), (1 - ratio) * (2 / len(log_noise))
+
+
 class NoiseTerm(ABC):
     """The noise's part of an objective."""
 
@@ -48,13 +60,15 @@ class GivenNoise(NoiseTerm):
 class ConstantNoise(NoiseTerm):
     """h is the one parameter `noise`."""
 
-    def __init__(self, counts: Tensor) -> None:
-        self._n = len(counts)
+    def __init__(self, counts: Tensor, level: float) -> None:
+        self._n, self._level = len(counts), level
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
-        return raw["noise"].expand(self._n), lambda _, gradient: Pullback(
-            0.0, {"noise": gradient.sum(0, keepdim=True)}
-        )
+        def backward(log_likelihood: Tensor, gradient: Tensor) -> Pullback:
+            prior, by_prior = _level_prior(raw["noise"], self._level)
+            return Pullback(prior, {"noise": gradient.sum(0, keepdim=True) + by_prior})
+
+        return raw["noise"].expand(self._n), backward
 
 
 class _Smoother:
@@ -84,8 +98,8 @@ class LaplaceNoise(NoiseTerm):
     With s = 2/a, the term is -½ αᵀ K_g α - ½ log |B|.
     """
 
-    def __init__(self, counts: Tensor, mean: float | None) -> None:
-        self.nugget, self._mean = 2 / counts, mean
+    def __init__(self, counts: Tensor, level: float, mean: float | None) -> None:
+        self.nugget, self._level, self._mean = 2 / counts, level, mean
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         assert covariance is not None
@@ -93,6 +107,8 @@ class LaplaceNoise(NoiseTerm):
         B = smoother.B
 
         def backward(log_likelihood: Tensor, gradient: Tensor) -> Pullback:
+            prior, by_prior = _level_prior(smoother.log_noise, self._level)
+            gradient = gradient + by_prior
             roughness = B.misfit - smoother.residual.dot(B.weights)
             by_weights = torch.addcmul(smoother.residual, self.nugget, gradient, value=-1)
             by_latent, sensitivity = smoother.backward(gradient, by_weights, B.weights)
@@ -102,7 +118,7 @@ class LaplaceNoise(NoiseTerm):
                 - sensitivity.diagonal().dot(self.nugget)
             )
             gradients = {"latent": by_latent, "noise_outputscale": by_scale.view(1)}
-            return Pullback(roughness.add_(B.log_det).mul_(-0.5), gradients, sensitivity)
+            return Pullback(prior.sub_(roughness + B.log_det, alpha=0.5), gradients, sensitivity)
 
         return smoother.log_noise, backward
 

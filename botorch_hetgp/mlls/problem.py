@@ -51,6 +51,11 @@ class Problem:
         """The hyperparameters of the mean process."""
         return ["lengthscale", "outputscale", *(n for n in ("warp", "df") if n in self.settings)]
 
+    @property
+    def level(self) -> float:
+        """The log of the variance by which signal and noise are judged."""
+        return math.log(self.sample.variance)
+
     def default_block(self, name: str) -> Block:
         """The block of a hyperparameter that the user has left alone.
 
@@ -58,7 +63,7 @@ class Problem:
         """
         sample, one = self.sample, np.ones(1)
         n, d = sample.sites.shape
-        level = math.log(sample.variance)
+        level = self.level
         step = 1 / math.sqrt(1 + n / 20)
         match name:
             case "lengthscale" | "noise_lengthscale":
@@ -71,7 +76,8 @@ class Problem:
             case "outputscale":
                 return Block(level * one, step, level - 20, level + 14, level, 9.0)
             case "warp":
-                return Block(np.zeros(d), step, -8.0, 8.0, 0.0, 1.0)
+                # The narrow core keeps an input straight unless the data insist.
+                return Block(np.zeros(d), min(step, 0.2), -8.0, 8.0, 0.0, 0.2**2, tail=2.0)
             case "df":
                 return Block(math.log(8) * one, 1.0, -3.0, 7.0, math.log(8), 1.0)
             case "noise":
@@ -121,6 +127,10 @@ class Problem:
         return {
             n: self.sample.means.new_tensor(b.start) for n, b in self.blocks(names, start).items()
         }
+
+    def unless_started(self, guesses: Raw) -> Raw:
+        """The guesses for which the user gave no start."""
+        return {n: raw for n, raw in guesses.items() if "start" not in self.settings.get(n, {})}
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""

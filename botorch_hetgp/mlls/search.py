@@ -34,6 +34,8 @@ class Block:
         upper: Its greatest value.
         centre: The mean of its normal prior, measured from the block `relative_to` if any.
         variance: The variance of that prior.
+        tail: If finite, the prior is a Student-t with these degrees of freedom and that
+            squared scale.
         prior: A prior on the value in the user's units.
         tied: Whether its values move as one.
     """
@@ -44,6 +46,7 @@ class Block:
     upper: np.ndarray | float = math.inf
     centre: np.ndarray | float = 0.0
     variance: float = math.inf
+    tail: float = math.inf
     relative_to: str | None = None
     prior: Distribution | None = None
     tied: bool = False
@@ -104,7 +107,14 @@ class _Layout:
         for own, other in linked:
             deviation[own] -= values[other]
         gradient = -self.precision * deviation
-        total = gradient @ deviation / 2
+        terms = gradient * deviation / 2
+        for name, block in self.blocks.items():
+            if block.tail < math.inf:
+                own = self.slices[name]
+                spread = 1 - 2 * terms[own] / block.tail
+                terms[own] = -(block.tail + 1) / 2 * np.log(spread)
+                gradient[own] *= (1 + 1 / block.tail) / spread
+        total = terms.sum()
         for own, other in linked:
             gradient[other] -= gradient[own]
         for name, block in self.blocks.items():

@@ -1,31 +1,61 @@
 """Where the searches start, for constant, given and latent noise."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
-from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, LaplaceNoise, Raw
-from botorch_hetgp.mlls.objective import floored
+from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, LaplaceNoise, NoiseTerm, Raw
 from botorch_hetgp.mlls.problem import TOLERANCE, Problem
 from botorch_hetgp.mlls.search import Optimum
 
 LATENT_NAMES = ("noise_lengthscale", "noise_outputscale", "latent")
 
+# Up to this many sites, a second start costs little and the objective often has two optima.
+_FEW_SITES = 300
 
-def fit_constant(problem: Problem, start: Raw | None = None, *, rough: bool = False) -> Optimum:
-    """Fit one noise level. A `rough` fit only serves to start another."""
-    blocks = problem.blocks([*problem.signal_names, "noise"], start)
-    noise = ConstantNoise(problem.sample.counts)
-    if rough:
-        return problem.maximize(noise, blocks, iterations=15, tolerance=1.0)
-    return problem.maximize(noise, blocks)
+
+def _best(optima: Iterable[Optimum]) -> Optimum:
+    return max(optima, key=lambda optimum: optimum.value)
+
+
+def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Raw]:
+    """Short searches from two lengthscales: the distinct ones that deserve a full search.
+
+    From a long lengthscale, a search can take a quickly varying signal for noise.
+    """
+
+    def search(start: Raw | None) -> Optimum:
+        return problem.maximize(noise, problem.blocks(names, start), iterations=15, tolerance=1.0)
+
+    first = search(None)
+    mostly_noise = "noise" in first.raw and float(first.raw["noise"]) > problem.level - 1
+    chosen = problem.settings["lengthscale"].keys() & {"fixed", "start"}
+    if chosen or not (len(problem.sample.sites) <= _FEW_SITES or mostly_noise):
+        return [first.raw]
+    short = problem.start(["lengthscale"])["lengthscale"] - math.log(5)
+    best, other = sorted([first, search({"lengthscale": short})], key=lambda fit: -fit.value)
+    apart = (best.raw["lengthscale"] - other.raw["lengthscale"]).abs().max() > math.log(2)
+    return [best.raw, other.raw] if apart and best.value - other.value < 10 else [best.raw]
+
+
+def _fit_signal(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw | None) -> Optimum:
+    starts = _rough_fits(problem, noise, names) if start is None else [start]
+    return _best(problem.maximize(noise, problem.blocks(names, raw)) for raw in starts)
+
+
+def _constant_noise(problem: Problem) -> tuple[NoiseTerm, list[str]]:
+    return ConstantNoise(problem.sample.counts, problem.level), [*problem.signal_names, "noise"]
+
+
+def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:
+    """Fit one noise level."""
+    return _fit_signal(problem, *_constant_noise(problem), start)
 
 
 def fit_given(problem: Problem, log_noise: Tensor, start: Raw | None = None) -> Optimum:
     """Fit the mean process under known noise."""
-    return problem.maximize(GivenNoise(log_noise), problem.blocks(problem.signal_names, start))
+    return _fit_signal(problem, GivenNoise(log_noise), problem.signal_names, start)
 
 
 def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
@@ -33,7 +63,7 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
 
     The gradient of the likelihood in h is a/2 times this, less one.
     """
-    signal = problem.start(problem.signal_names, raw)
+    signal = {name: raw[name] for name in problem.signal_names}
     _, gradients = problem.objective(GivenNoise(log_noise))(signal)
     return (1 + 2 * gradients["log_noise"] / problem.sample.counts).clamp_min(1e-8)
 
@@ -46,28 +76,33 @@ def residual_latents(problem: Problem, constant: Raw) -> Tensor:
     return log_noise + _squared_errors(problem, constant, log_noise).log() - bias
 
 
+def _search_latent(problem: Problem, start: Raw, tolerance: float = TOLERANCE) -> Optimum:
+    noise = LaplaceNoise(problem.sample.counts, problem.level, problem.noise_mean)
+    blocks = problem.blocks([*problem.signal_names, *LATENT_NAMES], start)
+    return problem.maximize(noise, blocks, tolerance=tolerance)
+
+
 def fit_latent(problem: Problem) -> Optimum:
-    """Fit the Laplace objective from scratch."""
-    constant = fit_constant(problem, rough=True).raw
-    start = dict(constant)
-    for name, value in [
-        ("noise_lengthscale", constant["lengthscale"] + math.log(2)),
-        ("latent", residual_latents(problem, constant)),
-    ]:
-        if "start" not in problem.settings.get(name, {}):
-            start[name] = value
-    noise = LaplaceNoise(problem.sample.counts, problem.noise_mean)
-    return problem.maximize(noise, problem.blocks([*problem.signal_names, *LATENT_NAMES], start))
+    """Fit the Laplace objective from scratch, starting from rough fits with constant noise."""
+
+    def search(constant: Raw) -> Optimum:
+        guesses = {
+            "noise_lengthscale": constant["lengthscale"] + math.log(2),
+            "latent": residual_latents(problem, constant),
+        }
+        return _search_latent(problem, constant | problem.unless_started(guesses))
+
+    return _best(map(search, _rough_fits(problem, *_constant_noise(problem))))
 
 
 def refit_latent(problem: Problem, start: Raw, log_noise: Tensor) -> Optimum:
     """Fit the Laplace objective from an earlier fit, whose log noise at the sites is given.
 
     At an optimum, Δ is one Fisher scoring step from h. Taking that step with the new data leaves
-    the latents of undisturbed sites where they were.
+    the latents of undisturbed sites where they were. The tolerance can be loose, since the next
+    update goes on from this one.
     """
     step = _squared_errors(problem, start, log_noise) - 1
-    start = start | {"latent": log_noise + step.clamp_max(10)}
-    noise = LaplaceNoise(problem.sample.counts, problem.noise_mean)
-    blocks = problem.blocks([*problem.signal_names, *LATENT_NAMES], start)
-    return problem.maximize(noise, blocks, tolerance=10 * TOLERANCE)
+    return _search_latent(
+        problem, start | {"latent": log_noise + step.clamp_max(10)}, 10 * TOLERANCE
+    )
