@@ -1,18 +1,58 @@
 """Heteroskedastic Gaussian processes and replication-aware sequential design for BoTorch."""
 
-from botorch_hetgp import datasets
+from botorch_hetgp import datasets, test_functions
+from botorch_hetgp.acquisition.contour import (
+    ContourICU,
+    ContourMCU,
+    ContourMEE,
+    ContourSUR,
+    ContourTMSE,
+    exceedance_probability,
+)
 from botorch_hetgp.acquisition.imspe import IMSPE, integrated_variance, qIMSPE
+from botorch_hetgp.acquisition.improvement import PlugInLogEI, recommend
+from botorch_hetgp.acquisition.jackknife import KDSK
 from botorch_hetgp.fit import fit_hetgp, update_hetgp
 from botorch_hetgp.mlls.hyperparameters import Estimate
 from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.homgp import HomGP
+from botorch_hetgp.models.stochastic_kriging import StochasticKriging
+from botorch_hetgp.models.student import HetTP, HomTP
+from botorch_hetgp.optim.batch import optimize_batch
+from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_runs
+from botorch_hetgp.optim.lookahead import optimize_lookahead
+from botorch_hetgp.optim.proposal import Proposal
+from botorch_hetgp.storage import load_model, save_model
 
 __all__ = [
     "IMSPE",
+    "KDSK",
+    "AdaptHorizon",
+    "ContourICU",
+    "ContourMCU",
+    "ContourMEE",
+    "ContourSUR",
+    "ContourTMSE",
     "Estimate",
     "HetGP",
+    "HetTP",
+    "HomGP",
+    "HomTP",
+    "PlugInLogEI",
+    "Proposal",
+    "StochasticKriging",
+    "TargetHorizon",
+    "allocate_runs",
     "datasets",
+    "exceedance_probability",
     "fit_hetgp",
     "integrated_variance",
+    "load_model",
+    "optimize_batch",
+    "optimize_lookahead",
     "qIMSPE",
+    "recommend",
+    "save_model",
+    "test_functions",
     "update_hetgp",
 ]

@@ -1,5 +1,6 @@
 """Turn what users pass into float64 tensors, or say what is wrong with it."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -18,8 +19,9 @@ def as_double(name: str, value: ArrayLike | float, device: torch.device | None =
             if isinstance(value, Sequence) and len(value) and isinstance(value[0], Tensor):
                 value = torch.stack(list(value))
             else:
-                array = np.asarray(value)
-                value = torch.from_numpy(array.astype(complex if np.iscomplexobj(array) else float))
+                value = torch.from_numpy(
+                    np.array(value, complex if np.iscomplexobj(value) else float)
+                )
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
                 f"{name} is not an array of numbers ({error}). Pass a tensor or a NumPy array."
@@ -52,6 +54,15 @@ def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
     return int(value)
+
+
+def as_number(name: str, value: Any, *, least: float = -math.inf) -> float:
+    """`value` as one finite float of at least `least`."""
+    number = as_double(name, value).detach()
+    if number.numel() != 1 or not (number.isfinite() & (number >= least)).all():
+        limit = "" if least == -math.inf else f" of at least {least:g}"
+        raise ValueError(f"{name} is {number.tolist()}. Pass one finite number{limit}.")
+    return float(number)
 
 
 def as_points(name: str, X: ArrayLike, like: Tensor) -> Tensor:

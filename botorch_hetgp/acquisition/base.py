@@ -71,6 +71,16 @@ class Criterion(AcquisitionFunction):
         """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""
         return self.kriging.at(X)
 
+    def patience(self, horizon: int) -> float:
+        """A lookahead explores at once if that gains this many times as much as any replicate.
+
+        Paths that differ only in order gain the same, so without a limit a lookahead could put
+        off a valuable new site for ever.
+        """
+        import os
+
+        return (horizon + 1) ** float(os.environ.get("PAT", 0.5))
+
     def report(self, log_gain: Tensor) -> Tensor:
         """The value that a user sees for a log gain."""
         return log_gain

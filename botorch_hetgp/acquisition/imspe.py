@@ -42,6 +42,9 @@ class qIMSPE(Criterion):
         self.bounds = as_bounds(bounds, self.kriging.sites)
         self.integrator = integrator(self.kriging, self.bounds)
 
+    def patience(self, horizon: int) -> float:
+        return 100.0
+
     def locate(self, X: Tensor) -> Points:
         return self.integrator.attach(self.kriging.at(X))
 

@@ -16,11 +16,11 @@ def _downward(x: Tensor, count: int, reach: float) -> list[Tensor]:
     terms = 1
     while reach**terms / math.factorial(terms) > 1e-17:
         terms += 1
-    series = x.new_tensor([1 / (math.factorial(j) * (j + count)) for j in range(terms)]).unbind()
-    last = series[-1].expand_as(x)
-    for coefficient in series[-2::-1]:
-        last = torch.addcmul(coefficient, last, x)
-    values, exponential = [last], x.exp()
+    # φ_(count - 1) = Σ x^j / (j! (j + count)), nested by the ratios of its terms.
+    one, nested = x.new_ones(()), torch.ones_like(x)
+    for j in range(terms - 1, 0, -1):
+        nested = torch.addcmul(one, nested, x, value=(j - 1 + count) / (j * (j + count)))
+    values, exponential = [nested.div_(count)], x.exp()
     for k in range(count - 1, 0, -1):
         values.append(torch.addcmul(exponential, x, values[-1], value=-1).div_(k))
     return values[::-1]

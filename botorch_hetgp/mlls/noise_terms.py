@@ -58,15 +58,18 @@ class GivenNoise(NoiseTerm):
 
 
 class ConstantNoise(NoiseTerm):
-    """h is the one parameter `noise`."""
+    """h is the one parameter `noise`. Without a `level` it has no prior."""
 
-    def __init__(self, counts: Tensor, level: float) -> None:
+    def __init__(self, counts: Tensor, level: float | None) -> None:
         self._n, self._level = len(counts), level
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         def backward(log_likelihood: Tensor, gradient: Tensor) -> Pullback:
+            by_noise = gradient.sum(0, keepdim=True)
+            if self._level is None:
+                return Pullback(0.0, {"noise": by_noise})
             prior, by_prior = _level_prior(raw["noise"], self._level)
-            return Pullback(prior, {"noise": gradient.sum(0, keepdim=True) + by_prior})
+            return Pullback(prior, {"noise": by_noise + by_prior})
 
         return raw["noise"].expand(self._n), backward
 
@@ -127,7 +130,14 @@ class JointNoise(NoiseTerm):
     """The papers' term: the log density of Δ under B = C_g + g/a, with its scale profiled out.
 
     While the likelihood is below `baseline`, that of constant noise, the term may not reward.
+
+    Attributes:
+        log_noise: h at the last evaluation.
+        scale: The profiled scale at the last evaluation.
     """
+
+    log_noise: Tensor
+    scale: Tensor
 
     def __init__(self, counts: Tensor, mean: float | None, baseline: float) -> None:
         self._counts, self._mean, self._baseline = counts, mean, baseline
@@ -140,6 +150,7 @@ class JointNoise(NoiseTerm):
 
         def backward(log_likelihood: Tensor, gradient: Tensor) -> Pullback:
             scale = (B.misfit / n).clamp_min(1e-12)
+            self.log_noise, self.scale = smoother.log_noise, scale
             penalty = log_density(B.misfit / scale, B.log_det + n * scale.log(), n, None)
             counted = (log_likelihood >= self._baseline) | (penalty < 0)
             pull = counted * B.weights / scale

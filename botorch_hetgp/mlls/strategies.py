@@ -45,7 +45,8 @@ def _fit_signal(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw
 
 
 def _constant_noise(problem: Problem) -> tuple[NoiseTerm, list[str]]:
-    return ConstantNoise(problem.sample.counts, problem.level), [*problem.signal_names, "noise"]
+    level = None if "prior" in problem.settings.get("noise", {}) else problem.level
+    return ConstantNoise(problem.sample.counts, level), [*problem.signal_names, "noise"]
 
 
 def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:

@@ -14,13 +14,13 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_double, as_points, as_runs
+from botorch_hetgp.checks import ArrayLike, as_bounds, as_double, as_number, as_points, as_runs
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.mlls.density import log_density
-from botorch_hetgp.mlls.hyperparameters import Hyperparameter, as_setting
+from botorch_hetgp.mlls.hyperparameters import Hyperparameter, Setting, as_setting
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.models.estimation import Fit, as_state, estimate, make_problem
@@ -54,54 +54,52 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     def __init__(
         self,
-        train_X: ArrayLike,
-        train_Y: ArrayLike,
-        train_Yvar: ArrayLike | None,
-        input_transform: InputTransform | None,
-        outcome_transform: OutcomeTransform | None,
-        *,
-        bounds: ArrayLike | None,
-        kernel: str,
-        ard: bool,
-        warp: bool | Hyperparameter,
-        means: Mapping[str, float | None],
+        runs: tuple[ArrayLike, ArrayLike, ArrayLike | None],
+        transforms: tuple[InputTransform | None, OutcomeTransform | None],
+        options: Mapping[str, Any],
         hyperparameters: Mapping[str, Hyperparameter],
-        options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        X, Y, Yvar = as_runs(train_X, train_Y, train_Yvar, prefix="train_")
-        d = X.shape[1]
+        X, Y, Yvar = as_runs(*runs, prefix="train_")
+        d, kernel, warp = X.shape[1], options["kernel"], options["warp"]
         if not isinstance(kernel, str) or kernel not in FAMILIES:
             raise ValueError(f"kernel is {kernel!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
-        implied = bounds_from_transforms(input_transform, outcome_transform, d)
-        bounds = implied if bounds is None else bounds
+        implied = bounds_from_transforms(*transforms, d)
+        bounds = implied if options["bounds"] is None else options["bounds"]
+        bounds = None if bounds is None else as_bounds(bounds, X).tolist()
         self._runs = Runs.of(X, Y, Yvar)
         self._algebra_cache: _Algebra | None = None
-        # The constructor's own runs and keywords rebuild the model when it is loaded.
-        self._initial_runs = len(X)
         if warp is not False:
             hyperparameters = {**hyperparameters, "warp": None if warp is True else warp}
-        sizes = {
-            "lengthscale": d,
-            "noise_lengthscale": d,
-            "warp": d,
-            "latent": len(self.replicates.sites),
-        }
+        sizes = {"lengthscale": d, "noise_lengthscale": d, "warp": d, "latent": len(self._like)}
         self._settings = {
             n: as_setting(n, given, sizes.get(n, 1)) for n, given in hyperparameters.items()
         }
-        self._options: dict[str, Any] = {
-            "bounds": None if bounds is None else as_bounds(bounds, X).tolist(),
-            "kernel": kernel,
-            "ard": bool(ard),
-            "warp": False,
-            **{name: _as_mean(name, value) for name, value in means.items()},
-            **self._settings,
-            **(options or {}),
+        means = {
+            n: as_number(n, options[n])
+            for n in ("mean", "noise_mean")
+            if options.get(n) is not None
         }
-        self._supports_cache_root = "df" not in self._settings
+        # The constructor's own runs and its keywords, as plain values, rebuild a saved model.
+        self._initial_runs = len(X)
+        self._options = {
+            **options,
+            "bounds": bounds,
+            "ard": bool(options["ard"]),
+            **means,
+            **self._settings,
+        }
+        self._reset()
+
+    def _reset(self) -> None:
         problem = self._problem()
         self._set_state(as_state(problem, self._unfitted(problem), runs=0, runs_at_restart=0))
+        # Samples from a cached root would be normal, also where the posterior is a Student-t.
+        self._supports_cache_root = "df" not in self._settings
+
+    def _add_setting(self, name: str, setting: Setting) -> None:
+        self._settings[name] = self._options[name] = setting
+        self._reset()
 
     @abstractmethod
     def _unfitted(self, problem: Problem) -> Fit:
@@ -228,7 +226,7 @@ class ReplicatedModel(FittedState, KrigingModel):
     def noise_posterior(self, X: ArrayLike) -> GPyTorchPosterior:
         """The posterior of the log of the noise variance at `... x m x d` points.
 
-        `noise_variance` is the mean of its exponential, exp(mean + variance / 2).
+        `noise_variance` is exp(mean + variance / 2); under the joint objective, exp(mean).
         """
         X, algebra = as_points("X", X, self._like), self._algebra
         mean, variance = in_chunks(algebra.noise.log_moments, X, len(self._like))
@@ -323,14 +321,3 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     def __repr__(self) -> str:
         return summarize(self)
-
-
-def _as_mean(name: str, value: float | None) -> float | None:
-    if value is None:
-        return None
-    mean = as_double(name, value)
-    if mean.numel() != 1 or not mean.isfinite().all():
-        raise ValueError(
-            f"{name} is {mean.tolist()}. Pass one finite number, or None to estimate it."
-        )
-    return float(mean)

@@ -11,7 +11,7 @@ from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_hetgp.checks import box_width, check_count
+from botorch_hetgp.checks import box_width, check_count, name_indices
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.mlls.hyperparameters import Setting, from_raw, to_raw
 from botorch_hetgp.mlls.objective import Sample
@@ -100,6 +100,12 @@ def estimate(
     progress: bool = True,
 ) -> None:
     """Fit `model` in place. A fit that raises leaves it as it was."""
+    variance = model._runs.variance
+    if variance is not None and variance.isnan().any():
+        raise ValueError(
+            f"A variance is given for some runs, but not for {name_indices(variance.isnan())}. "
+            "To fit, give one for every run or for none."
+        )
     problem, size = model._problem(), len(model.train_targets)
     if max_iterations is not None:
         problem = replace(problem, max_iterations=check_count("max_iterations", max_iterations, 1))

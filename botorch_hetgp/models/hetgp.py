@@ -1,15 +1,17 @@
 """The heteroskedastic GP."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
-import torch
+from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 
-from botorch_hetgp.checks import ArrayLike, name_indices
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter
+from botorch_hetgp.mlls.joint import fit_joint, joint_names
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
@@ -52,6 +54,10 @@ class HetGP(ReplicatedModel):
         noise_mean: The constant mean of the log noise variance.
         noise_lengthscale: `d` lengthscales of the log noise variance.
         noise_outputscale: The prior variance of the log noise variance.
+        objective: `"laplace"` integrates the log noise out. `"joint"` is the papers' joint
+            likelihood; with `warp=False` it follows R's hetGP.
+        smoothing: For `"joint"`, the nugget g of the noise process.
+        latent: For `"joint"`, the `n` latent log variances Δ.
     """
 
     def __init__(
@@ -72,54 +78,89 @@ class HetGP(ReplicatedModel):
         noise_mean: float | None = None,
         noise_lengthscale: Hyperparameter = None,
         noise_outputscale: Hyperparameter = None,
+        objective: str = "laplace",
+        smoothing: Hyperparameter = None,
+        latent: Hyperparameter = None,
     ) -> None:
+        if objective not in ("laplace", "joint"):
+            raise ValueError(f"objective is {objective!r}. Pass 'laplace' or 'joint'.")
+        noise = {"noise_outputscale": noise_outputscale, "smoothing": smoothing, "latent": latent}
+        used = ["smoothing", "latent"] if objective == "joint" else ["noise_outputscale"]
+        unused = [name for name in noise if name not in used and noise[name] is not None]
+        if objective == "joint" and train_Yvar is not None:
+            unused.append("train_Yvar")
+        if unused:
+            raise ValueError(
+                f"objective={objective!r} has no use for {unused[0]}. Leave it out, or change the objective."
+            )
+        options = {"bounds": bounds, "kernel": kernel, "ard": ard, "warp": warp, "mean": mean}
         super().__init__(
-            train_X,
-            train_Y,
-            train_Yvar,
-            input_transform,
-            outcome_transform,
-            bounds=bounds,
-            kernel=kernel,
-            ard=ard,
-            warp=warp,
-            means={"mean": mean, "noise_mean": noise_mean},
-            hyperparameters={
+            (train_X, train_Y, train_Yvar),
+            (input_transform, outcome_transform),
+            options | {"noise_mean": noise_mean, "objective": objective},
+            {
                 "lengthscale": lengthscale,
                 "outputscale": outputscale,
                 "noise_lengthscale": noise_lengthscale,
-                "noise_outputscale": noise_outputscale,
-            },
+            }
+            | {name: noise[name] for name in used},
         )
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset) -> dict[str, Any]:
+        """The constructor's arguments for a data set, as Ax asks for them.
+
+        Where only some runs have a variance, the noise is estimated for all, with a warning.
+        """
+        inputs: dict[str, Any] = super().construct_inputs(training_data)
+        if "train_Yvar" in inputs and inputs["train_Yvar"].isnan().any():
+            warnings.warn(
+                "Only some runs have a known variance, so none is used: the noise is estimated "
+                "from the responses. Give a SEM for every run, or for none.",
+                InputDataWarning,
+                stacklevel=2,
+            )
+            del inputs["train_Yvar"]
+        return inputs
 
     def _unfitted(self, problem: Problem) -> Fit:
         if self._runs.variance is not None:
             return self._fit_given(problem, None, search=False)
-        raw = problem.start([*problem.signal_names, *LATENT_NAMES])
-        return self._laplace(problem, Optimum(raw, 0.0, True))
+        joint = self._options["objective"] == "joint"
+        names = [*joint_names(problem), "noise_outputscale"] if joint else LATENT_NAMES
+        return self._latent_fit(
+            problem, Optimum(problem.start([*problem.signal_names, *names]), 0.0, True)
+        )
 
     def _fit(self, problem: Problem, start: Raw | None) -> Fit:
-        variance = self._runs.variance
-        given = (
-            torch.zeros_like(self.train_targets).bool() if variance is None else ~variance.isnan()
-        )
-        if (given != given[0]).any():
-            raise ValueError(
-                f"A variance is given for some runs, but not for {name_indices(~given)}. "
-                "Give one for every run, or for none."
-            )
-        if variance is not None:
+        if self._runs.variance is not None:
             return self._fit_given(problem, start)
+        joint = self._options["objective"] == "joint"
+        if joint and problem.settings["latent"] and len(self.latent) != len(self._like):
+            raise ValueError(
+                "latent was given for the first sites only, so this model cannot be refitted on "
+                "other sites. Pass refit=False, or build a new model."
+            )
         if start is None:
-            return self._laplace(problem, fit_latent(problem))
+            return self._latent_fit(problem, fit_joint(problem) if joint else fit_latent(problem))
         log_noise = self._noise_function().process.mean(problem.sample.sites)
-        return self._laplace(problem, refit_latent(problem, start, log_noise))
+        if not joint:
+            return self._latent_fit(problem, refit_latent(problem, start, log_noise))
+        ratio = (start["noise_lengthscale"] - start["lengthscale"]).mean(0, keepdim=True)
+        return self._latent_fit(
+            problem, fit_joint(problem, start | {"latent": log_noise, "noise_ratio": ratio})
+        )
 
     @staticmethod
-    def _laplace(problem: Problem, optimum: Optimum) -> Fit:
+    def _latent_fit(problem: Problem, optimum: Optimum) -> Fit:
+        raw = dict(optimum.raw)
+        if "noise_ratio" in raw:
+            raw["noise_lengthscale"] = raw["lengthscale"] + raw.pop("noise_ratio")
+        nugget = (raw["smoothing"] + raw["noise_outputscale"]).exp() if "smoothing" in raw else 2
+        sample = problem.sample
         return Fit(
-            optimum,
-            {"noise_sites": problem.sample.sites, "noise_nugget": 2 / problem.sample.counts},
+            optimum._replace(raw=raw),
+            {"noise_sites": sample.sites, "noise_nugget": nugget / sample.counts},
         )
 
     def _fit_given(self, problem: Problem, start: Raw | None, *, search: bool = True) -> Fit:
@@ -135,4 +176,6 @@ class HetGP(ReplicatedModel):
     def _noise_function(self) -> ProcessNoise:
         state = self._state()
         kernel = self._kernel(self.noise_lengthscale, warped="site_noise" not in state)
-        return noise_process(kernel, state, self._options["noise_mean"])
+        return noise_process(
+            kernel, state, self._options["noise_mean"], plug_in="smoothing" in state
+        )

@@ -1,0 +1,30 @@
+"""Run benchmarks, print their tables and keep them in benchmarks/results."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from benchmarks.harness import Options
+
+NAMES = ["prediction", "scaling", "search", "sequential", "criteria", "robustness", "designs", "campaign"]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; all by default")
+    parser.add_argument("--data", type=Path, help="the folder of the ATO, SIR and Bayes-factor data")
+    parser.add_argument("--device", default="cpu", help="for the fits and searches that are timed")
+    parser.add_argument("--jobs", type=int, default=2, help="processes for studies that are not timed")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
+    given = parser.parse_args()
+    if set(given.names) - set(NAMES):
+        parser.error(f"choose among {', '.join(NAMES)}")
+    if given.data is None:
+        print("Without --data, the problems that need data files are left out.\n")
+    results = Path(__file__).parent / "results"
+    results.mkdir(exist_ok=True)
+    for name in given.names or NAMES:
+        options = Options(given.data, given.device, given.jobs, given.quick)
+        for title, text in importlib.import_module(f"benchmarks.{name}").run(options):
+            print(f"## {title}\n\n{text}\n", flush=True)
+            if not given.quick:
+                (results / f"{title}.md").write_text(text + "\n")

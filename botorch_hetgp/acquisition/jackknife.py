@@ -1,0 +1,71 @@
+"""Place runs where leave-one-out errors are large."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
+from botorch_hetgp.acquisition.improvement import log_improvement
+from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.checks import ArrayLike, as_number, box_width
+from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.models.noise import FlatNoise
+
+
+class KDSK(Criterion):
+    """The log of the EI or PI of a second GP, fitted to the absolute leave-one-out errors.
+
+    The improvement is over the largest error. That GP is smooth by choice and not by fit, since
+    the errors are rough. The paper never repeats a setting: pass `horizon=-1` for that. After
+    "Bayesian sequential experimental design for stochastic kriging with jackknife error estimates".
+
+    Args:
+        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        form: `"ei"` or `"pi"`.
+        smoothness: The lengthscale of the error GP, as a share of the diagonal of the sites' box.
+        nugget: Its noise variance, as a share of the largest squared error.
+        X_pending: `p x d` runs that are under way.
+
+    Attributes:
+        errors: The absolute leave-one-out error at each site, in the units of Y.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        form: str = "ei",
+        smoothness: float = 0.1,
+        nugget: float = 0.05,
+        X_pending: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(model, X_pending)
+        if form not in ("ei", "pi"):
+            raise ValueError(f"form is {form!r}. Pass 'ei' or 'pi'.")
+        self.form, response = form, self.kriging
+        sites = response.sites
+        self.errors = (response.leave_one_out()[0] - response.means).abs()
+        self._largest = self.errors.max().clamp_min(1e-12 * response.outputscale.sqrt())
+        width = box_width(torch.stack(tuple(sites.aminmax(dim=0))))
+        lengthscale = as_number("smoothness", smoothness, least=1e-6) * len(width) ** 0.5 * width
+        kernel = ProductKernel(
+            FAMILIES["matern52"], lengthscale, torch.stack([sites[0], sites[0] + width])
+        )
+        scale = self._largest.square()
+        noise = FlatNoise(as_number("nugget", nugget, least=1e-10) * scale)
+        self.kriging = Kriging.build(
+            kernel, scale, sites, self.errors, noise(sites), known_mean=0.0, noise=noise
+        )
+
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        def score(view: Outlook) -> Tensor:
+            if self.form == "ei":
+                return log_improvement(view, view.points.mean, self._largest, None)
+            return Standard(None).log_tail(
+                (self._largest - view.points.mean) / view.variance.sqrt()
+            )
+
+        return score

@@ -1,0 +1,28 @@
+"""Student-t processes.
+
+The N runs are jointly Student-t with `df` degrees of freedom and the covariance of the matching
+GP. The posterior has `df` + N degrees of freedom. Its variances, those of the noise too, are the
+GP's times (df - 2 + misfit) / (df - 2 + N). After Binois and Gramacy, "hetGP", section 3.2.
+"""
+
+from typing import Any
+
+from botorch_hetgp.mlls.hyperparameters import Hyperparameter, as_setting
+from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.homgp import HomGP
+
+
+class HetTP(HetGP):
+    """`HetGP` as a Student-t process, with `df` > 2 degrees of freedom, estimated if None."""
+
+    def __init__(self, *args: Any, df: Hyperparameter = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._add_setting("df", as_setting("df", df, 1))
+
+
+class HomTP(HomGP):
+    """`HomGP` as a Student-t process, with `df` > 2 degrees of freedom, estimated if None."""
+
+    def __init__(self, *args: Any, df: Hyperparameter = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._add_setting("df", as_setting("df", df, 1))

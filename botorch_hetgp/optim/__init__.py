@@ -1,0 +1,1 @@
+"""Choose runs: one at a time with lookahead, or in batches."""

@@ -1,0 +1,158 @@
+"""Choose several runs at once, with exact replicates."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_hetgp.acquisition.imspe import qIMSPE
+from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.optim.backtracking import change_point, merge_sequence
+from botorch_hetgp.optim.constraints import Constraint
+from botorch_hetgp.optim.lookahead import roll_out
+from botorch_hetgp.optim.proposal import Proposal
+from botorch_hetgp.optim.search import Search, as_criterion
+from botorch_hetgp.optim.space import Space
+
+
+def _greedy_batch(search: Search, q: int, horizon: int) -> Proposal:
+    """One run after another, each given those before it."""
+    planned, sites, gains = search.pending, search.repeatable, []
+    for _ in range(q):
+        x, gain = roll_out(search, planned, sites, horizon)
+        run = search.criterion.locate(x)
+        planned, sites = planned.join(run), sites.join(run)
+        gains.append(gain)
+    X = planned.X[-q:].clone()
+    return Proposal(
+        X, search.is_replicate(X), search.criterion.report(torch.cat(gains).logsumexp(0))
+    )
+
+
+def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
+    """Greedy batches from the pool, as indices: one from all of it, the others from random parts."""
+    count = 1 if search.space.pool is not None else search.num_restarts
+    handicap = pool.X.new_tensor(
+        1e6 * (np.random.default_rng(search.seed).random((count, len(pool))) < 0.75)
+    )
+    handicap[0] = 0
+    chosen = handicap.new_zeros(count, 0, dtype=torch.long)
+    for _ in range(q):
+        values = search.criterion.scorer(search.pending.join(pool[chosen]))(pool)
+        chosen = torch.cat([chosen, (values - handicap).argmax(-1, keepdim=True)], -1)
+    return chosen
+
+
+def _exchange(search: Search, pool: Points, chosen: Tensor) -> Tensor:
+    """Replace each run of a batch in turn by the best in the pool, until none changes."""
+    for _ in range(5):
+        before = chosen
+        for _ in range(len(chosen)):
+            values = search.criterion.scorer(search.pending.join(pool[chosen[1:]]))(pool)
+            chosen = torch.cat([chosen[1:], values.argmax(0, keepdim=True)])
+        if torch.equal(chosen, before):
+            break
+    return pool.X[chosen]
+
+
+def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> Proposal:
+    """All q runs together, then backtracking."""
+    space = search.space
+
+    def falls(X: Tensor) -> Tensor:
+        return criterion.falls(search.pending.join(criterion.locate(X)))
+
+    def score(X: Tensor, tags: Tensor | None = None) -> Tensor:
+        return falls(X)[..., -q:].sum(-1).log()
+
+    pool = criterion.locate(search.samples)
+    chosen = _starting_batches(search, pool, q)
+    if space.pool is not None:
+        X = _exchange(search, pool, chosen[0])
+    else:
+        batches = search.climb(score, pool.X[chosen], chosen[:, 0] * 0, max_iterations=200)
+        X = batches[score(batches).argmax()]
+        if space.grid.stepped.any():
+            near = space.grid.neighbours(X).flatten(0, 1)
+            pool = criterion.locate(torch.cat([X, near[space.contains(near)], search.samples]))
+            X = _exchange(search, pool, torch.arange(q, device=X.device))
+        X = search.merge(X)
+    if not backtrack:
+        return Proposal(X, search.is_replicate(X), score(X))
+    batches = merge_sequence(X, search.repeatable.X, space)
+    batches = search.merge(batches.flatten(0, 1)).view_as(batches)
+    fall = torch.cat([falls(part) for part in batches.split(8)])
+    gains = fall[:, -q:].sum(-1)
+    merges = change_point(gains, search.tolerance)
+    X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)
+    return Proposal(X, search.is_replicate(X), gains[merges].log(), curve=curve, merges=merges)
+
+
+@torch.no_grad()
+def optimize_batch(
+    acqf: AcquisitionFunction,
+    bounds: ArrayLike,
+    q: int,
+    *,
+    backtrack: bool = True,
+    X_pending: ArrayLike | None = None,
+    steps: Mapping[int, float] | None = None,
+    fixed_features: Mapping[int, float] | None = None,
+    inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
+    candidates: ArrayLike | None = None,
+    tolerance: float | None = None,
+    num_restarts: int = 4,
+    raw_samples: int = 256,
+    seed: int | None = None,
+) -> Proposal:
+    """Choose q runs to make together.
+
+    For IMSPE, all q are optimised jointly. Then the nearest pairs are merged one by one, up to the
+    point where the IMSPE starts to rise. Other criteria choose greedily: each run is the best
+    replicate or new site, given those before it.
+
+    Example:
+        >>> proposal = optimize_batch(qIMSPE(model, bounds), bounds, q=24)
+
+    Args:
+        acqf: A criterion of this package.
+        bounds: The `2 x d` box to search.
+        q: The number of runs.
+        backtrack: False makes no attempt to replicate.
+        X_pending: As for `optimize_lookahead`, like all the options below.
+        steps: Maps an input to its step from the lower bound.
+        fixed_features: Maps an input to the one value it may take.
+        inequality_constraints: BoTorch's linear constraints, on each run.
+        equality_constraints: Likewise, with equality.
+        candidates: A `k x d` pool to choose from, in which repeats are allowed.
+        tolerance: The share of the gain that replicating may always cost.
+        num_restarts: Starts for each continuous search.
+        raw_samples: Points from which those starts are picked.
+        seed: For those points. By default it is drawn from torch's generator.
+    """
+    criterion, q = as_criterion(acqf), check_count("q", q, 1)
+    space = Space(
+        bounds,
+        criterion.kriging.sites,
+        steps=steps,
+        fixed_features=fixed_features,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+        candidates=candidates,
+    )
+    search = Search(
+        acqf,
+        space,
+        X_pending,
+        tolerance=tolerance,
+        num_restarts=num_restarts,
+        raw_samples=raw_samples,
+        seed=seed,
+    )
+    if isinstance(criterion, qIMSPE):
+        return _joint_batch(search, criterion, q, backtrack)
+    return _greedy_batch(search, q, 0 if backtrack else -1)

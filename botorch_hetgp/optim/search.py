@@ -1,0 +1,182 @@
+"""The searches that lookahead and batches share."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.generation import gen_candidates_scipy
+from torch import Tensor
+
+from botorch_hetgp.acquisition.base import Criterion
+from botorch_hetgp.checks import ArrayLike, as_settings, check_count
+from botorch_hetgp.grid import ROUNDING
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.optim.space import Space
+from botorch_hetgp.replicates import find_equal, group_rows
+
+# From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
+Score = Callable[[Tensor, Tensor], Tensor]
+
+
+def as_criterion(acqf: AcquisitionFunction) -> Criterion:
+    """Refuse an acquisition function that cannot score runs after planned ones."""
+    if not isinstance(acqf, Criterion):
+        raise UnsupportedError(
+            f"This optimiser takes a criterion of botorch_hetgp, such as qIMSPE or PlugInLogEI, "
+            f"but got a {type(acqf).__name__}. Pass that to botorch.optim.optimize_acqf."
+        )
+    return acqf
+
+
+class Search:
+    """A criterion on a space, with the runs under way.
+
+    Attributes:
+        pending: The runs under way.
+        known: Every site and pending setting, `k x d`.
+        repeatable: Those of them that the space allows.
+        tolerance: By how much, in log gain, exploring must beat replicating.
+        seed: For anything random.
+    """
+
+    def __init__(
+        self,
+        acqf: AcquisitionFunction,
+        space: Space,
+        X_pending: ArrayLike | None,
+        *,
+        tolerance: float | None,
+        num_restarts: int,
+        raw_samples: int,
+        seed: int | None,
+    ) -> None:
+        self.criterion = criterion = as_criterion(acqf)
+        self.space = space
+        self.num_restarts = check_count("num_restarts", num_restarts, 1)
+        self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
+        if not self.tolerance >= 0:
+            raise ValueError(f"tolerance is {tolerance}. Pass a share of the gain, zero or more.")
+        sites = criterion.kriging.sites
+        self.seed = int(torch.randint(2**31, (), device=sites.device)) if seed is None else seed
+        if X_pending is None:
+            X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
+        pending = as_settings("X_pending", X_pending, sites)
+        known = torch.cat([sites, pending])
+        self.known = known[group_rows(known)[0]]
+        located = criterion.locate(self.known)
+        self.pending = located[find_equal(pending, self.known)[1]]
+        self.repeatable = located[space.contains(self.known)]
+        self.samples = self.merge(
+            space.sample(check_count("raw_samples", raw_samples, 1), self.seed)
+        )
+
+    def merge(self, X: Tensor) -> Tensor:
+        """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
+        if len(self.repeatable) == 0:
+            return X
+        distance, nearest = self.space.distances(X, self.repeatable.X).min(-1)
+        return torch.where(distance.unsqueeze(-1) <= ROUNDING, self.repeatable.X[nearest], X)
+
+    def is_replicate(self, X: Tensor) -> Tensor:
+        """Whether each of `q x d` settings equals a site, a pending run or an earlier row."""
+        earlier = (X.unsqueeze(-2) == X).all(-1).tril(-1).any(-1)
+        return find_equal(X, self.known)[0] | earlier
+
+    def climb(self, score: Score, starts: Tensor, tags: Tensor, *, max_iterations: int) -> Tensor:
+        """Improve `r x q x d` starts by BoTorch's multistart, and return allowed settings.
+
+        BoTorch drops starts from the batch as they converge. So each start carries its tag as one
+        more input, which has no gradient and thus never moves.
+        """
+        space = self.space
+        lower, upper = space.bounds
+        # In these units a first step of the size of the gradient stays near its start.
+        unit = torch.minimum(self.criterion.kriging.kernel.lengthscale, space.width) / 4
+        free = (upper > lower).nonzero().flatten()
+        embedding = torch.cat([unit.diag()[free], 0 * unit.unsqueeze(0)])
+        top = torch.cat([((upper - lower) / unit)[free], tags.max().view(1) + 1])
+        # The stopping rule is relative to the value, whose origin depends on the unit of Y.
+        origin = score(starts, tags).max()
+
+        def run(X: Tensor, moving: Tensor | None) -> Tensor:
+            def objective(v: Tensor) -> Tensor:
+                X = lower + v @ embedding
+                X = X if moving is None else torch.where(moving, X, X.detach())
+                return score(X, v[..., 0, -1].detach().round().long()) - origin
+
+            tagged = tags.to(X).view(-1, 1, 1).expand(*X.shape[:-1], 1)
+            # A start that stalls on a kink warns, but still returns its best point.
+            with torch.enable_grad(), warnings.catch_warnings(record=True):
+                v, _ = gen_candidates_scipy(
+                    torch.cat([((X - lower) / unit)[..., free], tagged], -1).clamp(0 * top, top),
+                    objective,  # type: ignore[arg-type]
+                    0 * top,
+                    top,
+                    options={"maxiter": max_iterations}
+                    | ({} if len(space.constraints) else {"factr": 1e11}),
+                    **space.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
+                )
+            X = lower + v.detach() @ embedding
+            return space.settle(torch.where((X - upper).abs() <= ROUNDING * space.width, upper, X))
+
+        X = run(starts, None)
+        continuous = ~space.grid.stepped & (upper > lower)
+        if space.grid.stepped.any() and continuous.any() and not len(space.constraints):
+            X = run(X, continuous)
+        return torch.where((score(X, tags) >= score(starts, tags)).view(-1, 1, 1), X, starts)
+
+    def explore(self, runs: Points, depths: Tensor, hints: Tensor) -> tuple[Tensor, Tensor]:
+        """The best setting after the first k of `runs`, for each k in `depths` (`p`), in one batch.
+
+        `hints` (`p x 0 x d` or `p x 1 x d`) are further starts.
+
+        Returns:
+            The `p x d` settings, and their `p` log gains.
+        """
+        locate, scorer = self.criterion.locate, self.criterion.scorer(runs)
+
+        def score(X: Tensor, tags: Tensor) -> Tensor:
+            return scorer(locate(X.squeeze(-2)), tags)
+
+        chunks = [
+            (scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in self.samples.split(1024)
+        ]
+        values = torch.cat([value.expand(len(depths), size) for value, size in chunks], -1)
+        if self.space.pool is not None:
+            gains, best = values.max(-1)
+            return self.samples[best], gains
+        starts = torch.cat([self.samples[self._peaks(values)], hints], 1)
+        tags = depths.repeat_interleave(starts.shape[1])
+        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=100)
+        if self.space.grid.stepped.any():
+            X = self._walk(score, X, tags)
+        X = self.merge(X.squeeze(1))
+        gains, best = score(X.unsqueeze(1), tags).view(len(depths), -1).max(-1)
+        return X.view_as(starts).take_along_dim(best.view(-1, 1, 1), 1).squeeze(1), gains
+
+    def _peaks(self, values: Tensor) -> Tensor:
+        """The samples to start from: first those that beat their neighbours, best first."""
+        count = len(self.samples)
+        near = self.space.distances(self.samples, self.samples).topk(min(count, 7), largest=False)
+        beaten = values < values[:, near.indices].amax(-1)
+        rank = values.argsort(-1, descending=True).argsort(-1) + count * beaten
+        return rank.topk(min(count, self.num_restarts), largest=False).indices
+
+    def _walk(self, score: Score, X: Tensor, tags: Tensor) -> Tensor:
+        """Move `r x 1 x d` settings along the grid for as long as a neighbour is better."""
+        for _ in range(100):
+            options = self.space.grid.neighbours(X.squeeze(1))
+            values = score(
+                options.flatten(0, 1).unsqueeze(1), tags.repeat_interleave(options.shape[1])
+            )
+            best = (
+                values.view(len(X), -1)
+                .masked_fill(~self.space.contains(options), -torch.inf)
+                .argmax(-1)
+            )
+            if not best.any():
+                break
+            X = options.take_along_dim(best.view(-1, 1, 1), 1)
+        return X

@@ -1,0 +1,127 @@
+"""Save and load models. `docs/formats.md` describes the file."""
+
+import contextlib
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.fit import check_member
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.homgp import HomGP
+from botorch_hetgp.models.runs import Runs
+from botorch_hetgp.models.stochastic_kriging import StochasticKriging
+from botorch_hetgp.models.student import HetTP, HomTP
+
+FORMAT = "botorch-hetgp model"
+VERSION = 1
+
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls for cls in (HetGP, HomGP, HetTP, HomTP, StochasticKriging)
+}
+
+
+def _checksum(contents: dict[str, Any]) -> str:
+    """Torch does not check the bytes of tensors, so a damaged file would load in silence."""
+
+    def digest(tensor: Tensor) -> list[Any]:
+        return [tensor.shape, hashlib.sha256(tensor.numpy().astype("<f8").tobytes()).hexdigest()]
+
+    covered = {key: value for key, value in contents.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(covered, sort_keys=True, default=digest).encode()).hexdigest()
+
+
+def model_contents(model: ReplicatedModel) -> dict[str, Any]:
+    """Everything about a model, as CPU tensors and plain values."""
+    name = type(model).__name__
+    if _CLASSES.get(name) is not type(model):
+        raise TypeError(
+            f"A {name} could not be loaded without running its code. Save its state_dict."
+        )
+
+    def stored(tensor: Tensor | None) -> Tensor | None:
+        return None if tensor is None else tensor.detach().cpu().clone()
+
+    contents = {
+        "format": FORMAT,
+        "version": VERSION,
+        "class": name,
+        "options": model._options,
+        "X": stored(model._runs.X),
+        "Y": stored(model._runs.y),
+        "Yvar": stored(model._runs.variance),
+        "initial_runs": model._initial_runs,
+        "state": {key: stored(value) for key, value in model.state_dict().items()},
+    }
+    return contents | {"checksum": _checksum(contents)}
+
+
+def save_model(model: ReplicatedModel, path: str | os.PathLike[str]) -> None:
+    """Write a model with its runs, options and fit. If this fails, an old file stays whole."""
+    check_member(model, "save_model")
+    contents, target = model_contents(model), Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {path}: its folder does not exist. Create it first."
+        )
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            torch.save(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _rebuild(contents: dict[str, Any], device: torch.device | str) -> ReplicatedModel:
+    X, Y = contents["X"].to(device), contents["Y"].to(device).unsqueeze(-1)
+    Yvar = None if contents["Yvar"] is None else contents["Yvar"].to(device).unsqueeze(-1)
+    count = contents["initial_runs"]
+    given = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
+    model = _CLASSES[contents["class"]](X[:count], Y[:count], *given, **contents["options"])
+    model._runs = Runs.of(X, Y, Yvar)
+    model.load_state_dict(contents["state"])
+    return model.eval()
+
+
+def read_model_file(file: Any, name: object, device: torch.device | str) -> ReplicatedModel:
+    """The model in an open binary file, which messages call `name`."""
+    try:
+        contents = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(
+            f"{name} is truncated, or was not written by save_model: torch could not read it as "
+            f"plain tensors ({type(error).__name__}). Restore it from a copy."
+        ) from error
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(f"{name} is not a botorch-hetgp model. Pass a file that save_model wrote.")
+    version = contents.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than this release reads "
+            f"({VERSION}). Upgrade botorch-hetgp."
+        )
+    try:
+        if contents["checksum"] != _checksum(contents):
+            raise ValueError("its checksum does not match")
+        return _rebuild(contents, device)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} is damaged ({error}). Restore it from a copy.") from error
+
+
+def load_model(
+    path: str | os.PathLike[str], *, device: torch.device | str = "cpu"
+) -> ReplicatedModel:
+    """Read a model that `save_model` wrote, onto `device`. Loading runs no code from the file."""
+    with open(path, "rb") as file:
+        return read_model_file(file, path, device)
