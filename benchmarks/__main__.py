@@ -6,14 +6,27 @@ from pathlib import Path
 
 from benchmarks.harness import Options
 
-NAMES = ["prediction", "scaling", "search", "sequential", "criteria", "robustness", "designs", "campaign"]
+NAMES = [
+    "prediction",
+    "scaling",
+    "search",
+    "sequential",
+    "criteria",
+    "robustness",
+    "designs",
+    "campaign",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; all by default")
-    parser.add_argument("--data", type=Path, help="the folder of the ATO, SIR and Bayes-factor data")
+    parser.add_argument(
+        "--data", type=Path, help="the folder of the ATO, SIR and Bayes-factor data"
+    )
     parser.add_argument("--device", default="cpu", help="for the fits and searches that are timed")
-    parser.add_argument("--jobs", type=int, default=2, help="processes for studies that are not timed")
+    parser.add_argument(
+        "--jobs", type=int, default=2, help="processes for studies that are not timed"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
     given = parser.parse_args()
     if set(given.names) - set(NAMES):

@@ -33,7 +33,9 @@ def _configure(threads: int) -> None:
     warnings.simplefilter("ignore")
 
 
-def in_workers(function: Callable, tasks: Iterable[tuple], *, jobs: int = 1, threads: int = 1) -> list:
+def in_workers(
+    function: Callable, tasks: Iterable[tuple], *, jobs: int = 1, threads: int = 1
+) -> list:
     """Call `function` on each task, in new processes."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["botorch_hetgp", "hetgpy"])

@@ -10,7 +10,13 @@ from benchmarks.studies import add_runs, filling, fitted, lhs, starting_runs, tr
 from botorch_hetgp import IMSPE, TargetHorizon, evaluate, optimize_batch, qIMSPE, update_hetgp
 from botorch_hetgp.test_functions import SIR, Bump, Toy2D
 
-HORIZONS = {"h = 0": 0, "h = 1": 1, "h = 4": 4, "Target 0.2": TargetHorizon(0.2, initial_runs=10), "Latin hypercube": None}
+HORIZONS = {
+    "h = 0": 0,
+    "h = 1": 1,
+    "h = 4": 4,
+    "Target 0.2": TargetHorizon(0.2, initial_runs=10),
+    "Latin hypercube": None,
+}
 
 
 def bump_study(seed: int, added: int) -> tuple[float, int]:
@@ -25,7 +31,9 @@ def sir_study(horizon, seed: int, budget: int) -> tuple[float, float, float]:
     torch.manual_seed(seed)
     model = fitted(problem, lhs(budget if horizon is None else 10, 2, seed))
     if horizon is not None:
-        model = add_runs(problem, model, partial(IMSPE, bounds=problem.bounds), horizon, budget - 10)
+        model = add_runs(
+            problem, model, partial(IMSPE, bounds=problem.bounds), horizon, budget - 10
+        )
     torch.manual_seed(10_000)
     test_X = filling(2)
     score = evaluate(model, test_X, problem(test_X)).score
@@ -48,7 +56,13 @@ def run(options: Options):
         return np.array(in_workers(study, tasks, jobs=options.jobs)).T
 
     rmse, sites = over_seeds(bump_study, (), 20, options.size(120, 2))
-    yield "bump", table(["Seeds", "RMSE", "Sites", "Most sites"], [[len(rmse), mean_and_error(rmse), mean_and_error(sites, 1), int(sites.max())]])
+    yield (
+        "bump",
+        table(
+            ["Seeds", "RMSE", "Sites", "Most sites"],
+            [[len(rmse), mean_and_error(rmse), mean_and_error(sites, 1), int(sites.max())]],
+        ),
+    )
 
     rows = []
     for backtrack in (True, False):

@@ -23,7 +23,9 @@ def starting_runs(problem, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Three runs at each of 10 equally spaced sites, or of 10 d sites of a Latin hypercube."""
     torch.manual_seed(seed)
     d = problem.dim
-    sites = torch.linspace(0, 1, 10, dtype=torch.float64)[:, None] if d == 1 else lhs(10 * d, d, seed)
+    sites = (
+        torch.linspace(0, 1, 10, dtype=torch.float64)[:, None] if d == 1 else lhs(10 * d, d, seed)
+    )
     X = sites.repeat(3, 1)
     return X, problem(X).unsqueeze(-1)
 

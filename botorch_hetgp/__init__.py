@@ -9,9 +9,13 @@ from botorch_hetgp.acquisition.contour import (
     ContourTMSE,
     exceedance_probability,
 )
+from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import IMSPE, integrated_variance, qIMSPE
-from botorch_hetgp.acquisition.improvement import PlugInLogEI, recommend
 from botorch_hetgp.acquisition.jackknife import KDSK
+from botorch_hetgp.analysis.comparison import compare_models
+from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
+from botorch_hetgp.analysis.sensitivity import sensitivity
+from botorch_hetgp.designs.initial import initial_design
 from botorch_hetgp.fit import fit_hetgp, update_hetgp
 from botorch_hetgp.mlls.hyperparameters import Estimate
 from botorch_hetgp.models.hetgp import HetGP
@@ -22,6 +26,7 @@ from botorch_hetgp.optim.batch import optimize_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_runs
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
+from botorch_hetgp.optim.recommendation import recommend
 from botorch_hetgp.storage import load_model, save_model
 
 __all__ = [
@@ -43,16 +48,21 @@ __all__ = [
     "StochasticKriging",
     "TargetHorizon",
     "allocate_runs",
+    "compare_models",
     "datasets",
+    "evaluate",
     "exceedance_probability",
     "fit_hetgp",
+    "initial_design",
     "integrated_variance",
+    "leave_one_out",
     "load_model",
     "optimize_batch",
     "optimize_lookahead",
     "qIMSPE",
     "recommend",
     "save_model",
+    "sensitivity",
     "test_functions",
     "update_hetgp",
 ]

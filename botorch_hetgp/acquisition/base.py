@@ -77,9 +77,7 @@ class Criterion(AcquisitionFunction):
         Paths that differ only in order gain the same, so without a limit a lookahead could put
         off a valuable new site for ever.
         """
-        import os
-
-        return (horizon + 1) ** float(os.environ.get("PAT", 0.5))
+        return (horizon + 1) ** 0.15
 
     def report(self, log_gain: Tensor) -> Tensor:
         """The value that a user sees for a log gain."""

@@ -2,6 +2,7 @@
 
 import torch
 from botorch.models.model import Model
+from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
@@ -11,15 +12,19 @@ from botorch_hetgp.checks import ArrayLike, as_number, box_width
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.noise import FlatNoise
+
+_KEEP_OFF = 100.0
 
 
 class KDSK(Criterion):
     """The log of the EI or PI of a second GP, fitted to the absolute leave-one-out errors.
 
     The improvement is over the largest error. That GP is smooth by choice and not by fit, since
-    the errors are rough. The paper never repeats a setting: pass `horizon=-1` for that. After
+    the errors are rough. As in the paper, it does not repeat a setting: the criterion falls to zero
+    at each site. After Sun, Li and Fu,
     "Bayesian sequential experimental design for stochastic kriging with jackknife error estimates".
 
     Args:
@@ -60,12 +65,22 @@ class KDSK(Criterion):
             kernel, scale, sites, self.errors, noise(sites), known_mean=0.0, noise=noise
         )
 
+    def _log_apart(self, points: Points, others: Tensor) -> Tensor:
+        """Zero beyond a tenth of a lengthscale from each of `others`, and very low on them."""
+        squared = (points.coordinates.unsqueeze(-2) - others.unsqueeze(-3)).square().sum(-1)
+        return log1mexp(-(_KEEP_OFF * squared).clamp_min(1e-100))
+
     def log_gain(self, plan: Plan | None) -> LogGain:
         def score(view: Outlook) -> Tensor:
+            points = view.points
+            apart = self._log_apart(points, self.kriging.coordinates).sum(-1)
+            if plan is not None:
+                planned = self._log_apart(points, plan.runs.coordinates)
+                apart = apart + (planned if view.made is None else planned * view.made).sum(-1)
             if self.form == "ei":
-                return log_improvement(view, view.points.mean, self._largest, None)
-            return Standard(None).log_tail(
-                (self._largest - view.points.mean) / view.variance.sqrt()
+                return apart + log_improvement(view, points.mean, self._largest, None)
+            return apart + Standard(None).log_tail(
+                (self._largest - points.mean) / view.variance.sqrt()
             )
 
         return score

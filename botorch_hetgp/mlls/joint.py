@@ -13,10 +13,14 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.mlls.hyperparameters import from_raw
 from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, JointNoise, Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Block, Optimum
-from botorch_hetgp.mlls.strategies import residual_latents
+from botorch_hetgp.mlls.strategies import fit_constant
 
 _ITERATIONS = 100
 
@@ -64,6 +68,40 @@ def _log_likelihood(problem: Problem, raw: Raw, log_noise: Tensor) -> float:
     )
 
 
+def _predict_sites(problem: Problem, raw: Raw) -> Tensor:
+    """The posterior mean at the sites, after a fit with constant noise."""
+    sample, values = problem.sample, {name: from_raw(name, value) for name, value in raw.items()}
+    warp = Warp(values["warp"]) if "warp" in values else None
+    kernel = ProductKernel(problem.family, values["lengthscale"], sample.span, warp)
+    variance = (values["noise"] + sample.floor) / sample.counts
+    kriging = Kriging.build(
+        kernel,
+        values["outputscale"][0],
+        sample.sites,
+        sample.means,
+        variance,
+        known_mean=problem.mean,
+    )
+    return kriging.mean(sample.sites)
+
+
+def _noise_start(problem: Problem, constant: Raw) -> Raw:
+    """Algorithm 1: the logs of the mean squared residuals, smoothed by a GP of their own.
+
+    The search then starts with almost no smoothing. That makes the latents stiff, and is all that
+    keeps it from the unbounded optimum in which they are constant.
+    """
+    sample = problem.sample
+    squares = (
+        sample.within_ss / sample.counts
+        + (sample.means - _predict_sites(problem, constant)).square()
+    )
+    inner = problem.on_log_variances(sample.sites, (squares + sample.floor).log())
+    smoothed = _predict_sites(inner, fit_constant(inner).raw)
+    one = torch.ones_like(smoothed[:1])
+    return {"latent": smoothed, "smoothing": math.log(1e-6) * one, "noise_ratio": 0 * one}
+
+
 def fit_joint(problem: Problem, start: Raw | None = None) -> Optimum:
     """Fit the joint likelihood. The value returned is the log likelihood of the runs alone.
 
@@ -76,7 +114,7 @@ def fit_joint(problem: Problem, start: Raw | None = None) -> Optimum:
     flat = constant.raw["noise"].expand(len(counts))
     baseline = _log_likelihood(problem, constant.raw, flat)
     if start is None:
-        guesses = {"latent": residual_latents(problem, constant.raw)}
+        guesses = _noise_start(problem, constant.raw)
         start = constant.raw | problem.unless_started(guesses)
     noise = JointNoise(counts, problem.noise_mean, baseline)
     blocks = _blocks(problem, [*signal, *joint_names(problem)], start)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
@@ -131,6 +132,23 @@ class Problem:
     def unless_started(self, guesses: Raw) -> Raw:
         """The guesses for which the user gave no start."""
         return {n: raw for n, raw in guesses.items() if "start" not in self.settings.get(n, {})}
+
+    def on_log_variances(self, sites: Tensor, logs: Tensor) -> "Problem":
+        """The problem of fitting an unwarped GP, with the noise's settings, to one value a site."""
+        ones = torch.ones_like(logs)
+        sample = replace(
+            self.sample,
+            sites=sites,
+            counts=ones,
+            means=logs,
+            within_ss=0 * ones,
+            variance=1.0,
+            floor=1e-8,
+        )
+        settings = {
+            name: self.settings.get(f"noise_{name}", {}) for name in ("lengthscale", "outputscale")
+        }
+        return replace(self, sample=sample, settings=settings, mean=self.noise_mean)
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""

@@ -69,7 +69,7 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
     return (1 + 2 * gradients["log_noise"] / problem.sample.counts).clamp_min(1e-8)
 
 
-def residual_latents(problem: Problem, constant: Raw) -> Tensor:
+def _residual_latents(problem: Problem, constant: Raw) -> Tensor:
     """The log of each site's mean squared residual under constant noise, less its bias."""
     counts = problem.sample.counts
     log_noise = constant["noise"].expand(len(counts))
@@ -89,7 +89,7 @@ def fit_latent(problem: Problem) -> Optimum:
     def search(constant: Raw) -> Optimum:
         guesses = {
             "noise_lengthscale": constant["lengthscale"] + math.log(2),
-            "latent": residual_latents(problem, constant),
+            "latent": _residual_latents(problem, constant),
         }
         return _search_latent(problem, constant | problem.unless_started(guesses))
 

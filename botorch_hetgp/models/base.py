@@ -160,9 +160,12 @@ class ReplicatedModel(FittedState, KrigingModel):
     def _algebra(self) -> _Algebra:
         cache = self._algebra_cache
         if cache is None or not self._is_current(cache.stamp):
-            # A cache built under inference mode could not serve gradients later.
-            with torch.inference_mode(False):
+            # What is cached under inference mode could not serve gradients later, so the lazy
+            # parts are filled here too.
+            with torch.inference_mode(False), torch.no_grad():
                 cache = self._build_algebra(self._noise_function())
+                cache.kriging.at(self._like[:1])
+                cache.kriging.mean(self._like[:1])
         return cache
 
     def _build_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> _Algebra:

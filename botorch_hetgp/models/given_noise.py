@@ -1,7 +1,5 @@
 """Fits in which the noise at the sites is given, and a second GP carries it elsewhere."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -30,23 +28,13 @@ def smooth_variances(
     logs, ones = variances.log(), torch.ones_like(variances)
     if dof is not None:
         logs = logs - (dof / 2).digamma() + (dof / 2).log()
-    sample = replace(
-        problem.sample,
-        sites=sites,
-        counts=ones,
-        means=logs,
-        within_ss=0 * ones,
-        variance=1.0,
-        floor=1e-8,
-    )
-    settings = {own: problem.settings[name] for own, name in _NAMES.items()}
-    inner = replace(problem, sample=sample, settings=settings, mean=problem.noise_mean)
+    inner = problem.on_log_variances(sites, logs)
     nugget = ones if dof is None else (dof / 2).polygamma(1)
     if not search:
         optimum = Optimum(inner.start(list(_NAMES)), 0.0, True)
     elif dof is None:
         optimum = fit_constant(inner)
-        nugget = (optimum.raw["noise"].exp() + sample.floor) * ones
+        nugget = (optimum.raw["noise"].exp() + inner.sample.floor) * ones
     else:
         optimum = fit_given(inner, nugget.log())
     raw = {name: optimum.raw[own] for own, name in _NAMES.items()} | {"latent": logs}

@@ -91,7 +91,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
                 tensor adds those variances, in the units of Y squared.
             posterior_transform: Applied to the result.
         """
-        if output_indices not in (None, [0], [-1]):
+        # A ModelList passes its own index for the output.
+        if output_indices is not None and len(output_indices) != 1:
             raise ValueError(f"output_indices is {output_indices}, but the model has one output.")
         if self.training:
             self.eval()

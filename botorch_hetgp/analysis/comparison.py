@@ -1,0 +1,93 @@
+"""Tell which model the data support."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.analysis.diagnostics import Errors, Scores, prediction_errors
+from botorch_hetgp.analysis.tables import format_table
+from botorch_hetgp.checks import check_count
+from botorch_hetgp.fit import check_member, fit_hetgp
+from botorch_hetgp.models.base import ReplicatedModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Cross-validated scores of several models. It prints as a table.
+
+    Attributes:
+        scores: By the name of each model.
+        standard_errors: Of each model's score less the highest score.
+        preferred: The name of the simplest model within two standard errors of the highest.
+    """
+
+    scores: dict[str, Scores]
+    standard_errors: dict[str, float]
+    preferred: str
+
+    def __repr__(self) -> str:
+        top = max(scores.score for scores in self.scores.values())
+        rows = [["model", "score", "behind by", "RMSE", "95% coverage", ""]]
+        for name, s in sorted(self.scores.items(), key=lambda item: -item[1].score):
+            gap = f"{top - s.score:.3f} ± {self.standard_errors[name]:.3f}" if s.score < top else ""
+            mark = "preferred" * (name == self.preferred)
+            rows.append([name, f"{s.score:.3f}", gap, f"{s.rmse:.4g}", f"{s.coverage:.3f}", mark])
+        return format_table(rows)
+
+
+def _cross_validate(model: ReplicatedModel, fold: Tensor) -> Errors:
+    runs = model._runs
+    errors, variance, df = torch.empty_like(runs.y), torch.empty_like(runs.y), None
+    for number in fold.unique():
+        held = fold == number
+        refitted = fit_hetgp(model._with_runs(runs.select(~held)))
+        part = prediction_errors(refitted, runs.X[held], runs.y[held, None])
+        errors[held], variance[held], df = part.errors, part.variance, part.df
+    return Errors(errors, variance, df)
+
+
+def compare_models(
+    models: Sequence[ReplicatedModel] | Mapping[str, ReplicatedModel], *, folds: int = 5
+) -> Comparison:
+    """Compare models of the same runs by cross-validation. The models are left as they are.
+
+    Each is refitted once per fold with its own options. Likelihoods would not do, since latent
+    noise always fits its own data better.
+
+    Example:
+        >>> print(compare_models([HomGP(X, Y), HetGP(X, Y)]))
+
+    Args:
+        models: A list, or a mapping from names to models.
+        folds: The number of folds. The runs of a site are spread over them.
+    """
+    if not isinstance(models, Mapping):
+        kinds = [type(model).__name__ for model in models]
+        names = [kind if kinds.count(kind) == 1 else f"{kind} {i}" for i, kind in enumerate(kinds)]
+        models = dict(zip(names, models))
+    if len(models) < 2:
+        raise ValueError(f"There are {len(models)} models to compare. Pass at least two.")
+    first = next(iter(models.values()))
+    for name, model in models.items():
+        check_member(model, "compare_models")
+        if not (
+            torch.equal(model._runs.X, first._runs.X) and torch.equal(model._runs.y, first._runs.y)
+        ):
+            raise ValueError(
+                f"{name} has other runs than the first model. Build all on the same X and Y."
+            )
+    fold = first.replicates.index.argsort(stable=True).argsort() % check_count("folds", folds, 2)
+    errors = {name: _cross_validate(model, fold) for name, model in models.items()}
+    scores = {name: part.scores() for name, part in errors.items()}
+    top = max(scores, key=lambda name: scores[name].score)
+    standard_errors = {
+        name: float((errors[top].run_scores - part.run_scores).std()) / len(fold) ** 0.5
+        for name, part in errors.items()
+    }
+    close = [n for n in scores if scores[top].score - scores[n].score <= 2 * standard_errors[n]]
+    sizes = {name: len(model._settings.keys() - {"warp"}) for name, model in models.items()}
+    return Comparison(
+        scores, standard_errors, min(close, key=lambda n: (sizes[n], -scores[n].score))
+    )

@@ -1,0 +1,173 @@
+"""Which inputs drive the mean, and which the noise."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from botorch_hetgp.analysis.indices import Indices, closed_form_indices, sampled_indices
+from botorch_hetgp.analysis.tables import format_table, input_names
+from botorch_hetgp.checks import ArrayLike, as_bounds, check_count
+from botorch_hetgp.fit import check_member
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.noise import ProcessNoise
+
+_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Effects:
+    """How one surface depends on d inputs that are uniform over a box. It prints as a table.
+
+    Attributes:
+        names: Of the inputs.
+        first_order: The share of the surface's variance due to each input alone, `d`.
+        total: The same with all its interactions, `d`.
+        grid: `g x d` values of each input.
+        main_effects: The average of the surface with one input held at each grid value, `g x d`.
+        average: Of the surface over the box.
+        sd: Its standard deviation over the box, which the indices divide up.
+        first_order_interval: The 5% and 95% posterior quantiles, `2 x d`, if asked for.
+        total_interval: Likewise.
+        main_effects_interval: Likewise, `2 x g x d`.
+    """
+
+    names: tuple[str, ...]
+    first_order: Tensor
+    total: Tensor
+    grid: Tensor
+    main_effects: Tensor
+    average: float
+    sd: float
+    first_order_interval: Tensor | None = None
+    total_interval: Tensor | None = None
+    main_effects_interval: Tensor | None = None
+
+    def __repr__(self) -> str:
+        def cell(values: Tensor, interval: Tensor | None, k: int) -> str:
+            limits = "" if interval is None else f" [{interval[0, k]:.3f}, {interval[1, k]:.3f}]"
+            return f"{values[k]:.3f}{limits}"
+
+        rows = [
+            [
+                name,
+                cell(self.first_order, self.first_order_interval, k),
+                cell(self.total, self.total_interval, k),
+            ]
+            for k, name in enumerate(self.names)
+        ]
+        table = format_table([["input", "first order", "total"], *rows])
+        return f"average {self.average:.4g}, sd over the box {self.sd:.4g}\n{table}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """The `Effects` on the `mean` response, and on the `noise` variance of one run."""
+
+    mean: Effects
+    noise: Effects
+
+    def __repr__(self) -> str:
+        return f"Mean response: {self.mean}\n\nNoise variance: {self.noise}"
+
+
+def _deviations(process: Kriging, bounds: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
+    """Posterior draws less the mean, `m x draws`: exact at 512 points, and interpolated between."""
+    unit = bounds.new_tensor(qmc.Sobol(bounds.shape[1], rng=seed).random_base2(9))
+    anchors = process.at(torch.lerp(bounds[0], bounds[1], unit), noise=False)
+    values, vectors = torch.linalg.eigh(process.joint_covariance(anchors))
+    kept = values > torch.maximum(1e-8 * values[-1], 1e-11 * process.outputscale)
+    normals = bounds.new_tensor(np.random.default_rng(seed).normal(size=(int(kept.sum()), _DRAWS)))
+    weights = (vectors[:, kept] / values[kept].sqrt()) @ normals
+    return lambda X: process.covariance(process.at(X, noise=False), anchors) @ weights
+
+
+def _effects(
+    names: tuple[str, ...], grid: Tensor, best: Indices, drawn: Indices | None, least_sd: Tensor
+) -> Effects:
+    """`drawn` holds the estimate of the same surface as `best`, and then its posterior draws."""
+    sd = best.variance[0].sqrt()
+    varies = sd > least_sd
+    first, total = (torch.where(varies, part[0], 0.0).clamp(0, 1) for part in best[:2])
+    intervals = []
+    if drawn is not None:
+        levels = grid.new_tensor([0.05, 0.95])
+        intervals = [
+            (draws[1:] - draws[0] + own).quantile(levels, 0) for draws, own in zip(drawn[:3], best)
+        ]
+        intervals[:2] = [torch.where(varies, part, 0.0).clamp(0, 1) for part in intervals[:2]]
+    return Effects(
+        names, first, total, grid, best.main_effects[0], float(best.average), float(sd), *intervals
+    )
+
+
+@torch.no_grad()
+def sensitivity(
+    model: ReplicatedModel,
+    bounds: ArrayLike,
+    *,
+    names: Sequence[str] | None = None,
+    intervals: bool = False,
+    grid_size: int = 33,
+    samples: int = 4096,
+    seed: int = 0,
+) -> Sensitivity:
+    """Sobol' indices and main effects of the predicted mean and of the predicted noise variance.
+
+    Those of the mean are in closed form, and those of the noise come from quasi-Monte Carlo. A
+    constant surface has indices of zero. After Zhang, Gramacy, Johnson, Rose and Smith,
+    "Batch-sequential design and heteroskedastic surrogate modeling", section 6.2.
+
+    Args:
+        model: A fitted model of the family.
+        bounds: The `2 x d` box over which the inputs are uniform.
+        names: Of the inputs.
+        intervals: Whether to add 90% intervals, from 200 posterior draws of each surface.
+        grid_size: The number of values of each input at which main effects are given.
+        samples: For quasi-Monte Carlo, rounded up to a power of two.
+        seed: For the samples and the draws.
+    """
+    check_member(model, "sensitivity")
+    kriging, noise = model._kriging, model._algebra.noise
+    box = as_bounds(bounds, kriging.sites)
+    labels = input_names(names, box.shape[1])
+    steps = torch.linspace(
+        0, 1, check_count("grid_size", grid_size, 2), dtype=box.dtype, device=box.device
+    )
+    grid = torch.lerp(box[0], box[1], steps.unsqueeze(-1))
+    check_count("samples", samples, 256)
+
+    def sampled(
+        function: Callable[[Tensor], Tensor], draws: Callable[[Tensor], Tensor] | None = None
+    ) -> Indices:
+        def columns(X: Tensor) -> Tensor:
+            own = function(X).unsqueeze(-1)
+            return own if draws is None else torch.cat([own, draws(X)], -1)
+
+        return sampled_indices(columns, box, grid, samples, seed)
+
+    mean = closed_form_indices(kriging, box, grid) or sampled(kriging.mean)
+    variance = sampled(kriging.noise)
+    mean_draws = noise_draws = None
+    if intervals:
+        of_mean = _deviations(kriging, box, seed)
+        mean_draws = sampled(kriging.mean, lambda X: kriging.mean(X).unsqueeze(-1) + of_mean(X))
+        if isinstance(noise, ProcessNoise):
+            of_log, factor = (
+                _deviations(noise.process, box, seed + 1),
+                model._algebra.student_factor,
+            )
+            noise_draws = sampled(
+                kriging.noise,
+                lambda X: factor * (noise.log_moments(X)[0].unsqueeze(-1) + of_log(X)).exp(),
+            )
+        else:
+            noise_draws = Indices(*(torch.cat([part, part]) for part in variance))
+    return Sensitivity(
+        _effects(labels, grid, mean, mean_draws, 1e-12 * mean.average[0].abs()),
+        _effects(labels, grid, variance, noise_draws, 1e-3 * variance.average[0]),
+    )

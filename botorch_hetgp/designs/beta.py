@@ -1,0 +1,107 @@
+"""Designs in the unit cube whose pairwise distances, over √d, follow a Beta distribution.
+
+After Zhang, Cole and Gramacy, "Distance-distributed design for Gaussian process surrogates",
+algorithms 1 and 2. Here each step weighs many moves at once and takes the best. A move is judged
+from the O(n) distances it changes, by their effect on a histogram whose bins are equally likely
+under the target. The misfit is a high power of the gaps between the two distribution functions:
+unlike the Kolmogorov-Smirnov distance, it also rewards closing a gap that is not the largest.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import pdist
+
+_BINS, _TABLE, _MOVES = 512, 2**14, 32
+
+# From a design: for each of several moves, the rows it changes (moves x r) and their new values.
+Moves = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+
+
+def default_shape(d: int) -> tuple[float, float]:
+    """The shape of the Beta distribution for d inputs."""
+    return 2.5, 4.0
+
+
+def _redraw(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Redraw one site: in all its coordinates, or in a share of them."""
+    rows = rng.integers(len(X), size=(_MOVES, 1))
+    chance, fresh = rng.random((2, _MOVES, 1, X.shape[1]))
+    return rows, np.where(chance < rng.random((_MOVES, 1, 1)) + 0.2, fresh, X[rows])
+
+
+def _swap(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Swap two sites' Latin cells along one input, and jitter them within the cells."""
+    n, d = X.shape
+    first, gap, column, *jitter = rng.random((5, _MOVES))
+    rows = (np.stack([first * n, (first * n).astype(int) + 1 + gap * (n - 1)], 1) % n).astype(int)
+    new, moves, column = X[rows], np.arange(_MOVES), (column * d).astype(int)
+    new[moves, :, column] = (np.floor(new[moves, ::-1, column] * n) + np.transpose(jitter)) / n
+    return rows, new
+
+
+def _improve(
+    X: np.ndarray,
+    moves: Moves,
+    shape: tuple[float, float],
+    iterations: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    n, d = X.shape
+    levels = stats.beta.cdf((np.arange(_TABLE + 1) + 0.5) / _TABLE, *shape)
+    table = np.minimum(levels * _BINS, _BINS - 1).astype(np.intp)
+
+    def bins(points: np.ndarray) -> np.ndarray:
+        squared = np.square(points).sum(-1, keepdims=True) + np.square(X).sum(-1) - 2 * points @ X.T
+        return table[(np.sqrt(np.abs(squared) / d) * _TABLE).astype(np.intp)]
+
+    def misfit(gaps: np.ndarray) -> np.ndarray:
+        squares = np.square(gaps)
+        return np.einsum("...i,...i", squares, squares)
+
+    current = bins(X)
+    counts = np.bincount(current[np.triu_indices(n, 1)], minlength=_BINS)
+    gaps = counts.cumsum() - counts.sum() * np.arange(1, _BINS + 1) / _BINS
+    best, each = misfit(gaps), np.arange(_MOVES)
+    offsets = _BINS * each[:, None, None]
+    for _ in range(iterations):
+        rows, new = moves(X, rng)
+        old, changed = current[rows], bins(new.reshape(-1, d)).reshape(*rows.shape, n)
+        # Distances among the moved sites cancel, but for the one between a swapped pair.
+        for column in rows.T:
+            changed[each, :, column] = old[each, :, column]
+        if rows.shape[1] == 2:
+            between = np.sqrt(np.square(new[:, 0] - new[:, 1]).mean(-1))
+            changed[each, 0, rows[:, 1]] = table[(between * _TABLE).astype(np.intp)]
+        gained, lost = (
+            np.bincount((b + offsets).ravel(), minlength=_MOVES * _BINS) for b in (changed, old)
+        )
+        trials = (gained - lost).reshape(_MOVES, _BINS).cumsum(1) + gaps
+        misfits = misfit(trials)
+        move = misfits.argmin()
+        if misfits[move] < best:
+            best, gaps, moved = misfits[move], trials[move], rows[move]
+            X[moved] = new[move]
+            current[moved] = changed[move]
+            current[moved[-1], moved[0]] = changed[move, 0, moved[-1]]
+            current[:, moved] = current[moved].T
+    return X
+
+
+def beta_design(
+    n: int, d: int, shape: tuple[float, float], *, latin: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """`n x d` sites. If `latin`, they are also a Latin hypercube."""
+    X = stats.qmc.LatinHypercube(d, rng=rng).random(n) if latin else rng.random((n, d))
+    return (
+        X if n < 2 else _improve(X, _swap if latin else _redraw, shape, min(10 * n * d, 3000), rng)
+    )
+
+
+def ks_distance(X: np.ndarray, shape: tuple[float, float]) -> float:
+    """The Kolmogorov-Smirnov distance of a unit-cube design's distances from the target."""
+    levels = stats.beta.cdf(np.sort(pdist(X)) / np.sqrt(X.shape[1]), *shape)
+    return float(
+        np.abs(levels - (np.arange(len(levels)) + 0.5) / len(levels)).max() + 0.5 / len(levels)
+    )

@@ -1,0 +1,96 @@
+"""The first runs of a study."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from botorch_hetgp.checks import ArrayLike, as_bounds, check_count
+from botorch_hetgp.designs.beta import beta_design, default_shape
+from botorch_hetgp.designs.maximin import maximin_design
+from botorch_hetgp.grid import Grid
+
+_METHODS = ("lhsbeta", "betadist", "lhs", "maximin", "sobol")
+
+
+def _unit_design(
+    method: str, n: int, d: int, shape: tuple[float, float], rng: np.random.Generator
+) -> np.ndarray:
+    match method:
+        case "lhs":
+            return qmc.LatinHypercube(d, rng=rng).random(n)
+        case "sobol":
+            return qmc.Sobol(d, rng=rng).random_base2((n - 1).bit_length())[:n]
+        case "maximin":
+            return maximin_design(n, d, rng)
+    return beta_design(n, d, shape, latin=method == "lhsbeta", rng=rng)
+
+
+def _separate(sites: Tensor, grid: Grid, rng: np.random.Generator) -> Tensor:
+    """Walk each site that rounding has put on an earlier one to a free setting nearby."""
+    taken = set()
+    for row, site in enumerate(sites):
+        while tuple(site.tolist()) in taken:
+            near = grid.neighbours(site)[1:]
+            free = [x for x in near if tuple(x.tolist()) not in taken] or list(near)
+            site = free[rng.integers(len(free))]
+        sites[row] = site
+        taken.add(tuple(site.tolist()))
+    return sites
+
+
+def initial_design(
+    n: int,
+    bounds: ArrayLike,
+    *,
+    method: str = "lhsbeta",
+    replicates: int = 3,
+    steps: Mapping[int, float] | None = None,
+    shape: tuple[float, float] | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """The rows to run first: n distinct sites, each repeated.
+
+    Args:
+        n: The number of sites.
+        bounds: The `2 x d` box.
+        method: `"betadist"` gives the distances between sites a Beta distribution, which suits
+            the estimation of lengthscales; `"lhsbeta"` does so within a Latin hypercube.
+            `"lhs"`, `"maximin"` and `"sobol"` fill the space.
+        replicates: The number of runs at each site.
+        steps: Maps an input to its step from the lower bound. `{0: 1}` makes input 0 an integer.
+        shape: The two parameters of the Beta distribution, for distances over the diagonal.
+        seed: By default it is drawn from torch's generator.
+
+    Returns:
+        `(n · replicates) x d` settings on the device of `bounds`, site by site.
+    """
+    box = as_bounds(bounds)
+    n, replicates = check_count("n", n, 1), check_count("replicates", replicates, 1)
+    if method not in _METHODS:
+        raise ValueError(f"method is {method!r}. Pass one of {', '.join(map(repr, _METHODS))}.")
+    if shape is not None and (
+        "beta" not in method or len(shape) != 2 or not all(0 < s < math.inf for s in shape)
+    ):
+        raise ValueError(
+            f"shape is {shape} for method {method!r}. Pass two positive numbers, with 'lhsbeta' or 'betadist'."
+        )
+    grid = Grid(box, steps)
+    if grid.size < n:
+        raise ValueError(
+            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, and raise replicates."
+        )
+    rng = np.random.default_rng(
+        int(torch.randint(2**31, (), device=box.device)) if seed is None else seed
+    )
+    free = box[1] > box[0]
+    d = max(1, int(free.sum()))
+    unit = box.new_zeros(n, len(free))
+    unit[:, free] = box.new_tensor(_unit_design(method, n, d, shape or default_shape(d), rng))
+    sites = grid.from_unit(unit)
+    return (_separate(sites, grid, rng) if grid.stepped.any() else sites).repeat_interleave(
+        replicates, 0
+    )

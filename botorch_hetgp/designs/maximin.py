@@ -1,0 +1,16 @@
+"""Designs in the unit cube whose closest pair is far apart."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+
+def maximin_design(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    """`n x d` sites. Each in turn moves to the trial point that is farthest from the others."""
+    X = qmc.LatinHypercube(d, rng=rng).random(n)
+    for reach in np.geomspace(1, 0.01, 40 if n > 1 else 0) * n ** (-1 / d):
+        for row in range(n):
+            near = (X[row] + reach * rng.normal(size=(24, d))).clip(0, 1)
+            trials = np.concatenate([X[row : row + 1], near, rng.random((8, d))])
+            X[row] = trials[cdist(trials, np.delete(X, row, 0)).min(1).argmax()]
+    return X

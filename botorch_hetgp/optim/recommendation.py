@@ -1,0 +1,74 @@
+"""The setting to use once the runs are spent."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_hetgp.acquisition.base import Criterion, LogGain
+from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.optim.lookahead import optimize_lookahead
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommendation:
+    """The setting with the best predicted mean.
+
+    Attributes:
+        X: Its setting, `1 x d`.
+        mean: Its predicted mean response.
+        sd: The standard deviation of that prediction.
+        noise_sd: The standard deviation of one run there.
+        runs: How many runs it has had, which is 0 for a new setting.
+    """
+
+    X: Tensor
+    mean: float
+    sd: float
+    noise_sd: float
+    runs: int
+
+    def __repr__(self) -> str:
+        setting = ", ".join(f"{value:.6g}" for value in self.X[0].tolist())
+        return (
+            f"Recommendation(X=[{setting}], mean={self.mean:.4g}, sd={self.sd:.3g}, "
+            f"noise_sd={self.noise_sd:.3g}, runs={self.runs})"
+        )
+
+
+class _Mean(Criterion):
+    """The predicted mean, free of the unit and the origin of Y."""
+
+    def __init__(self, model: Model, maximize: bool) -> None:
+        super().__init__(model)
+        self._unit = self.kriging.outputscale.sqrt() * (1 if maximize else -1)
+
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        return lambda view: 100 * (view.points.mean - self.kriging.trend.constant) / self._unit
+
+
+def recommend(
+    model: Model, bounds: ArrayLike | None = None, *, maximize: bool = True, **options: Any
+) -> Recommendation:
+    """The best setting, judged by its predicted mean and not by its luckiest run.
+
+    Args:
+        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        bounds: The `2 x d` box to search. Without it, the best of the sites is recommended.
+        maximize: False recommends the lowest mean.
+        **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
+    """
+    criterion = _Mean(model, maximize)
+    sites, counts = criterion.kriging.sites, criterion.replicates.counts
+    if bounds is not None:
+        X = optimize_lookahead(criterion, bounds, **({"tolerance": 0.0, "seed": 0} | options)).X
+    elif options:
+        raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
+    else:
+        X = sites[criterion(sites.unsqueeze(-2)).argmax(0, keepdim=True)]
+    best, runs = criterion.kriging.at(X), int(counts[(sites == X).all(-1)].sum())
+    return Recommendation(
+        X, float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt()), runs
+    )

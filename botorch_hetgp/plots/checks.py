@@ -1,0 +1,153 @@
+"""Calibration, sensitivity, and the distances in a design."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from scipy import stats
+from scipy.spatial.distance import pdist
+
+from botorch_hetgp.analysis.diagnostics import leave_one_out
+from botorch_hetgp.analysis.sensitivity import Sensitivity
+from botorch_hetgp.checks import ArrayLike, as_bounds, as_settings
+from botorch_hetgp.designs.beta import default_shape
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
+from botorch_hetgp.replicates import find_replicates
+
+
+def plot_calibration(
+    model: ReplicatedModel, *, y_name: str = "y", ax: Panels | None = None
+) -> np.ndarray:
+    """Two panels: site means against their leave-one-out predictions, and residual quantiles."""
+    result = leave_one_out(model)
+    left, right = axes = panels(ax, 1, 2)
+    kriging = model._kriging
+    half = 1.96 * host((result.variance + kriging.site_variance).sqrt())
+    left.errorbar(
+        host(result.mean),
+        host(kriging.means),
+        half,
+        fmt="o",
+        color=BLUE,
+        markersize=3,
+        elinewidth=0.5,
+        label="sites, with 95% intervals",
+    )
+    left.axline((float(result.mean[0]),) * 2, slope=1, color=GREY, linestyle="--", linewidth=1)
+    left.set(
+        xlabel=f"{y_name} predicted from the other sites", ylabel=f"mean of {y_name} at the site"
+    )
+    residuals = np.sort(host(result.residuals))
+    normal = stats.norm.ppf((np.arange(len(residuals)) + 0.5) / len(residuals))
+    right.plot(
+        normal,
+        residuals,
+        ".",
+        color=BLUE,
+        label=f"runs: {result.scores.coverage:.0%} within their 95% intervals",
+    )
+    right.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+    right.set(xlabel="normal quantile", ylabel="standardised residual")
+    legend(left)
+    legend(right)
+    return axes
+
+
+def plot_main_effects(
+    result: Sensitivity, *, y_name: str = "y", ax: Panels | None = None
+) -> np.ndarray:
+    """The main effect of each input: on the mean in the top row, and on the noise below."""
+    d = len(result.mean.names)
+    if ax is None:
+        ax = plt.subplots(
+            2, d, figsize=(1 + 2.3 * d, 5), layout="constrained", sharex="col", sharey="row"
+        )[1]
+    axes = panels(ax, 2, d).reshape(2, d)
+    for row, effects, colour, name in [
+        (axes[0], result.mean, BLUE, f"mean of {y_name}"),
+        (axes[1], result.noise, RED, "noise variance"),
+    ]:
+        row[0].set_ylabel(name)
+        for k, panel in enumerate(row):
+            grid = host(effects.grid[:, k])
+            panel.axhline(effects.average, color=GREY, linestyle=":", linewidth=1)
+            panel.plot(grid, host(effects.main_effects[:, k]), color=colour)
+            if effects.main_effects_interval is not None:
+                panel.fill_between(
+                    grid,
+                    *host(effects.main_effects_interval[..., k]),
+                    color=colour,
+                    alpha=0.25,
+                    linewidth=0,
+                )
+    for panel, name in zip(axes[1], result.mean.names):
+        panel.set_xlabel(name)
+    return axes
+
+
+def plot_indices(result: Sensitivity, *, y_name: str = "y", ax: Panels | None = None) -> np.ndarray:
+    """First-order and total indices, in one panel for the mean and one for the noise."""
+    axes = panels(ax, 1, 2)
+    rows = np.arange(len(result.mean.names))
+    for panel, effects, name in [
+        (axes[0], result.mean, f"the mean of {y_name}"),
+        (axes[1], result.noise, "the noise variance"),
+    ]:
+        for shift, values, interval, colour, label in [
+            (-0.2, effects.first_order, effects.first_order_interval, BLUE, "first order"),
+            (0.2, effects.total, effects.total_interval, ORANGE, "total"),
+        ]:
+            panel.barh(rows + shift, host(values), 0.38, color=colour, label=label)
+            if interval is not None:
+                panel.hlines(rows + shift, *host(interval), color="black")
+        panel.set_yticks(rows, effects.names)
+        panel.set(
+            xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel=f"share of the variation in {name}"
+        )
+        legend(panel)
+    return axes
+
+
+def plot_design(
+    X: ArrayLike,
+    bounds: ArrayLike,
+    *,
+    inputs: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    shape: tuple[float, float] | None = None,
+    ax: Panels | None = None,
+) -> np.ndarray:
+    """Two panels: the sites of `N x d` runs, and their distances beside the Beta `shape`."""
+    box = as_bounds(bounds)
+    X = as_settings("X", X, box)
+    view, replicates = (
+        Slice(box, box, inputs, None, names),
+        find_replicates(X, torch.zeros_like(X[:, 0])),
+    )
+    left, right = axes = panels(ax, 1, 2)
+    if view.is_line:
+        left.stem(*view.project(replicates.sites), host(replicates.counts), basefmt=" ")
+        left.set(xlabel=view.names[view.inputs[0]], ylabel="runs")
+    else:
+        view.draw_sites(left, replicates, "sites, larger with more runs")
+        left.set(xlabel=view.names[view.inputs[0]], ylabel=view.names[view.inputs[1]])
+        legend(left)
+    varying = box[1] > box[0]
+    d = int(varying.sum())
+    distances = pdist(host((replicates.sites / (box[1] - box[0]))[:, varying])) / np.sqrt(d)
+    right.hist(
+        distances,
+        np.linspace(0, 1, 26),
+        density=len(distances) > 0,
+        color=BLUE,
+        alpha=0.6,
+        label="pairs of sites",
+    )
+    a, b = shape or default_shape(d)
+    ticks = np.linspace(0, 1, 200)
+    right.plot(ticks, stats.beta.pdf(ticks, a, b), color=RED, label=f"Beta({a:.3g}, {b:.3g})")
+    right.set(xlabel="distance, as a share of the diagonal", ylabel="density")
+    legend(right)
+    return axes

@@ -1,0 +1,220 @@
+"""The mean, the noise and a contour of a fitted model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from botorch_hetgp.acquisition.contour import exceedance_probability
+from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.fit import check_member
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
+
+
+def _slice(
+    model: ReplicatedModel,
+    bounds: ArrayLike | None,
+    inputs: Sequence[int] | None,
+    at: ArrayLike | None,
+    names: Sequence[str] | None,
+) -> Slice:
+    check_member(model, "A plot")
+    return Slice(
+        model.bounds if bounds is None else bounds, model.replicates.sites, inputs, at, names
+    )
+
+
+def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
+    posterior = model.posterior(view.X, observation_noise=runs)
+    low, high = map(view.shaped, posterior.quantile(view.X.new_tensor([0.025, 0.975])))
+    colour, label = (ORANGE, "95% of runs") if runs else (BLUE, "95% for the mean")
+    ax.fill_between(view.ticks[0], low, high, color=colour, alpha=0.3, linewidth=0, label=label)
+    if not runs:
+        ax.plot(view.ticks[0], view.shaped(posterior.mean), color=BLUE, label="mean")
+
+
+def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
+    """The runs, and beneath them a bar for the count at each site."""
+    ax.plot(
+        *view.project(model.train_inputs[0]),
+        host(model.train_targets),
+        ".",
+        color="black",
+        markersize=3,
+        label="runs",
+    )
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.16 * (high - low), high)
+    counts = host(model.replicates.counts)
+    most = int(counts.max())
+    strip = ax.inset_axes((0, 0, 1, 0.12), sharex=ax)
+    strip.vlines(*view.project(model.replicates.sites), 0, counts, color=GREY, linewidth=1)
+    strip.set(ylim=(0, most), yticks=[0, most], facecolor="none")
+    strip.tick_params(
+        bottom=False,
+        labelbottom=False,
+        left=False,
+        labelleft=False,
+        right=True,
+        labelright=True,
+        labelsize="small",
+    )
+    strip.spines[:].set_visible(False)
+    strip.yaxis.set_label_position("right")
+    strip.set_ylabel("runs", fontsize="small")
+
+
+@torch.no_grad()
+def plot_fit(
+    model: ReplicatedModel,
+    bounds: ArrayLike | None = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    y_name: str = "y",
+    ax: Panels | None = None,
+) -> Axes | np.ndarray:
+    """A fit along one input, or over two.
+
+    Along one: the mean, its band, the band of single runs and, unless it is a slice, the runs and
+    their counts. Over two, in four panels: the mean, its uncertainty, the noise and the design.
+    """
+    view = _slice(model, bounds, inputs, at, names)
+    if view.is_line:
+        (only,) = panels(ax)
+        _draw_band(only, model, view, runs=True)
+        _draw_band(only, model, view, runs=False)
+        if view.is_whole:
+            _draw_runs(only, model, view)
+        view.label(only, y_name)
+        legend(only)
+        return only
+    axes = panels(ax, 2, 2)
+    posterior, replicates = model.posterior(view.X), model.replicates
+    view.colour(axes[0], posterior.mean, f"mean of {y_name}")
+    view.colour(axes[1], posterior.variance.sqrt(), "sd of the mean", cmap="cividis")
+    view.colour(axes[2], model.noise_variance(view.X).sqrt(), "sd of one run", cmap="magma")
+    counts = host(replicates.counts)
+    dots = axes[3].scatter(
+        *view.project(replicates.sites),
+        c=counts,
+        s=24,
+        cmap="cividis_r",
+        vmin=0,
+        edgecolors="black",
+        linewidths=0.4,
+    )
+    name = "runs at each site" + ("" if view.is_whole else ", projected")
+    axes[3].figure.colorbar(dots, ax=axes[3], label=name, ticks=MaxNLocator(integer=True))
+    view.label(axes[3])
+    return axes
+
+
+@torch.no_grad()
+def plot_noise(
+    model: ReplicatedModel,
+    bounds: ArrayLike | None = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    y_name: str = "y",
+    ax: Axes | None = None,
+) -> Axes:
+    """The standard deviation of one run; along one input, with its band and the sample values."""
+    view = _slice(model, bounds, inputs, at, names)
+    (only,) = panels(ax)
+    sd, name, replicates = (
+        model.noise_variance(view.X).sqrt(),
+        f"noise sd of {y_name}",
+        model.replicates,
+    )
+    if view.is_line:
+        low, high = map(view.shaped, _noise_band(model, view))
+        only.fill_between(
+            view.ticks[0], low, high, color=ORANGE, alpha=0.3, linewidth=0, label="95% interval"
+        )
+        only.plot(view.ticks[0], view.shaped(sd), color=RED, label="sd of one run")
+        repeated = replicates.counts > 1
+        if view.is_whole and repeated.any():
+            sample = (replicates.within_ss / (replicates.counts - 1))[repeated].sqrt()
+            only.plot(
+                *view.project(replicates.sites[repeated]),
+                host(sample),
+                "x",
+                color="black",
+                markersize=4,
+                label="sample sd",
+            )
+        only.set_ylim(bottom=0)
+        view.label(only, name)
+    else:
+        view.colour(only, sd, name, cmap="magma")
+        view.draw_sites(only, replicates)
+    legend(only)
+    return only
+
+
+def _noise_band(model: ReplicatedModel, view: Slice) -> tuple[torch.Tensor, torch.Tensor]:
+    log_noise = model.noise_posterior(view.X)
+    half = 1.96 * log_noise.variance.sqrt()
+    return ((log_noise.mean - half) / 2).exp(), ((log_noise.mean + half) / 2).exp()
+
+
+@torch.no_grad()
+def plot_contour(
+    model: ReplicatedModel,
+    threshold: float,
+    bounds: ArrayLike | None = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    y_name: str = "y",
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the mean crosses `threshold`, and where the side is in doubt at the 95% level."""
+    view = _slice(model, bounds, inputs, at, names)
+    (only,) = panels(ax)
+    probability = exceedance_probability(model, view.X, threshold)
+    chance = view.shaped(probability)
+    if view.is_line:
+        _draw_band(only, model, view, runs=False)
+        only.axhline(threshold, color=RED, linestyle="--", label="threshold")
+        doubt = list(np.abs(chance - 0.5) < 0.475)
+        only.fill_between(
+            view.ticks[0],
+            0,
+            1,
+            where=doubt,
+            transform=only.get_xaxis_transform(),
+            color=GREY,
+            alpha=0.2,
+            linewidth=0,
+            label="in doubt",
+        )
+        if view.is_whole:
+            _draw_runs(only, model, view)
+        view.label(only, y_name)
+    else:
+        view.colour(
+            only,
+            probability,
+            f"P(mean of {y_name} > {threshold:g})",
+            levels=np.linspace(0, 1, 11),
+            cmap="cividis",
+        )
+        for levels, style, label in [([0.5], "-", "contour"), ([0.025, 0.975], "--", "95% band")]:
+            crossed = [level for level in levels if chance.min() < level < chance.max()]
+            if crossed:
+                only.contour(
+                    *view.ticks, chance, crossed, colors=RED, linestyles=style, linewidths=1.2
+                )
+                only.plot([], [], style, color=RED, label=label)
+        view.draw_sites(only, model.replicates)
+    legend(only, 5)
+    return only
