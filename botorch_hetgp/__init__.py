@@ -15,6 +15,7 @@ from botorch_hetgp.acquisition.jackknife import KDSK
 from botorch_hetgp.analysis.comparison import compare_models
 from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.sensitivity import sensitivity
+from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.designs.initial import initial_design
 from botorch_hetgp.fit import fit_hetgp, update_hetgp
 from botorch_hetgp.mlls.hyperparameters import Estimate
@@ -33,6 +34,7 @@ __all__ = [
     "IMSPE",
     "KDSK",
     "AdaptHorizon",
+    "Campaign",
     "ContourICU",
     "ContourMCU",
     "ContourMEE",

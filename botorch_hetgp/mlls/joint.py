@@ -20,7 +20,7 @@ from botorch_hetgp.mlls.hyperparameters import from_raw
 from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, JointNoise, Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Block, Optimum
-from botorch_hetgp.mlls.strategies import fit_constant
+from botorch_hetgp.mlls.strategies import fit_constant, log_chi_square_bias
 
 _ITERATIONS = 100
 
@@ -96,10 +96,15 @@ def _noise_start(problem: Problem, constant: Raw) -> Raw:
         sample.within_ss / sample.counts
         + (sample.means - _predict_sites(problem, constant)).square()
     )
-    inner = problem.on_log_variances(sample.sites, (squares + sample.floor).log())
-    smoothed = _predict_sites(inner, fit_constant(inner).raw)
-    one = torch.ones_like(smoothed[:1])
-    return {"latent": smoothed, "smoothing": math.log(1e-6) * one, "noise_ratio": 0 * one}
+    logs = (squares + sample.floor).log() - log_chi_square_bias(sample.counts)
+    inner = problem.on_log_variances(sample.sites, logs)
+    fit = fit_constant(inner).raw
+    ratio = (fit["lengthscale"] - constant["lengthscale"]).min().view(1)
+    return {
+        "latent": _predict_sites(inner, fit),
+        "smoothing": torch.full_like(ratio, math.log(1e-6)),
+        "noise_ratio": ratio,
+    }
 
 
 def fit_joint(problem: Problem, start: Raw | None = None) -> Optimum:

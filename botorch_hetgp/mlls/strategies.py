@@ -69,12 +69,20 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
     return (1 + 2 * gradients["log_noise"] / problem.sample.counts).clamp_min(1e-8)
 
 
+def log_chi_square_bias(dof: Tensor) -> Tensor:
+    """The mean of the log of a χ² variable over its degrees of freedom."""
+    return (dof / 2).digamma() - (dof / 2).log()
+
+
 def _residual_latents(problem: Problem, constant: Raw) -> Tensor:
     """The log of each site's mean squared residual under constant noise, less its bias."""
     counts = problem.sample.counts
     log_noise = constant["noise"].expand(len(counts))
-    bias = (counts / 2).digamma() - (counts / 2).log()
-    return log_noise + _squared_errors(problem, constant, log_noise).log() - bias
+    return (
+        log_noise
+        + _squared_errors(problem, constant, log_noise).log()
+        - log_chi_square_bias(counts)
+    )
 
 
 def _search_latent(problem: Problem, start: Raw, tolerance: float = TOLERANCE) -> Optimum:

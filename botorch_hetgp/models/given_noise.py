@@ -9,7 +9,7 @@ from botorch_hetgp.mlls.hyperparameters import from_raw
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
-from botorch_hetgp.mlls.strategies import fit_constant, fit_given
+from botorch_hetgp.mlls.strategies import fit_constant, fit_given, log_chi_square_bias
 from botorch_hetgp.models.estimation import Fit
 from botorch_hetgp.models.noise import ProcessNoise
 
@@ -27,7 +27,7 @@ def smooth_variances(
     variances = variances.clamp_min(problem.sample.floor)
     logs, ones = variances.log(), torch.ones_like(variances)
     if dof is not None:
-        logs = logs - (dof / 2).digamma() + (dof / 2).log()
+        logs = logs - log_chi_square_bias(dof)
     inner = problem.on_log_variances(sites, logs)
     nugget = ones if dof is None else (dof / 2).polygamma(1)
     if not search:

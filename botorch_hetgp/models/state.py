@@ -50,6 +50,11 @@ class FittedState(Module):
         )
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        # Whether the noise was given is part of the state too.
+        if "latent" in self._parameters and prefix + "latent" in state_dict:
+            self._buffers.pop("site_noise", None)
+            if prefix + "site_noise" in state_dict:
+                self._set_state({"site_noise": self.latent})
         state = self._state()
         for name in _PER_SITE:
             incoming = state_dict.get(prefix + name)

@@ -7,6 +7,7 @@ GP's times (df - 2 + misfit) / (df - 2 + N). After Binois and Gramacy, "hetGP", 
 
 from typing import Any
 
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter, as_setting
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
@@ -15,14 +16,28 @@ from botorch_hetgp.models.homgp import HomGP
 class HetTP(HetGP):
     """`HetGP` as a Student-t process, with `df` > 2 degrees of freedom, estimated if None."""
 
-    def __init__(self, *args: Any, df: Hyperparameter = None, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        *args: Any,
+        df: Hyperparameter = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(train_X, train_Y, *args, **kwargs)
         self._add_setting("df", as_setting("df", df, 1))
 
 
 class HomTP(HomGP):
     """`HomGP` as a Student-t process, with `df` > 2 degrees of freedom, estimated if None."""
 
-    def __init__(self, *args: Any, df: Hyperparameter = None, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        *args: Any,
+        df: Hyperparameter = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(train_X, train_Y, *args, **kwargs)
         self._add_setting("df", as_setting("df", df, 1))

@@ -1,0 +1,111 @@
+"""Lookahead and batches, in the space that Ax's transforms give the model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from ax.adapter.transforms.one_hot import OH_PARAM_INFIX
+from ax.core.search_space import SearchSpaceDigest
+from ax.exceptions.core import UnsupportedError
+from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
+from ax.generators.torch_base import TorchOptConfig
+from torch import Tensor
+
+from botorch_hetgp.optim.constraints import Constraint
+from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.optim.space import Space
+
+_POOL_SIZE = 2048
+
+
+class HetGPAcquisition(Acquisition):
+    """Builds the criterion that its `options` name, and optimises it with exact replicates."""
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        search_space_digest: SearchSpaceDigest,
+        torch_opt_config: TorchOptConfig,
+        **kwargs: Any,
+    ) -> None:
+        digest = search_space_digest
+        if digest.task_features or digest.fidelity_features or digest.hierarchical_dependencies:
+            raise UnsupportedError(
+                "These criteria treat all parameters alike, so they cannot serve task, fidelity "
+                "or dependent parameters. Use Ax's default generation strategy."
+            )
+        self._config = torch_opt_config
+        super().__init__(surrogate, digest, torch_opt_config, **kwargs)
+
+    def _instantiate_acquisition(self) -> None:
+        self._goal = Goal(**self.options["goal"])
+        weights = self._config.objective_weights.flatten()
+        self._outcome = int(weights.abs().argmax())
+        self._bounds = weights.new_tensor(self.search_space_digest.bounds).mT
+        self.acqf = self._criterion = self._goal.build(
+            self._model, self._bounds, bool(weights.sum() > 0)
+        )
+        self.models_used = [self.surrogate.model_name_by_metric]
+        self.acq_function_sequence = None
+
+    def optimize(
+        self,
+        n: int,
+        search_space_digest: SearchSpaceDigest,
+        inequality_constraints: list[Constraint] | None = None,
+        equality_constraints: list[Constraint] | None = None,
+        fixed_features: dict[int, float] | None = None,
+        rounding_func: Callable[[Tensor], Tensor] | None = None,
+        optimizer_options: dict[str, Any] | None = None,
+        candidate_set: Tensor | None = None,
+        sampling_strategy: Any = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The next runs, the criterion's value, and a weight of one for each run."""
+        # Ax's own X_pending drops repeats, and so would forget pending replicates.
+        pending = self._config.pending_observations
+        X_pending = (
+            self._bounds[:0]
+            if pending is None
+            else pending[self._outcome].view(-1, self._bounds.shape[1])
+        )
+        choices = {
+            k: self._bounds.new_tensor(v).sort().values
+            for k, v in search_space_digest.discrete_choices.items()
+        }
+        steps = {
+            k: float(v[1] - v[0])
+            for k, v in choices.items()
+            if len(v) > 1 and v.diff().std(correction=0) <= 1e-10 * (v[1] - v[0])
+        }
+        region: dict[str, Any] = {
+            "steps": steps,
+            "fixed_features": fixed_features,
+            "inequality_constraints": inequality_constraints,
+            "equality_constraints": equality_constraints,
+        }
+        uneven = {k: values for k, values in choices.items() if k not in steps}
+        one_hot = [
+            k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
+        ]
+        if candidate_set is None and (uneven or one_hot):
+            pool = Space(self._bounds, self._bounds, **region).sample(
+                _POOL_SIZE, int(torch.randint(2**31, ()))
+            )
+            for k, values in uneven.items():
+                pool[:, k] = values[(pool[:, k, None] - values).abs().argmin(-1)]
+            if one_hot and rounding_func is not None:
+                pool[:, one_hot] = rounding_func(pool)[:, one_hot]
+            candidate_set = torch.cat([self._criterion.replicates.sites, X_pending, pool]).unique(
+                dim=0
+            )
+        q = (optimizer_options or {}).get("runs", n)
+        proposal = self._goal.propose(
+            self._criterion,
+            self._bounds,
+            q,
+            X_pending=X_pending,
+            candidates=candidate_set,
+            **region,
+        )
+        return proposal.X, proposal.value, proposal.X.new_ones(q)

@@ -1,0 +1,42 @@
+"""Teach Ax's JSON storage this package's classes. `docs/formats.md` describes the entries."""
+
+from typing import Any
+
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.storage.botorch_modular_registry import register_acquisition, register_model
+from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
+from ax.storage.json_store.decoder import generation_node_from_json
+from ax.storage.json_store.registry import CORE_CLASS_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+
+from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.nodes import BatchingStrategy, HetGPNode
+from botorch_hetgp.models.hetgp import HetGP
+
+VERSION = 1
+
+
+def _encode_node(node: HetGPNode) -> dict[str, Any]:
+    return generation_node_to_dict(node) | {"version": VERSION, "replicates": node.replicates}
+
+
+def _decode_node(entry: dict[str, Any]) -> GenerationNode:
+    version, replicates = entry.pop("version"), entry.pop("replicates")
+    if version > VERSION:
+        raise ValueError(
+            f"The saved generation strategy has format version {version}, which is newer than "
+            f"this release reads ({VERSION}). Upgrade botorch-hetgp."
+        )
+    node: Any = generation_node_from_json(entry)
+    node.__class__, node.replicates = HetGPNode, replicates
+    return node
+
+
+def register() -> None:
+    """Without this, saving a `Client` fails and leaves an empty file."""
+    register_model(HetGP)
+    register_acquisition(HetGPAcquisition)
+    CORE_ENCODER_REGISTRY[HetGPNode] = _encode_node
+    CORE_ENCODER_REGISTRY[BatchingStrategy] = lambda strategy: (
+        generation_strategy_to_dict(strategy) | {"__type": "GenerationStrategy"}
+    )
+    CORE_CLASS_DECODER_REGISTRY[HetGPNode.__name__] = _decode_node

@@ -1,0 +1,94 @@
+"""The generation strategy."""
+
+from dataclasses import asdict
+from typing import Any
+
+from ax.adapter.registry import Generators, MBM_X_trans
+from ax.adapter.transforms.derelativize import Derelativize
+from ax.adapter.transforms.standardize_y import StandardizeY
+from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generation_strategy.transition_criterion import MinTrials
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+
+from botorch_hetgp.ax import storage
+from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.nodes import HetGPNode
+from botorch_hetgp.checks import check_count
+from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.optim.goal import Goal, plain_horizon
+from botorch_hetgp.optim.horizons import Horizon
+
+storage.register()
+
+
+def generation_strategy(
+    criterion: str | None = "imspe",
+    *,
+    threshold: float | None = None,
+    horizon: Horizon = 3,
+    initial_sites: int = 8,
+    replicates: int = 2,
+    seed: int | None = None,
+) -> GenerationStrategy:
+    """A replicated Sobol' design, then `HetGP` with lookahead, or with batches for several trials.
+
+    Example:
+        >>> client.set_generation_strategy(generation_strategy("contour", threshold=0.5))
+
+    Args:
+        criterion: `"imspe"`, `"ei"` or `"contour"`, for one objective and no outcome constraints.
+            None leaves the choice to Ax's own acquisition functions, with `HetGP` as the surrogate.
+        threshold: For `"contour"`, its level in the units of the metric.
+        horizon: As for `optimize_lookahead`.
+        initial_sites: The number of arms in the initial design. Attached trials count towards it.
+        replicates: The number of trials of each of those arms.
+        seed: For the initial design.
+    """
+    runs = check_count("initial_sites", initial_sites, 2) * check_count("replicates", replicates, 1)
+    # Ax's default Winsorize and BilogY would distort the noise.
+    options: dict[str, Any] = {
+        "surrogate_spec": SurrogateSpec(
+            model_configs=[ModelConfig(botorch_model_class=HetGP, name="HetGP")]
+        ),
+        "transforms": [*MBM_X_trans, Derelativize],
+    }
+    if criterion is None and threshold is None:
+        # Ax's criteria expect standardised outcomes. Ours do not, so a threshold needs no change.
+        options["transforms"].append(StandardizeY)
+    else:
+        goal = Goal(str(criterion), threshold, plain_horizon(horizon))
+        options |= {
+            "acquisition_class": HetGPAcquisition,
+            "acquisition_options": {"goal": asdict(goal)},
+        }
+
+    design = HetGPNode(
+        name="ReplicatedSobol",
+        generator_specs=[
+            GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed, "deduplicate": False})
+        ],
+        transition_criteria=[
+            MinTrials(
+                runs,
+                "HetGP",
+                not_in_statuses=[TrialStatus.FAILED, TrialStatus.ABANDONED],
+                use_all_trials_in_exp=True,
+            ),
+            MinTrials(
+                max(runs // 2, replicates + 1),
+                "HetGP",
+                only_in_statuses=[TrialStatus.COMPLETED],
+                use_all_trials_in_exp=True,
+                count_only_trials_with_data=True,
+            ),
+        ],
+    )
+    design.replicates = replicates
+    model = HetGPNode(
+        name="HetGP",
+        generator_specs=[GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)],
+    )
+    return GenerationStrategy(nodes=[design, model], name="botorch-hetgp")

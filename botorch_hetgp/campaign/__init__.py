@@ -1,0 +1,1 @@
+"""A loop that stores every run, and survives a crash."""

@@ -1,0 +1,64 @@
+"""A campaign's options, as the plain values that its file keeps."""
+
+from typing import Any
+
+import torch
+
+from botorch_hetgp.campaign.store import Setting
+from botorch_hetgp.checks import as_bounds, as_number, check_count
+from botorch_hetgp.designs.initial import initial_design
+from botorch_hetgp.grid import Grid
+from botorch_hetgp.optim.goal import Goal, plain_horizon
+
+_PLAIN = {
+    "bounds": lambda bounds: as_bounds(bounds).tolist(),
+    "criterion": str,
+    "threshold": lambda threshold: as_number("threshold", threshold),
+    "maximize": bool,
+    "horizon": plain_horizon,
+    "steps": lambda steps: sorted([int(index), float(step)] for index, step in steps.items()),
+    "initial_sites": lambda count: check_count("initial_sites", count, 2),
+    "replicates": lambda count: check_count("replicates", count, 1),
+    "seed": lambda seed: check_count("seed", seed, 0),
+}
+
+
+def given_settings(**options: Any) -> dict[str, Any]:
+    """The options that are not None."""
+    return {name: _PLAIN[name](value) for name, value in options.items() if value is not None}  # type: ignore[operator]
+
+
+def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], list[Setting]]:
+    """All settings, and the initial design: every site once, then every site again."""
+    if "bounds" not in given:
+        raise FileNotFoundError(f"There is no campaign at {path}. Pass bounds to create one.")
+    bounds, steps = as_bounds(given["bounds"]), dict(given.get("steps", []))
+    size = Grid(bounds, steps).size
+    if size < 2:
+        raise ValueError(f"The bounds {given['bounds']} allow only one setting. Widen them.")
+    settings = {
+        "criterion": "imspe",
+        "threshold": None,
+        "maximize": True,
+        "horizon": 3,
+        "steps": [],
+        "initial_sites": int(min(4 * bounds.shape[1] + 4, size)),
+        "replicates": 2,
+    } | given
+    if "seed" not in settings:
+        settings["seed"] = int(torch.randint(2**31, (), device=bounds.device))
+    Goal(settings["criterion"], settings["threshold"], settings["horizon"])
+    sites = initial_design(
+        settings["initial_sites"], bounds, replicates=1, steps=steps, seed=settings["seed"]
+    )
+    return settings, sites.tolist() * settings["replicates"]
+
+
+def check_unchanged(path: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse options that differ from those in the file."""
+    for name, value in given.items():
+        if value != stored[name]:
+            raise ValueError(
+                f"{path} holds a campaign with {name}={stored[name]!r}, but got {name}={value!r}. "
+                f"Leave {name} out to go on with it, or pass another path."
+            )

@@ -1,0 +1,226 @@
+"""With Ax's real Client."""
+
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+from ax.adapter.cross_validation import cross_validate
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.exceptions.core import UnsupportedError
+
+from botorch_hetgp import HetGP, TargetHorizon
+from botorch_hetgp.ax import generation_strategy
+from tests.oracles import DATA, close
+
+X = RangeParameterConfig("x", (0.0, 10.0), "float")
+RATE = RangeParameterConfig("rate", (1e-5, 0.3), "float", scaling="log")
+COUNT = RangeParameterConfig("count", (1, 6), "int")
+SIZE = ChoiceParameterConfig("size", [1, 2, 8], "int", is_ordered=True)
+KIND = ChoiceParameterConfig("kind", ["a", "b", "c"], "str", is_ordered=False)
+
+
+def study(
+    criterion="imspe",
+    parameters=(X,),
+    objective="y",
+    constraints=None,
+    outcome_constraints=None,
+    **options,
+):
+    client = Client(random_seed=0)
+    client.configure_experiment(list(parameters), parameter_constraints=constraints)
+    client.configure_optimization(objective, outcome_constraints)
+    client.set_generation_strategy(
+        generation_strategy(criterion, **({"initial_sites": 5, "seed": 0} | options))
+    )
+    return client
+
+
+def response(p):
+    mean = 100 - (p.get("x", 0) - 3) ** 2 + math.log(p.get("rate", 1)) + p.get("count", 0)
+    return mean + 0.5 * float(torch.randn(()))
+
+
+def advance(client, *batches, report=lambda index, p: {"y": response(p)}):
+    settings = []
+    for size in batches:
+        trials = client.get_next_trials(size)
+        assert len(trials) == size
+        for index, p in trials.items():
+            client.complete_trial(index, report(index, p))
+            settings.append(p)
+    return settings
+
+
+def surrogate(client):
+    return client._generation_strategy.adapter.generator.surrogate.model
+
+
+def test_the_initial_design_repeats_arms_and_they_reach_the_model_as_rows():
+    client = study(replicates=3)
+    settings = advance(client, 1, 4, 10, 1)
+    assert [settings[i] == settings[i - 1] for i in range(1, 15)] == [
+        i % 3 != 0 for i in range(1, 15)
+    ]
+    model = surrogate(client)
+    assert isinstance(model, HetGP) and model.replicates.counts.tolist() == [3] * 5
+    # No transform has touched the responses.
+    close(model.train_targets.sort().values, sorted(client.summarize()["y"][:15]))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ei_minimises_and_maximises_and_ax_reads_the_model(sign):
+    client = study("ei", objective="y" if sign > 0 else "-y")
+    settings = advance(client, 10, 1, 1, 1, 3, 1, report=lambda _, p: {"y": sign * response(p)})
+    assert (
+        abs(settings[-1]["x"] - 3) < 1.2
+        and abs(client.get_best_parameterization()[0]["x"] - 3) < 1.2
+    )
+    assert client.predict([{"x": 3.0}])[0]["y"][0] == pytest.approx(sign * 100, abs=1.5)
+    folds = cross_validate(client._generation_strategy.adapter)
+    errors = sorted(abs(fold.observed.data.means[0] - fold.predicted.means[0]) for fold in folds)
+    assert errors[len(errors) // 2] < 2
+
+
+def test_the_threshold_is_in_the_units_of_the_metric():
+    settings = advance(study("contour", objective="-y", threshold=84.0), 10, 1, 1, 1, 1)
+    assert abs(settings[-1]["x"] - 7) < 0.5
+
+
+@pytest.mark.parametrize("parameters", [(RATE,), (RATE, COUNT), (RATE, SIZE, KIND), (COUNT, KIND)])
+def test_a_replicate_is_the_same_arm_and_never_a_near_copy(parameters):
+    client = study(parameters=parameters, horizon=5)
+    settings = advance(client, 10, 1, 1, 1, 8, 1, 1)
+    exact = {tuple(sorted(p.items())) for p in settings}
+    rounded = {tuple((k, f"{v:.6e}" if k == "rate" else v) for k, v in p) for p in exact}
+    assert len(exact) == len(rounded) == len(client._experiment.arms_by_name)
+    assert any(p in settings[:i] for i, p in enumerate(settings) if i >= 10)
+    assert all(client._experiment.search_space.check_membership(p) for p in settings)
+
+
+def test_several_trials_are_one_batch_and_pending_replicates_all_count():
+    client = study(parameters=(COUNT,))
+    advance(client, 10)
+    batch = client.get_next_trials(9)
+    values = {
+        trial.generator_run.gen_metadata["expected_acquisition_value"]
+        for trial in map(client._experiment.trials.get, batch)
+    }
+    assert len(values) == 1
+
+    def gain():
+        (index,) = client.get_next_trials(1)
+        client.mark_trial_failed(index)
+        return client._experiment.trials[index].generator_run.gen_metadata[
+            "expected_acquisition_value"
+        ]
+
+    before = gain()
+    for p in list(batch.values()) * 3:
+        client.attach_trial(p)
+    assert gain() < before - 0.5
+
+
+def test_failed_trials_are_left_out():
+    client = study()
+    client.mark_trial_failed(next(iter(client.get_next_trials(1))))
+    advance(client, 10, 1)
+    assert len(surrogate(client).train_targets) == 10
+
+
+def test_a_sem_is_used_when_every_trial_has_one():
+    client = study()
+    advance(client, 10, 1, report=lambda _, p: {"y": (response(p), 0.5)})
+    close(surrogate(client).noise_variance([[4.0]]), 0.25, rtol=0.02)
+    assert cross_validate(client._generation_strategy.adapter)
+
+
+def test_a_missing_sem_warns_and_the_noise_is_estimated():
+    client = study()
+    with pytest.warns(Warning, match="Only some runs"):
+        advance(
+            client, 10, 1, report=lambda i, p: {"y": (response(p), 0.5) if i > 1 else response(p)}
+        )
+        assert cross_validate(client._generation_strategy.adapter)
+
+
+@pytest.mark.parametrize("criterion", ["imspe", "ei"])
+def test_parameter_constraints_fixed_parameters_and_tracking_metrics(criterion):
+    other = RangeParameterConfig("z", (0.0, 10.0), "float")
+    client = study(criterion, (X, other), constraints=["x + z <= 6"])
+    client.configure_tracking_metrics(["a"])
+    settings = advance(client, 10, 1, 4, report=lambda _, p: {"y": response(p), "a": -response(p)})
+    assert all(p["x"] + p["z"] <= 6 + 1e-7 for p in settings)
+    assert [p["z"] for p in client.get_next_trials(2, fixed_parameters={"z": 1.5}).values()] == [
+        1.5,
+        1.5,
+    ]
+
+
+SEVERAL = [
+    {"objective": "y, -cost"},
+    {"objective": "y - cost"},
+    {"outcome_constraints": ["cost <= 2"]},
+]
+
+
+@pytest.mark.parametrize("options", SEVERAL)
+def test_what_the_criteria_cannot_honour_is_refused_before_any_run(options):
+    with pytest.raises(UnsupportedError, match="criterion=None"):
+        study("ei", **options).get_next_trials(1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{}, SEVERAL[0], SEVERAL[2]])
+def test_hetgp_serves_axs_own_acquisition_functions(options):
+    client = study(None, **options)
+    settings = advance(
+        client,
+        10,
+        2,
+        report=lambda _, p: {"y": response(p), "cost": p["x"] + 0.01 * float(torch.randn(()))},
+    )
+    assert settings[-2]["x"] < (2.3 if "outcome_constraints" in options else 4.5)
+    assert all(
+        isinstance(m, HetGP) for m in getattr(surrogate(client), "models", [surrogate(client)])
+    )
+
+
+RESUME = """
+import sys, botorch_hetgp.ax
+from ax.api.client import Client
+for path in sys.argv[1:]:
+    client = Client.load_from_json_file(path)
+    trials = [client._experiment.trials[i] for i in client.get_next_trials(3)]
+    values = {t.generator_run.gen_metadata.get("expected_acquisition_value") for t in trials}
+    print(trials[0].generator_run._generation_node_name, len(values), trials[0].arm.name)
+    client.save_to_json_file(path)
+"""
+
+
+def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
+    early, late = study(), study("contour", (X, RATE), threshold=84.0, horizon=TargetHorizon(0.3))
+    advance(early, 3)
+    advance(late, 10, 1)
+    paths = [str(tmp_path / name) for name in ("early.json", "late.json")]
+    early.save_to_json_file(paths[0])
+    late.save_to_json_file(paths[1])
+    lines = subprocess.run(
+        [sys.executable, "-c", RESUME, *paths], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    assert lines[0] == f"ReplicatedSobol 1 {early._experiment.trials[2].arm.name}"
+    assert lines[1].startswith("HetGP 1 ")
+
+
+def test_a_snapshot_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
+    client = Client.load_from_json_file(str(DATA / "ax_client_v1.json"))
+    assert len(client._experiment.trials) == 11 and abs(advance(client, 1)[0]["x"] - 7) < 1
+    snapshot = json.loads((DATA / "ax_client_v1.json").read_text())
+    snapshot["generation_strategy"]["nodes"][0]["version"] = 2
+    (tmp_path / "newer.json").write_text(json.dumps(snapshot))
+    with pytest.raises(ValueError, match="Upgrade"):
+        Client.load_from_json_file(str(tmp_path / "newer.json"))
