@@ -55,7 +55,9 @@ class Grid:
     def from_unit(self, U: Tensor) -> Tensor:
         """Settings from points of the unit cube, giving each level of an input an equal share."""
         levels = torch.minimum((U * (self.top + 1)).floor(), self.top)
-        return torch.where(self.stepped, self.values(levels), torch.lerp(*self._bounds, U))
+        return torch.where(
+            self.stepped, self.values(levels), self._bounds[0].lerp(self._bounds[1], U)
+        )
 
     @property
     def size(self) -> float:

@@ -127,7 +127,8 @@ class SIR(NoisyProblem):
     def _start(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if X.shape[-1] != 2 or not ((X >= 0) & (X <= 1)).all():
             raise ValueError(
-                f"SIR takes settings (..., 2) in [0, 1], but got shape {tuple(X.shape)} or values outside."
+                f"SIR takes settings (..., 2) in [0, 1], but got shape {tuple(X.shape)} or "
+                "values outside."
             )
         return (1200 + 600 * X[..., 0]).round().long(), (200 * X[..., 1]).round().long()
 

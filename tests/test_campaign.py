@@ -47,7 +47,8 @@ def test_ask_and_tell_work_across_openings(path, device):
         "The response was nan."
     ] and "8 done, 0 pending, 1 failed" in repr(campaign)
     first, second = campaign.ask(), Campaign(path).ask()
-    assert abs(first.cpu() - second) > 0.1 and len(campaign.model().train_targets) == 8
+    assert torch.equal(campaign.pending().cpu(), torch.cat([first.cpu(), second]))
+    assert len(campaign.model().train_targets) == 8
 
 
 def test_a_bad_tell_stores_nothing(path):

@@ -54,6 +54,7 @@ class Criterion(AcquisitionFunction):
     """
 
     _log = True
+    X_pending: Tensor | None  # type: ignore[assignment]
 
     #: By default, optimisers replicate unless exploring gains more by this share.
     replicate_tolerance = 1e-2
@@ -111,7 +112,7 @@ class Criterion(AcquisitionFunction):
         X = self._as_batches(X)
         if X.shape[-2] != 1:
             raise UnsupportedError(
-                f"{type(self).__name__} scores one run at a time, but X has shape {tuple(X.shape)}. "
+                f"{type(self).__name__} scores one run at a time, but got shape {tuple(X.shape)}. "
                 "Pass (batch, 1, d), as X.unsqueeze(-2) gives. To choose several runs, use "
                 "optimize_batch, or optimize_acqf with sequential=True."
             )

@@ -7,7 +7,6 @@ D = |μ - threshold|, and Φ is the normal distribution function, or that of a S
 import math
 from dataclasses import replace
 
-import torch
 from botorch.models.model import Model
 from scipy.stats import qmc
 from torch import Tensor
@@ -184,12 +183,14 @@ class ContourICU(_ContourCriterion):
             )
         elif reference_X is None and bounds is not None:
             unit = sites.new_tensor(qmc.Sobol(sites.shape[1], rng=0).random_base2(12))
-            filling = self.kriging.at(torch.lerp(*as_bounds(bounds, sites), unit), noise=False)
+            lower, upper = as_bounds(bounds, sites)
+            filling = self.kriging.at(lower.lerp(upper, unit), noise=False)
             z = self._distance(filling) / filling.variance.sqrt()
             self._reference = filling[z.topk(256, largest=False).indices]
         else:
             raise ValueError(
-                "ContourICU sums over a region. Pass either reference_X, with at least one row, or bounds."
+                "ContourICU sums over a region. Pass either reference_X, with at least one row, "
+                "or bounds."
             )
 
     def locate(self, X: Tensor) -> Points:

@@ -25,7 +25,8 @@ class qIMSPE(Criterion):
     "Batch-sequential design and heteroskedastic surrogate modeling for delta smelt conservation".
 
     Example:
-        >>> X, value = optimize_acqf(qIMSPE(model, bounds), bounds, q=4, num_restarts=8, raw_samples=128)
+        >>> acqf = qIMSPE(model, bounds)
+        >>> X, value = optimize_acqf(acqf, bounds, q=4, num_restarts=8, raw_samples=128)
 
     Args:
         model: A model of the family, or a `SingleTaskGP` with its default kernel.

@@ -1,5 +1,7 @@
 """Read a model as the algebra that criteria work on."""
 
+from typing import Any
+
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
@@ -53,7 +55,7 @@ def _read_kernel(model: SingleTaskGP, d: int) -> tuple[Family, Tensor, float]:
     return FAMILIES[name], kernel.lengthscale.flatten().double().expand(d), outputscale
 
 
-def _read_single_task(model: SingleTaskGP) -> tuple[Kriging, Replicates]:
+def _read_single_task(model: Any) -> tuple[Kriging, Replicates]:
     if model.num_outputs != 1 or model.batch_shape:
         raise _refusal("it has several outputs or a batch shape")
     for part, allowed in [
@@ -66,7 +68,6 @@ def _read_single_task(model: SingleTaskGP) -> tuple[Kriging, Replicates]:
             raise _refusal(f"its {part} is a {type(getattr(model, part)).__name__}")
     model.eval()
     X = model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
-    assert X is not None
     d = X.shape[-1]
     family, lengthscale, outputscale = _read_kernel(model, d)
     if hasattr(model, "input_transform"):

@@ -66,7 +66,8 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
     mean, variance = (torch.cat([getattr(p, name) for p in parts]) for name in ("mean", "variance"))
     if mean.shape != Y.shape:
         raise ValueError(
-            f"The model predicts shape {tuple(mean.shape)} for Y of shape {tuple(Y.shape)}. Pass a model with one output."
+            f"The model predicts shape {tuple(mean.shape)} for Y of shape {tuple(Y.shape)}. Pass "
+            "a model with one output."
         )
     return Errors((Y - mean)[:, 0], variance[:, 0], getattr(parts[0], "df", None))
 

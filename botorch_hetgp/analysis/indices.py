@@ -1,4 +1,4 @@
-"""Sobol' indices and main effects, in closed form for a kriging mean and by QMC for any function."""
+"""Sobol' indices and main effects, in closed form for a kriging mean and else by QMC."""
 
 from collections.abc import Callable
 from typing import NamedTuple

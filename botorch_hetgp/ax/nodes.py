@@ -101,7 +101,8 @@ class HetGPNode(GenerationNode):
             )
             raise UnsupportedError(
                 f"The experiment has {found}, but IMSPE, plug-in EI and contour criteria look at "
-                "one metric alone. Pass criterion=None to use Ax's own acquisition functions on HetGP."
+                "one metric alone. Pass criterion=None to use Ax's own acquisition functions on "
+                "HetGP."
             )
 
     def _gen(

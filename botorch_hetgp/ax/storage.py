@@ -4,8 +4,8 @@ from typing import Any
 
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
-from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
 from ax.storage.json_store.decoder import generation_node_from_json
+from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
 from ax.storage.json_store.registry import CORE_CLASS_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_hetgp.ax.acquisition import HetGPAcquisition

@@ -98,7 +98,7 @@ class Campaign:
         return self._X(done), self.bounds.new_tensor([row.y for row in done]).view(-1, 1)
 
     def data(self) -> tuple[Tensor, Tensor]:
-        """The `N x d` settings and `N x 1` responses of the runs that succeeded, in order of arrival."""
+        """The `N x d` settings and `N x 1` responses of successful runs, in order of arrival."""
         return self._data(self._rows("done"))
 
     def pending(self) -> Tensor:
@@ -189,7 +189,8 @@ class Campaign:
         X, Y = as_settings("X", X, self.bounds), as_double("Y", Y).detach()
         if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
             raise ValueError(
-                f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. Pass one response per row."
+                f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. Pass one "
+                "response per row."
             )
         with self._store.transaction(write=True) as table:
             asked = [row for row in table.rows("pending") if row.source == "ask"]
@@ -234,7 +235,8 @@ class Campaign:
             raise TypeError(f"simulate is {simulate!r}. Pass a function of one setting.")
         if executor is None and workers not in (None, 1):
             raise ValueError(
-                f"workers is {workers}, but there is no executor. Pass one, such as a ProcessPoolExecutor."
+                f"workers is {workers}, but there is no executor. Pass one, such as a "
+                "ProcessPoolExecutor."
             )
         workers = count_workers(executor) if workers is None else check_count("workers", workers, 1)
         budget, max_failures = (

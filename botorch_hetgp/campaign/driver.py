@@ -97,7 +97,7 @@ class Driver:
                     done = table.count("done")
                 bar.set_postfix_str(describe(), refresh=False)
                 bar.update(min(done, budget) - bar.n)
-                # A run that has just been stored counts twice here, which only delays its successor.
+                # A run that was just stored counts twice here, which only delays its successor.
                 free = min(workers, budget - done) - len(self._flying)
                 if free > 0:
                     rows, waiting = (

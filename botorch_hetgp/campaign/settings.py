@@ -36,7 +36,7 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
     size = Grid(bounds, steps).size
     if size < 2:
         raise ValueError(f"The bounds {given['bounds']} allow only one setting. Widen them.")
-    settings = {
+    settings: dict[str, Any] = {
         "criterion": "imspe",
         "threshold": None,
         "maximize": True,

@@ -80,7 +80,7 @@ def _borrowed_generators(seed: int) -> Iterator[None]:
 
 
 def run_here(simulate: Simulator, x: Setting, device: str, seed: int) -> Future[Outcome]:
-    """A resumed script would replay its stream, so each run borrows the generators with its seed."""
+    """A resumed script would replay its stream, so each run borrows and seeds the generators."""
     future: Future[Outcome] = Future()
     with _borrowed_generators(seed):
         future.set_result(_simulate(simulate, x, device, seed))

@@ -7,11 +7,11 @@ under the target. The misfit is a high power of the gaps between the two distrib
 unlike the Kolmogorov-Smirnov distance, it also rewards closing a gap that is not the largest.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import stats
-from scipy.spatial.distance import pdist
 
 _BINS, _TABLE, _MOVES = 512, 2**14, 32
 
@@ -20,8 +20,17 @@ Moves = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray
 
 
 def default_shape(d: int) -> tuple[float, float]:
-    """The shape of the Beta distribution for d inputs."""
-    return 2.5, 4.0
+    """The paper's Beta(2.5, 4) up to two inputs, and a narrower one beyond.
+
+    Distances shrink toward their mean as d grows, and only strongly correlated columns could keep
+    them as spread out. So the concentration grows with d, while the mean square stays at the 1/6
+    that every Latin hypercube has.
+    """
+    if d <= 2:
+        return 2.5, 4.0
+    total = 6.5 * (d - 1) / 2
+    first = (math.sqrt(1 + 2 / 3 * total * (total + 1)) - 1) / 2
+    return first, total - first
 
 
 def _redraw(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -95,13 +104,5 @@ def beta_design(
     """`n x d` sites. If `latin`, they are also a Latin hypercube."""
     X = stats.qmc.LatinHypercube(d, rng=rng).random(n) if latin else rng.random((n, d))
     return (
-        X if n < 2 else _improve(X, _swap if latin else _redraw, shape, min(10 * n * d, 3000), rng)
-    )
-
-
-def ks_distance(X: np.ndarray, shape: tuple[float, float]) -> float:
-    """The Kolmogorov-Smirnov distance of a unit-cube design's distances from the target."""
-    levels = stats.beta.cdf(np.sort(pdist(X)) / np.sqrt(X.shape[1]), *shape)
-    return float(
-        np.abs(levels - (np.arange(len(levels)) + 0.5) / len(levels)).max() + 0.5 / len(levels)
+        X if n < 2 else _improve(X, _swap if latin else _redraw, shape, min(10 * n * d, 4500), rng)
     )

@@ -76,12 +76,14 @@ def initial_design(
         "beta" not in method or len(shape) != 2 or not all(0 < s < math.inf for s in shape)
     ):
         raise ValueError(
-            f"shape is {shape} for method {method!r}. Pass two positive numbers, with 'lhsbeta' or 'betadist'."
+            f"shape is {shape} for method {method!r}. Pass two positive numbers, with 'lhsbeta' "
+            "or 'betadist'."
         )
     grid = Grid(box, steps)
     if grid.size < n:
         raise ValueError(
-            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, and raise replicates."
+            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, "
+            "and raise replicates."
         )
     rng = np.random.default_rng(
         int(torch.randint(2**31, (), device=box.device)) if seed is None else seed

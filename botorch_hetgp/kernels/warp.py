@@ -47,7 +47,7 @@ class Warp:
     def __call__(self, t: Tensor) -> Tensor:
         """Warp `... x d` points."""
         inside = t.clamp(0, 1)
-        slope = torch.where(t < 0, *self.slopes)
+        slope = torch.where(t < 0, self.slopes[0], self.slopes[1])
         return torch.addcmul(_bend(inside, *self._constants), slope, t - inside)
 
     def pieces(self, box: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -30,9 +30,9 @@ Backward = Callable[[Tensor, Tensor], Pullback]
 def _level_prior(log_noise: Tensor, level: float) -> tuple[Tensor, Tensor]:
     """A log prior on the mean of h, and its gradient in each entry.
 
-    It is that of a noise variance drawn from a gamma law with shape 2 and mean exp(`level`). Without
-    replicates the likelihood is flat as the noise goes to zero, and this prior tips the fit away
-    from taking all noise for signal.
+    It is that of a noise variance drawn from a gamma law with shape 2 and mean exp(`level`).
+    Without replicates the likelihood is flat as the noise goes to zero, and this prior tips the
+    fit away from taking all noise for signal.
     """
     excess = log_noise.mean() - level
     ratio = excess.exp()

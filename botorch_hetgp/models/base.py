@@ -265,7 +265,7 @@ class ReplicatedModel(FittedState, KrigingModel):
         other = copy.copy(self)
         for name, value in vars(other).items():
             if isinstance(value, dict | set):
-                vars(other)[name] = copy.copy(value)
+                other.__dict__[name] = copy.copy(value)
         other._set_state(self._state())
         other._runs = runs
         return other

@@ -91,7 +91,8 @@ class HetGP(ReplicatedModel):
             unused.append("train_Yvar")
         if unused:
             raise ValueError(
-                f"objective={objective!r} has no use for {unused[0]}. Leave it out, or change the objective."
+                f"objective={objective!r} has no use for {unused[0]}. Leave it out, or change "
+                "the objective."
             )
         options = {"bounds": bounds, "kernel": kernel, "ard": ard, "warp": warp, "mean": mean}
         super().__init__(

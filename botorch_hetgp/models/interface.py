@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -52,7 +52,7 @@ def as_noise(name: str, noise: ArrayLike, shape: torch.Size, like: Tensor) -> Te
     return noise[..., 0].expand(*noise.shape[:-2], shape[-1])
 
 
-class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
+class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
     """A single-output model that takes and gives everything in the user's units."""
 
     _num_outputs = 1
@@ -75,13 +75,13 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         """A Gaussian likelihood that adds `noise_variance` at the inputs it is called with."""
         return _GaussianLikelihoodBase(_NoiseAtInputs(self.noise_variance))
 
-    def posterior(  # type: ignore[override]
+    def posterior(
         self,
         X: ArrayLike,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
+    ) -> GPyTorchPosterior:
         """The joint posterior of the mean response, or of new runs.
 
         Args:
@@ -106,7 +106,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             return posterior
         transformed = posterior_transform(posterior=posterior, X=X)
         if type(transformed) is not GPyTorchPosterior:
-            return transformed
+            return cast(GPyTorchPosterior, transformed)
         normal = Normal(
             transformed.distribution.mean, transformed.distribution.lazy_covariance_matrix
         )

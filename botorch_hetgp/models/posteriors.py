@@ -46,7 +46,7 @@ class Normal(MultivariateNormal):
 def in_chunks(
     function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor, sites: int
 ) -> tuple[Tensor, ...]:
-    """Apply a function of single points to `... x d` points, in memory that does not grow as m n."""
+    """Apply a function of single points to `... x d` points, without forming all m n pairs."""
     parts = [function(chunk) for chunk in X.flatten(0, -2).split(max(1, _CHUNK // sites))]
     return tuple(torch.cat(column).view(X.shape[:-1]) for column in zip(*parts))
 

@@ -27,6 +27,19 @@ _PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
 class FittedState(Module):
     """Holds hyperparameters in the user's units, and tells when they have changed."""
 
+    lengthscale: Tensor
+    outputscale: Tensor
+    warp: Tensor
+    df: Tensor
+    noise: Tensor
+    noise_lengthscale: Tensor
+    noise_outputscale: Tensor
+    latent: Tensor
+    span: Tensor
+    noise_floor: Tensor
+    runs_at_fit: Tensor
+    runs_at_restart: Tensor
+
     def _set_state(self, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
             with torch.inference_mode(False):

@@ -17,7 +17,8 @@ def summarize(model: "ReplicatedModel") -> str:
     sites, size, fitted = model.replicates.sites, len(model.train_targets), int(model.runs_at_fit)
     n, d = sites.shape
     inputs = f"{d} input{'s' * (d > 1)}"
-    title = f"{type(model).__name__}: {size} runs at {n} sites, {inputs}, {model._options['kernel']} kernel"
+    kernel = model._options["kernel"]
+    title = f"{type(model).__name__}: {size} runs at {n} sites, {inputs}, {kernel} kernel"
     if fitted == 0:
         return f"{title}, not fitted (call fit_hetgp)"
     state = model._state()

@@ -33,7 +33,7 @@ def _greedy_batch(search: Search, q: int, horizon: int) -> Proposal:
 
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
-    """Greedy batches from the pool, as indices: one from all of it, the others from random parts."""
+    """Greedy batches from the pool, as indices: one from all of it, others from random parts."""
     count = 1 if search.space.pool is not None else search.num_restarts
     handicap = pool.X.new_tensor(
         1e6 * (np.random.default_rng(search.seed).random((count, len(pool))) < 0.75)

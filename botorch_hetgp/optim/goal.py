@@ -8,8 +8,8 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import ContourSUR
-from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
+from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import as_number, check_count
 from botorch_hetgp.optim.batch import optimize_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon

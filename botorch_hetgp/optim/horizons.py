@@ -17,7 +17,7 @@ from botorch_hetgp.replicates import group_rows
 
 
 def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
-    """Whole counts of at least `least` that sum to `budget`, proportional to √(r K) if they can be."""
+    """Whole counts of at least `least` that sum to `budget`, else proportional to √(r K)."""
     kriging = criterion.kriging
     sites = criterion.locate(kriging.sites)
     # cov(site, u) is the site's variance s times its kriging weight at u, so K is overlap / s².

@@ -85,8 +85,8 @@ def optimize_lookahead(
     """Choose the next run, with a lookahead that is biased towards replicates.
 
     Each of h + 1 paths has one new site and h replicates. The run explores only if the path that
-    explores first gains the most in all, or if no replicate is worth much beside it. After Binois, Huang, Gramacy and Ludkovski,
-    "Replication or exploration? Sequential design for stochastic simulation experiments".
+    explores first gains the most in all, or if no replicate is worth much beside it. After Binois,
+    Huang, Gramacy and Ludkovski, "Replication or exploration?", section 3.3.
 
     Example:
         >>> proposal = optimize_lookahead(IMSPE(model, bounds), bounds, horizon=5)

@@ -33,5 +33,5 @@ class Proposal:
             f"  {'replicate' if repeat else 'new':<11}{', '.join(f'{v:.6g}' for v in x)}"
             for x, repeat in zip(self.X.tolist(), self.is_replicate.tolist())
         ]
-        title = f"Proposal: {q - repeats} new, {repeats} replicate{'s' * (repeats != 1)}, value {float(self.value):.4g}"
+        title = f"Proposal: {q - repeats} new, {repeats} repeated, value {float(self.value):.4g}"
         return "\n".join([title, *(rows if q <= 30 else [*rows[:30], f"  and {q - 30} more"])])

@@ -63,7 +63,8 @@ def recommend(
     criterion = _Mean(model, maximize)
     sites, counts = criterion.kriging.sites, criterion.replicates.counts
     if bounds is not None:
-        X = optimize_lookahead(criterion, bounds, **({"tolerance": 0.0, "seed": 0} | options)).X
+        options = {"tolerance": 0.0, "seed": 0, **options}
+        X = optimize_lookahead(criterion, bounds, **options).X
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     else:

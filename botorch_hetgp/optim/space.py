@@ -74,7 +74,7 @@ class Space:
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings is allowed."""
         on_grid = (X - self.grid.snap(X)).abs() <= ROUNDING * self.width
-        in_box = ((X >= self.bounds[0]) & (X <= self.bounds[1])) | (
+        in_box = ((self.bounds[0] <= X) & (self.bounds[1] >= X)) | (
             self.bounds[0] == self.bounds[1]
         )
         allowed = (on_grid & in_box).all(-1) & self.constraints.hold(X)

@@ -1,7 +1,6 @@
 """Axes, colours, legends, and the slice of the inputs that a figure shows."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -33,7 +32,8 @@ def panels(ax: Panels | None, rows: int = 1, columns: int = 1) -> np.ndarray:
     axes = np.array(ax, dtype=object).ravel()
     if len(axes) != rows * columns:
         raise ValueError(
-            f"This figure has {rows * columns} panels, but ax holds {len(axes)}. Pass that many axes, or none."
+            f"This figure has {rows * columns} panels, but ax holds {len(axes)}. Pass that many "
+            "axes, or none."
         )
     return axes
 
@@ -79,7 +79,8 @@ class Slice:
             self.inputs
         ):
             raise ValueError(
-                f"inputs is {self.inputs}. Pass one or two distinct inputs that vary within the bounds."
+                f"inputs is {self.inputs}. Pass one or two distinct inputs that vary within the "
+                "bounds."
             )
         self.at = box.mean(0) if at is None else as_settings("at", at, like)[0]
         self.is_line, self.is_whole = len(self.inputs) == 1, len(self.inputs) == len(varying)
@@ -110,9 +111,16 @@ class Slice:
         ax.set_xlabel(self.names[self.inputs[0]] + ("\nat " + ",\n".join(lines) if held else ""))
         ax.set_ylabel((y_name or "") if self.is_line else self.names[self.inputs[1]])
 
-    def colour(self, ax: Axes, values: Tensor, name: str, **style: Any) -> None:
+    def colour(
+        self,
+        ax: Axes,
+        values: Tensor,
+        name: str,
+        cmap: str = "viridis",
+        levels: int | np.ndarray = 14,
+    ) -> None:
         """Fill a plane, with a colour bar."""
-        filled = ax.contourf(*self.ticks, self.shaped(values), **({"levels": 14} | style))
+        filled = ax.contourf(*self.ticks, self.shaped(values), levels=levels, cmap=cmap)
         ax.figure.colorbar(filled, ax=ax, label=name)
         self.label(ax)
 
@@ -121,8 +129,10 @@ class Slice:
         counts = host(replicates.counts)
         size = 8 + 60 * (counts - 1) / max(counts.max() - 1, 8)
         label = label or ("sites" if self.is_whole else "sites, projected")
+        across, up = self.project(replicates.sites)
         ax.scatter(
-            *self.project(replicates.sites),
+            across,
+            up,
             s=size,
             c="white",
             edgecolors="black",

@@ -88,7 +88,8 @@ def plot_backtracking(proposal: Proposal, *, ax: Axes | None = None) -> Axes:
     """The IMSPE after a batch against the number of merges, with the number that was kept."""
     if proposal.curve is None:
         raise ValueError(
-            "The proposal has no curve. Pass one from optimize_batch with qIMSPE and backtrack=True."
+            "The proposal has no curve. Pass one from optimize_batch with qIMSPE and "
+            "backtrack=True."
         )
     (only,) = panels(ax)
     curve = host(proposal.curve)

@@ -51,7 +51,7 @@ def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
     counts = host(model.replicates.counts)
     most = int(counts.max())
     strip = ax.inset_axes((0, 0, 1, 0.12), sharex=ax)
-    strip.vlines(*view.project(model.replicates.sites), 0, counts, color=GREY, linewidth=1)
+    strip.vlines(view.project(model.replicates.sites)[0], 0, counts, color=GREY, linewidth=1)
     strip.set(ylim=(0, most), yticks=[0, most], facecolor="none")
     strip.tick_params(
         bottom=False,

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -82,7 +84,7 @@ def test_averages_equal_adaptive_quadrature(name, lengthscale, curvature, lower,
     edges = [lower + width * v for v in (1e-3, 1e-2, 0.99, 0.999)] + [1e-3, 1e-2, 0.99, 0.999, 1.0]
     cuts = sorted({v for v in places + edges if lower <= v <= upper})
     expected = sum(
-        (b - a) / width * average(products, tensor([[a], [b]]), 400) for a, b in zip(cuts, cuts[1:])
+        (b - a) / width * average(products, tensor([[a], [b]]), 400) for a, b in pairwise(cuts)
     )
     close(single, expected[:7], rtol=1e-6, atol=1e-10)
     close(averages.pairs(features, features), expected[7:], rtol=1e-6, atol=1e-10)

@@ -1,0 +1,131 @@
+"""What can be shown about CUDA without one.
+
+With `meta` as the default device, a tensor made without the data's device cannot meet the data.
+"""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import botorch_hetgp as bh
+from botorch_hetgp.mlls.noise_terms import LaplaceNoise
+from botorch_hetgp.mlls.strategies import LATENT_NAMES
+from tests.acquisition.test_criteria import CRITERIA
+from tests.optim.test_batch import SPACES
+from tests.oracles import FAMILY, close, fitted, runs, unit_box
+
+X, Y = runs()
+BOX = unit_box(2)
+
+
+@pytest.mark.parametrize(
+    ("cls", "options"),
+    [(cls, {}) for cls in FAMILY]
+    + [(bh.HetGP, {"objective": "joint"}), (bh.HetGP, {"train_Yvar": Y.abs()})],
+)
+def test_fits_predictions_and_analyses_follow_the_data(cls, options, tmp_path):
+    def work():
+        model = bh.fit_hetgp(cls(X, Y, bounds=BOX, **options))
+        for refit in (True, False):
+            model = bh.update_hetgp(
+                model,
+                X[:2] + 0.5,
+                Y[:2],
+                Y[:2].abs() if "train_Yvar" in options else None,
+                refit=refit,
+            )
+        bh.save_model(model, tmp_path / "model.pt")
+        model = bh.load_model(tmp_path / "model.pt")
+        return [
+            model.posterior(X, observation_noise=True).variance,
+            model.noise_posterior(X).mean,
+            model.condition_on_observations(X[None, :2], Y[None, :2]).posterior(X).mean,
+            bh.leave_one_out(model).residuals,
+            bh.sensitivity(model, BOX, intervals=True, samples=256).noise.total,
+            bh.allocate_runs(model, BOX, 99, keep_runs=True),
+            bh.initial_design(4, BOX, steps={0: 0.5}, seed=0),
+        ]
+
+    with torch.device("meta"):
+        found = work()
+    for actual, expected in zip(found, work()):
+        close(actual, expected)
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.parametrize("options", [{"kernel": "gaussian"}, {"cls": bh.HetTP}])
+def test_criteria_and_optimisers_follow_the_data(name, options):
+    model = fitted(**options)
+    with torch.device("meta"):
+        acqf = CRITERIA[name](model, X_pending=X[:1])
+        proposals = [
+            bh.optimize_lookahead(acqf, BOX, horizon=bh.AdaptHorizon(2)),
+            bh.optimize_batch(acqf, BOX, 2),
+        ]
+    assert all(proposal.value.isfinite() and proposal.X.is_cpu for proposal in proposals)
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_restricted_searches_follow_the_data(name):
+    (options, allowed), acqf = SPACES[name], bh.qIMSPE(fitted(), BOX)
+    box = BOX * 0.25 + 0.2 if name == "narrow box" else BOX
+    with torch.device("meta"):
+        proposals = [
+            bh.optimize_lookahead(acqf, box, horizon=1, **options),
+            bh.optimize_batch(acqf, box, 2, **options),
+        ]
+    assert all(allowed(proposal.X).all() for proposal in proposals)
+
+
+def host_transfers(function):
+    """Counts the calls that would make a GPU wait, in Python and inside torch's own operators."""
+    counts = Counter()
+
+    class Python(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func.__name__ in ("cpu", "numpy", "tolist", "new_tensor", "tensor", "as_tensor"):
+                counts[func.__name__] += 1
+            return func(*args, **(kwargs or {}))
+
+    class Operators(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.overloadpacket.__name__ in (
+                "_local_scalar_dense",
+                "item",
+                "is_nonzero",
+                "nonzero",
+                "equal",
+                "_linalg_check_errors",
+            ):
+                counts[func.overloadpacket.__name__] += 1
+            return func(*args, **(kwargs or {}))
+
+    with Python(), Operators():
+        function()
+    return dict(counts)
+
+
+def test_the_count_sees_transfers():
+    assert host_transfers(lambda: (X.sum().item(), bool(X.sum() > 0), X.cpu())) == {
+        "_local_scalar_dense": 2,
+        "cpu": 1,
+    }
+
+
+@pytest.mark.parametrize("cls", [bh.HetGP, bh.HetTP])
+def test_an_objective_evaluation_never_waits_for_the_host(cls):
+    problem = fitted(cls)._problem()
+    objective = problem.objective(LaplaceNoise(problem.sample.counts, 0.0, None))
+    raw = problem.start([*problem.signal_names, *LATENT_NAMES])
+    assert host_transfers(lambda: objective(raw)) == {}
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.parametrize("cls", [bh.HetGP, bh.HetTP])
+def test_a_criterion_and_its_gradient_never_wait_for_the_host(name, cls):
+    acqf = CRITERIA[name](fitted(cls), X_pending=X[:1])
+    x = torch.rand(5, 3 if name == "IMSPE" else 1, 2, dtype=torch.float64, requires_grad=True)
+    assert host_transfers(lambda: acqf(x).sum().backward()) == {}

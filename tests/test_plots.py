@@ -1,0 +1,84 @@
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import botorch_hetgp as bh
+from botorch_hetgp import plots
+from tests.oracles import close, fitted, runs
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(("d", "inputs"), [(1, None), (2, None), (3, [2]), (3, [2, 0])])
+def test_every_figure_draws_with_the_users_names(d, inputs, device):
+    model, names = fitted(d=d, device=device), ["alpha", "beta", "gamma"][:d]
+    acqf, view = bh.qIMSPE(model, model.bounds), {"inputs": inputs, "names": names}
+    proposal = bh.optimize_batch(acqf, model.bounds, 3, num_restarts=1)
+    for axes in [
+        plots.plot_fit(model, **view),
+        plots.plot_noise(model, **view),
+        plots.plot_contour(model, 0.5, **view),
+        plots.plot_criterion(acqf, model.bounds, proposal, **view),
+        plots.plot_design(model.train_inputs[0], model.bounds, **view),
+    ]:
+        first = np.ravel(axes)[0]
+        first.figure.canvas.draw()
+        assert first.get_xlabel().startswith(names[inputs[0] if inputs else 0])
+    close(plots.plot_backtracking(proposal).lines[0].get_ydata(), proposal.curve)
+
+
+def test_a_fit_is_drawn_on_the_given_axes_in_the_users_units():
+    X, Y = runs(d=1)
+    model, (_, ax) = bh.fit_hetgp(bh.HetGP(100 * X, 1000 * Y)), plt.subplots()
+    assert plots.plot_fit(model, y_name="yield", ax=ax) is ax and ax.get_ylabel() == "yield"
+    x, mean = ax.lines[0].get_data()
+    close(mean, model.posterior(x).mean, atol=1e-6)
+    with pytest.raises(ValueError, match="4 panels"):
+        plots.plot_fit(fitted(), ax=ax)
+
+
+def test_a_plane_has_its_first_input_along_the_horizontal():
+    model = fitted()
+    contour = plots.plot_contour(model, 0.5).collections[1]
+    close(model.posterior(contour.get_paths()[0].vertices).mean.sub(0.5).abs().max(), 0, atol=0.02)
+
+
+def test_checks_and_sensitivity_are_drawn():
+    model = fitted()
+    close(
+        plots.plot_calibration(model)[1].lines[0].get_ydata(),
+        bh.leave_one_out(model).residuals.sort().values,
+    )
+    result = bh.sensitivity(model, model.bounds, names=["a", "b"], intervals=True, samples=256)
+    close(
+        [bar.get_width() for bar in plots.plot_indices(result)[1].patches[:2]],
+        result.noise.first_order,
+    )
+    close(
+        plots.plot_main_effects(result)[0, 1].lines[1].get_ydata(), result.mean.main_effects[:, 1]
+    )
+
+
+def test_importing_the_package_imports_neither_matplotlib_nor_ax():
+    code = """
+import sys, botorch_hetgp
+assert not {"matplotlib", "ax", "dask"} & set(sys.modules)
+sys.modules["ax"] = None
+try:
+    import botorch_hetgp.ax
+except ImportError as error:
+    print(error)
+"""
+    assert (
+        "pip install"
+        in subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        ).stdout
+    )

@@ -1,0 +1,104 @@
+import pytest
+import torch
+from gpytorch.priors import GammaPrior
+
+from botorch_hetgp import (
+    Estimate,
+    HetGP,
+    StochasticKriging,
+    fit_hetgp,
+    load_model,
+    save_model,
+    update_hetgp,
+)
+from tests.oracles import DATA, FAMILY, close, fitted, runs, tensor
+
+X, Y = runs()
+POINTS = tensor([[0.2, 0.7], [1.1, -0.1]])
+
+MODELS = {cls.__name__: lambda cls=cls: fitted(cls) for cls in FAMILY} | {
+    "unfitted": lambda: HetGP(X, Y),
+    "given variances": lambda: fit_hetgp(HetGP(X, Y, 0.1 + X[:, :1])),
+    "joint": lambda: fitted(objective="joint", warp=False, kernel="gaussian"),
+    "settings": lambda: fit_hetgp(
+        HetGP(
+            X,
+            Y,
+            mean=1.0,
+            ard=False,
+            warp=(1, 2),
+            outputscale=Estimate(start=2.0, prior=GammaPrior(2.0, 1.0)),
+        )
+    ),
+    "not refitted": lambda: update_hetgp(fitted(), POINTS, [0.0, 1.0], refit=False),
+    "thin site": lambda: update_hetgp(fitted(StochasticKriging), POINTS, [0.0, 1.0]),
+}
+
+
+def predictions(model):
+    posterior = model.posterior(POINTS, observation_noise=True)
+    return torch.cat([posterior.mean, posterior.variance, model.noise_variance(POINTS)])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loaded_model_predicts_and_updates_as_the_saved_one(name, tmp_path, device):
+    model, path = MODELS[name](), tmp_path / "model.pt"
+    save_model(model, path)
+    assert torch.load(path, weights_only=True)["version"] == 1
+    loaded = load_model(path, device=device)
+    assert (
+        type(loaded) is type(model)
+        and predictions(loaded).device.type == device
+        and repr(loaded) == repr(model)
+    )
+    close(predictions(loaded), predictions(model))
+    new = (X[:1], Y[:1], *([[0.2]] if name == "given variances" else []))
+    close(
+        predictions(update_hetgp(loaded, *new)), predictions(update_hetgp(model, *new)), rtol=1e-5
+    )
+
+
+def test_a_model_conditioned_with_its_own_noise_is_saved_whole(tmp_path):
+    model = fitted().condition_on_observations(POINTS, [0.0, 1.0], noise=[0.3, 0.0])
+    save_model(model, tmp_path / "model.pt")
+    close(predictions(load_model(tmp_path / "model.pt")), predictions(model), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [cls.__name__ for cls in FAMILY] + ["given variances", "joint", "settings"]
+)
+def test_files_of_version_1_open_with_their_predictions(name):
+    folder = DATA / "models_v1"
+    model = load_model(folder / f"{name.replace(' ', '_')}.pt")
+    close(predictions(model), torch.load(folder / "predictions.pt")[name])
+
+
+def test_a_save_that_fails_leaves_the_old_file_whole(tmp_path):
+    resource, path = pytest.importorskip("resource"), tmp_path / "model.pt"
+    save_model(fitted(), path)
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    large = HetGP(X.repeat(20_000, 1), Y.repeat(20_000, 1))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000_000, limits[1]))
+    try:
+        with pytest.raises((OSError, RuntimeError)):
+            save_model(large, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_bad_files_are_refused_with_their_name_and_the_cause(tmp_path):
+    path = tmp_path / "model.pt"
+    save_model(fitted(), path)
+    whole, contents = path.read_bytes(), torch.load(path)
+    for write, cause in [
+        (lambda: path.write_bytes(whole[:-200]), "truncated"),
+        (lambda: path.write_bytes(b""), "truncated"),
+        (lambda: torch.save(fitted(), path), "not written by save_model"),
+        (lambda: torch.save(fitted().state_dict(), path), "not a botorch-hetgp model"),
+        (lambda: torch.save(contents | {"version": 2}, path), "newer"),
+        (lambda: torch.save(contents | {"Y": contents["Y"] + 1e-9}, path), "damaged"),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=f"model.pt.*{cause}"):
+            load_model(path)

@@ -1,0 +1,85 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Where is the best setting, and the best safe one?
+#
+# The bump has its maximum near 0.28, where the noise is largest, and a lower one near 0.71, where
+# the noise is smallest.
+
+# %%
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+from botorch.acquisition import PosteriorMean, qLogNoisyExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.models import GenericDeterministicModel
+from botorch.optim import optimize_acqf
+
+import botorch_hetgp as bh
+from botorch_hetgp import plots
+from botorch_hetgp.test_functions import Bump
+
+QUICK = "HETGP_QUICK" in os.environ  # The tests set this, to run a reduced study.
+Path("figures").mkdir(exist_ok=True)
+torch.manual_seed(0)
+
+simulate = Bump()
+bounds, added = simulate.bounds, 1 if QUICK else 30
+X = bh.initial_design(12, bounds, replicates=5)
+start = bh.fit_hetgp(bh.HetGP(X, simulate(X), bounds=bounds))
+search = {"bounds": bounds, "q": 1, "num_restarts": 4, "raw_samples": 64}
+
+# %% [markdown]
+# A plain BoTorch loop. The baseline is the distinct sites, not all the runs.
+
+# %%
+neutral = start
+for _ in range(added):
+    x, _ = optimize_acqf(qLogNoisyExpectedImprovement(neutral, neutral.replicates.sites), **search)
+    neutral = bh.update_hetgp(neutral, x, simulate(x))
+print("Best mean:", bh.recommend(neutral, bounds))
+
+# %% [markdown]
+# `PlugInLogEI` with a lookahead makes exact replicates, and so keeps the model small.
+
+# %%
+model = start
+for _ in range(added):
+    x = bh.optimize_lookahead(bh.PlugInLogEI(model), bounds, horizon=5).X
+    model = bh.update_hetgp(model, x, simulate(x))
+print(
+    f"Sites: {len(model.replicates.sites)} with lookahead, {len(neutral.replicates.sites)} without"
+)
+
+# %% [markdown]
+# If a single run must be good, maximise the mean less two standard deviations of the noise.
+# `noise_variance` is differentiable, so it can go into a BoTorch objective.
+
+
+# %%
+def penalty(X):
+    return 2 * averse.noise_variance(X).sqrt()
+
+
+averse = start
+objective = GenericMCObjective(lambda samples, X: (samples - penalty(X))[..., 0])
+for _ in range(added):
+    acqf = qLogNoisyExpectedImprovement(averse, averse.replicates.sites, objective=objective)
+    x, _ = optimize_acqf(acqf, **search)
+    averse = bh.update_hetgp(averse, x, simulate(x))
+merit = GenericDeterministicModel(lambda X: averse.posterior(X).mean - penalty(X))
+print(f"Best safe setting: {optimize_acqf(PosteriorMean(merit), **search)[0].item():.3f}")
+
+# %%
+figure, axes = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
+for fit, ax, title in [(neutral, axes[0], "Best mean"), (averse, axes[1], "Risk-averse")]:
+    plots.plot_fit(fit, ax=ax).set_title(title, pad=22)
+figure.savefig("figures/4_optimisation.png")

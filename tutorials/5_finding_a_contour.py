@@ -1,0 +1,54 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Where does the response cross a threshold?
+#
+# Which starts of an epidemic lead to more than 400 infections on average? Only runs near that
+# contour matter.
+
+# %%
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+
+import botorch_hetgp as bh
+from botorch_hetgp import plots
+from botorch_hetgp.test_functions import SIR
+
+QUICK = "HETGP_QUICK" in os.environ  # The tests set this, to run a reduced study.
+Path("figures").mkdir(exist_ok=True)
+torch.manual_seed(0)
+
+simulate, threshold = SIR(), 400 / 800
+bounds, names = simulate.bounds, ["susceptible (scaled)", "infected (scaled)"]
+X = bh.initial_design(15, bounds, replicates=3)
+first = model = bh.fit_hetgp(bh.HetGP(X, simulate(X), bounds=bounds))
+
+# %% [markdown]
+# `ContourSUR` scores a run by how much it lowers the chance of misclassifying its own setting.
+# `ContourICU` sums that over the whole box. It costs more, and spreads the runs better.
+
+# %%
+for _ in range(1 if QUICK else 25):
+    acqf = bh.ContourICU(model, threshold, bounds=bounds)
+    X = bh.optimize_batch(acqf, bounds, q=4).X
+    model = bh.update_hetgp(model, X, simulate(X))
+
+# %%
+points = torch.rand(20_000, 2, dtype=torch.float64)
+truth = simulate.evaluate_true(points) > threshold
+figure, axes = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+for fit, ax in zip([first, model], axes):
+    above = bh.exceedance_probability(fit, points, threshold)[:, 0] > 0.5
+    title = f"{len(fit.train_targets)} runs: {(above != truth).double().mean():.1%} misclassified"
+    print(title)
+    plots.plot_contour(fit, threshold, names=names, ax=ax).set_title(title, pad=22)
+figure.savefig("figures/5_contour.png")
