@@ -1,8 +1,9 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: quickstart test lint
+.PHONY: quickstart test lint docs benchmark
 
 quickstart: .venv/.base
 	$(BIN)/python tutorials/quickstart.py
@@ -14,6 +15,13 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+# make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"]
+benchmark: .venv/.dev
+	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

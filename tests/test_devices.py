@@ -7,6 +7,7 @@ from collections import Counter
 
 import pytest
 import torch
+from botorch.generation import gen
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -19,6 +20,18 @@ from tests.oracles import FAMILY, close, fitted, runs, unit_box
 
 X, Y = runs()
 BOX = unit_box(2)
+
+
+@pytest.fixture(autouse=True)
+def spare_botorchs_clamp(monkeypatch):
+    """BoTorch's `columnwise_clamp` moves its bounds through the default device, so it is exempt."""
+    clamp = gen.columnwise_clamp
+
+    def on_cpu(*args, **kwargs):
+        with torch.device("cpu"):
+            return clamp(*args, **kwargs)
+
+    monkeypatch.setattr(gen, "columnwise_clamp", on_cpu)
 
 
 @pytest.mark.parametrize(

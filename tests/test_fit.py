@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import botorch_hetgp as bh
 from benchmarks.problems import motorcycle_folds, synthetic
+from benchmarks.robustness import SATURATING, Formula, slab_gain
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
 from botorch_hetgp.test_functions import Bump, Forrester, Toy2D
 from tests.oracles import FAMILY, close, fitted, runs, tensor, unit_box
@@ -94,42 +95,32 @@ def test_a_quickly_varying_signal_is_not_taken_for_noise():
         assert (model.posterior(X).mean - (40 * X).sin()).square().mean().sqrt() < 0.25
 
 
-def saturating(X):
-    return (
-        1
-        - (-6 * X[:, 0]).exp()
-        + 4 * (X[:, 0] - 0.75).relu().square()
-        + 0.002 * torch.randn_like(X[:, 0])
+def test_the_warp_helps_on_a_response_that_saturates():
+    split = synthetic(
+        Formula(2, lambda a, b: (-9 * a).exp() * (3 * b).sin(), lambda a, b: 0.002), 50, (2, 2), 0
     )
+    warped, straight = (fit_hetgp(HetGP(split.X, split.Y, warp=warp)) for warp in (True, False))
+    assert warped.warp[0] > 1.5 > 3 * warped.warp[1].abs()
+    scores = [evaluate(model, split.test_X, split.test_Y).score for model in (warped, straight)]
+    assert scores[0] > scores[1] + 0.2
 
 
-def test_the_warp_helps_within_the_data_and_stays_honest_beyond_them():
-    gains = []
-    for _ in range(6):
-        X, x = (
-            0.8 * torch.rand(80, 1, dtype=torch.float64),
-            torch.rand(2000, 1, dtype=torch.float64),
-        )
-        Y, y, beyond = saturating(X), saturating(x), x[:, 0] > 0.8
-        models = [fit_hetgp(HetGP(X, Y, bounds=unit_box(1), warp=warp)) for warp in (True, False)]
-        assert models[0].warp > 0.5
-        gains.append(
-            [
-                evaluate(models[0], x[r], y[r]).score - evaluate(models[1], x[r], y[r]).score
-                for r in (~beyond, beyond)
-            ]
-        )
-    assert (tensor(gains).mean(0) > -0.05).all()
+def test_the_warp_does_not_assume_that_a_response_stays_flat_beyond_the_data():
+    gains = [slab_gain(synthetic(SATURATING, 60, (2, 2), seed), 0, upper=True) for seed in range(8)]
+    assert sum(gains) / 8 > -0.05
 
 
 def test_the_joint_objective_finds_varying_noise_and_falls_back_without_it():
     X, Y = bh.datasets.motorcycle()
     noise = fit_hetgp(HetGP(X, Y, objective="joint", warp=False)).noise_variance([[5.0], [30.0]])
     assert noise[1] > 50 * noise[0]
-    X = torch.linspace(0, 1, 12, dtype=torch.float64).repeat_interleave(2)
-    Y = (5 * X).sin() + tensor([0.1, -0.1] * 12)
-    noise = fit_hetgp(HetGP(X, Y, objective="joint", warp=False)).noise_variance(X)
-    assert noise.max() < 1.02 * noise.min()
+    flat = []
+    for seed in range(8):
+        X, Y, *_ = synthetic(Forrester(noise_std=1.0), 40, (1, 1), seed)
+        model = fit_hetgp(HetGP(X, Y, objective="joint", warp=False))
+        assert model.log_likelihood > fit_hetgp(bh.HomGP(X, Y, warp=False)).log_likelihood - 0.01
+        flat.append(model.noise_variance(X).log().std() < 1e-9)
+    assert any(flat)
 
 
 @pytest.mark.parametrize("cls", FAMILY)

@@ -100,7 +100,8 @@ class LeaveOneOut:
     scores: Scores
 
     def __repr__(self) -> str:
-        return f"LeaveOneOut({len(self.mean)} sites, residual sd {float(self.residuals.std()):.3f}, {self.scores})"
+        spread = float(self.residuals.std())
+        return f"LeaveOneOut({len(self.mean)} sites, residual sd {spread:.3f}, {self.scores})"
 
 
 def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:

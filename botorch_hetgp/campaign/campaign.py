@@ -247,7 +247,8 @@ class Campaign:
         def describe() -> str:
             if self._model is None:
                 return "initial design"
-            return f"{len(self._model.replicates.sites)} sites, {self._goal.criterion} gain {self._last_gain:.3g}"
+            sites = len(self._model.replicates.sites)
+            return f"{sites} sites, {self._goal.criterion} gain {self._last_gain:.3g}"
 
         driver = Driver(
             self._store,

@@ -71,11 +71,11 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         """A tensor with the model's device, whose last dimension is d."""
 
     @property
-    def likelihood(self) -> _GaussianLikelihoodBase:  # type: ignore[override]
+    def likelihood(self) -> _GaussianLikelihoodBase:
         """A Gaussian likelihood that adds `noise_variance` at the inputs it is called with."""
         return _GaussianLikelihoodBase(_NoiseAtInputs(self.noise_variance))
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: ArrayLike,
         output_indices: list[int] | None = None,

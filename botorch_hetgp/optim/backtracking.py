@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_hetgp.optim.space import Space
 
 # Merging never gives up more than this share of the batch's gain.
-MAX_LOSS = 0.05
+MAX_LOSS = 0.01
 
 
 def merge_sequence(X: Tensor, sites: Tensor, space: Space) -> Tensor:

@@ -16,7 +16,7 @@ def test_backtracking_trades_little_gain_for_exact_replicates(device):
         optimize_batch(acqf, box, 12, backtrack=backtrack, seed=0) for backtrack in (True, False)
     )
     assert merged.is_replicate.sum() > plain.is_replicate.sum() and plain.curve is None
-    assert merged.value > plain.value - 0.052 and len(merged.curve) == 13
+    assert merged.value > plain.value - 0.0102 and len(merged.curve) == 13
     close(merged.curve[[0, merged.merges]], acqf.imspe_after(torch.stack([plain.X, merged.X])))
     close(merged.value, acqf(merged.X))
     seen = [tuple(x) for x in model.replicates.sites.tolist()]
