@@ -4,7 +4,6 @@ from typing import TypeVar
 
 from botorch_hetgp.checks import ArrayLike, as_runs
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.estimation import estimate
 
 ModelT = TypeVar("ModelT", bound=ReplicatedModel)
 
@@ -30,7 +29,7 @@ def fit_hetgp(model: ModelT, *, max_iterations: int = 1000, progress: bool = Tru
         `model`, in eval mode.
     """
     check_member(model, "fit_hetgp")
-    estimate(model, max_iterations=max_iterations, progress=progress)
+    model._estimate(max_iterations=max_iterations, progress=progress)
     return model
 
 
@@ -69,5 +68,5 @@ def update_hetgp(
         )
     updated = model._extended(*runs, update_algebra=not refit)
     if refit:
-        estimate(updated, warm=True, max_iterations=max_iterations, progress=progress)
+        updated._estimate(warm=True, max_iterations=max_iterations, progress=progress)
     return updated

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -62,6 +63,9 @@ class Criterion(AcquisitionFunction):
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
         self.kriging, self.replicates = read_model(model)
+        self._pending_cache: tuple[Tensor | None, Points | None, Callable[..., Tensor]] | None = (
+            None
+        )
         self.set_X_pending(X_pending)
 
     @abstractmethod
@@ -97,12 +101,16 @@ class Criterion(AcquisitionFunction):
             X_pending = as_settings("X_pending", X_pending, sites).clone()
         self.X_pending = X_pending
 
-    def _locate_pending(self) -> Points | None:
-        return (
-            None
-            if self.X_pending is None or not len(self.X_pending)
-            else self.locate(self.X_pending)
-        )
+    def _pending(self) -> tuple[Points | None, Callable[..., Tensor]]:
+        """The pending runs and the scorer after them, worked out once for each `X_pending`."""
+        X = self.X_pending
+        if self._pending_cache is None or self._pending_cache[0] is not X:
+            runs = None if X is None or len(X) == 0 else self.locate(X)
+            self._pending_cache = X, runs, self.scorer(runs)
+        return self._pending_cache[1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pending_cache": None}
 
     def _as_batches(self, X: ArrayLike) -> Tensor:
         X = as_points("X", X, self.kriging.sites)
@@ -121,5 +129,6 @@ class Criterion(AcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """The criterion at `batch x 1 x d` candidates, as `batch`."""
         X = self._as_singles(X)
-        log_gain = self.scorer(self._locate_pending())(self.locate(X.flatten(0, -2)))
+        _, scorer = self._pending()
+        log_gain = scorer(self.locate(X.flatten(0, -2)))
         return self.report(log_gain).view(X.shape[:-2])

@@ -220,7 +220,7 @@ class ContourICU(_ContourCriterion):
 
     def misclassified_after(self, X: ArrayLike) -> Tensor:
         """Σ Φ(-D/σ_new) once a `batch x 1 x d` candidate and any pending runs are made, `batch`."""
-        pending = self._locate_pending()
+        pending, _ = self._pending()
         before = Outlook.of(
             self._reference, None if pending is None else Plan(self.kriging, pending)
         )

@@ -77,7 +77,7 @@ class qIMSPE(Criterion):
         return falls.clamp_min(self._least / self.kriging.outputscale)
 
     def _falls_with_pending(self, X: Tensor) -> Tensor:
-        runs, pending = self.locate(X), self._locate_pending()
+        runs, (pending, _) = self.locate(X), self._pending()
         return self.falls(runs if pending is None else pending.join(runs))
 
     def forward(self, X: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -136,11 +137,12 @@ class Campaign:
         finished = [row for row in rows if row.status in ("done", "failed")]
         done = [row for row in finished if row.status == "done"]
         settings = self._settings
-        seed = settings["seed"] + max(row.id for row in rows) + len(X_pending)
+        seed = settings["seed"] + max((row.id for row in rows), default=0) + len(X_pending)
 
         def pool() -> Tensor:
             X = Space(self.bounds, self.bounds, steps=self._steps).sample(1024, seed)
-            X = torch.cat([X.roll(seed, 0) if self._steps else X, self._X(done).unique(dim=0)])
+            X = X[np.random.default_rng(seed).permutation(len(X))]
+            X = torch.cat([X, self._X(done).unique(dim=0)])
             kept = ~self._avoided(X, finished)
             return X[kept] if kept.any() else X
 
@@ -269,11 +271,8 @@ class Campaign:
             self._warn_of_shared_streams()
 
     def _warn_of_shared_streams(self) -> None:
-        runs = [
-            (*row.x, row.y)
-            for row in self._rows("done")
-            if row.y and not float(row.y * 1e6).is_integer()
-        ]
+        # Counts and rounded responses coincide by chance, so they are left out.
+        runs = [(*row.x, row.y) for row in self._rows("done") if row.y and round(row.y, 8) != row.y]
         if len(set(runs)) < len(runs):
             warnings.warn(
                 "Some replicates are identical. If the simulator is random, its workers share a "

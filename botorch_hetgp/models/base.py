@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -14,23 +14,32 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_double, as_number, as_points, as_runs
+from botorch_hetgp.checks import (
+    ArrayLike,
+    as_bounds,
+    as_double,
+    as_number,
+    as_points,
+    as_runs,
+    check_count,
+    name_indices,
+)
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.mlls.density import log_density
-from botorch_hetgp.mlls.hyperparameters import Hyperparameter, Setting, as_setting
+from botorch_hetgp.mlls.hyperparameters import Hyperparameter, Setting, as_setting, to_raw
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.models.estimation import Fit, as_state, estimate, make_problem
+from botorch_hetgp.models.estimation import RESTART_GROWTH, Fit, as_state, best_fit, make_problem
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.noise import Noise
 from botorch_hetgp.models.posteriors import DENSE_POINTS, Normal, in_chunks, lazy_normal
 from botorch_hetgp.models.runs import Runs
 from botorch_hetgp.models.state import FittedState
-from botorch_hetgp.models.summary import summarize
+from botorch_hetgp.models.summary import describe_data, describe_fit
 from botorch_hetgp.models.transforms import bounds_from_transforms
 from botorch_hetgp.replicates import Replicates
 
@@ -169,11 +178,12 @@ class ReplicatedModel(FittedState, KrigingModel):
         return cache
 
     def _build_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> _Algebra:
-        sites = self.replicates.sites
-        if gaussian is not None:
-            site_noise = gaussian.site_variance * self.replicates.counts
-        if gaussian is None or self._runs.variance is not None:
+        sites, given = self.replicates.sites, self._runs.variance
+        if gaussian is None or (given is not None and given.isnan().any()):
             site_noise = noise(sites)
+        else:
+            # The noise function costs O(n³) at all sites, and an update already knows its values.
+            site_noise = gaussian.site_variance * self.replicates.counts
         pooled = self._runs.pooled(site_noise, self.noise_floor)
         if gaussian is None:
             gaussian = Kriging.build(
@@ -282,6 +292,31 @@ class ReplicatedModel(FittedState, KrigingModel):
             other._build_algebra(algebra.noise, gaussian)
         return other
 
+    def _estimate(
+        self, *, warm: bool = False, max_iterations: int | None = None, progress: bool = True
+    ) -> None:
+        """Fit in place. A fit that raises leaves the model as it was."""
+        variance = self._runs.variance
+        if variance is not None and variance.isnan().any():
+            raise ValueError(
+                f"A variance is given for some runs, but not for {name_indices(variance.isnan())}. "
+                "To fit, give one for every run or for none."
+            )
+        problem, state, size = self._problem(), self._state(), len(self.train_targets)
+        if max_iterations is not None:
+            problem = replace(
+                problem, max_iterations=check_count("max_iterations", max_iterations, 1)
+            )
+        restart = int(self.runs_at_restart) * warm
+        starts: list[Raw | None] = []
+        if restart > 0:
+            starts.append({n: to_raw(n, state[n]).flatten() for n in self._settings if n in state})
+        if size >= RESTART_GROWTH * restart:
+            starts, restart = [None, *starts], size
+        fit = best_fit(type(self).__name__, self._fit, problem, starts, progress=progress)
+        self._set_state(as_state(problem, fit, runs=size, runs_at_restart=restart))
+        self.eval()
+
     def custom_fit(
         self,
         mll: MarginalLogLikelihood,
@@ -300,7 +335,7 @@ class ReplicatedModel(FittedState, KrigingModel):
                 f"{type(self).__name__} has its own objective and optimiser, and cannot use "
                 f"{', '.join(refused) or type(mll).__name__}. Call fit_hetgp(model)."
             )
-        estimate(self, max_iterations=max_iterations)
+        self._estimate(max_iterations=max_iterations)
         return mll.eval()
 
     def load_state_dict(  # type: ignore[override]
@@ -323,4 +358,9 @@ class ReplicatedModel(FittedState, KrigingModel):
         return vars(self) | {"_algebra_cache": None}
 
     def __repr__(self) -> str:
-        return summarize(self)
+        fitted = int(self.runs_at_fit)
+        data = describe_data(self.replicates, self._options["kernel"], fitted)
+        title = f"{type(self).__name__}: {data}"
+        if not fitted:
+            return title
+        return f"{title}\n{describe_fit(self._kriging, self._state(), self.log_likelihood)}"

@@ -1,26 +1,24 @@
-"""Run a model's fit, and put the result into its state."""
+"""From a model's runs to a fit, and from the fit to the model's state."""
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_hetgp.checks import box_width, check_count, name_indices
+from botorch_hetgp.checks import box_width
 from botorch_hetgp.kernels.families import FAMILIES
-from botorch_hetgp.mlls.hyperparameters import Setting, from_raw, to_raw
+from botorch_hetgp.mlls.hyperparameters import Setting, from_raw
+from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.objective import Sample
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
 from botorch_hetgp.models.runs import Runs
-
-if TYPE_CHECKING:
-    from botorch_hetgp.models.base import ReplicatedModel
 
 # The least variance of a run, as a share of the variance of Y.
 NOISE_FLOOR = 1e-8
@@ -92,38 +90,24 @@ def as_state(problem: Problem, fit: Fit, *, runs: int, runs_at_restart: int) -> 
     }
 
 
-def estimate(
-    model: "ReplicatedModel",
+def best_fit(
+    name: str,
+    fit_from: Callable[[Problem, Raw | None], Fit],
+    problem: Problem,
+    starts: list[Raw | None],
     *,
-    warm: bool = False,
-    max_iterations: int | None = None,
-    progress: bool = True,
-) -> None:
-    """Fit `model` in place. A fit that raises leaves it as it was."""
-    variance = model._runs.variance
-    if variance is not None and variance.isnan().any():
-        raise ValueError(
-            f"A variance is given for some runs, but not for {name_indices(variance.isnan())}. "
-            "To fit, give one for every run or for none."
-        )
-    problem, size = model._problem(), len(model.train_targets)
-    if max_iterations is not None:
-        problem = replace(problem, max_iterations=check_count("max_iterations", max_iterations, 1))
-    last_restart = int(model.runs_at_restart)
-    warm = warm and last_restart > 0
-    fresh = not warm or size >= RESTART_GROWTH * last_restart
-    name = type(model).__name__
-    disable = None if progress else True
+    progress: bool,
+) -> Fit:
+    """The best of the fits from `starts`, where None means from scratch."""
     with tqdm(
-        desc=f"Fitting {name}", unit=" evaluations", delay=3, leave=False, disable=disable
+        desc=f"Fitting {name}",
+        unit=" evaluations",
+        delay=3,
+        leave=False,
+        disable=None if progress else True,
     ) as bar:
         problem = replace(problem, on_evaluation=bar.update)
-        fits = [model._fit(problem, None)] if fresh else []
-        if warm:
-            state = model._state()
-            start = {n: to_raw(n, state[n]).flatten() for n in problem.settings if n in state}
-            fits.append(model._fit(problem, start))
-    fit = max(fits, key=lambda fit: fit.optimum.value)
+        fit = max((fit_from(problem, start) for start in starts), key=lambda f: f.optimum.value)
     if not math.isfinite(fit.optimum.value):
         raise ModelFittingError(
             f"The objective of {name} is not finite at its start. Check the hyperparameters, "
@@ -134,9 +118,6 @@ def estimate(
             f"The fit of {name} did not converge in {problem.max_iterations} iterations, so its "
             "predictions may be poor. Raise max_iterations.",
             OptimizationWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    model._set_state(
-        as_state(problem, fit, runs=size, runs_at_restart=size if fresh else last_restart)
-    )
-    model.eval()
+    return fit

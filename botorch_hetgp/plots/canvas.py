@@ -100,8 +100,11 @@ class Slice:
         """The shown coordinates of `m x d` settings, one input per row."""
         return host(X[:, self.inputs]).T
 
-    def label(self, ax: Axes, y_name: str | None = None) -> None:
-        """Name the axes, and say where the other inputs are held."""
+    def label(self, ax: Axes, y_name: str | None = None, margin: float = 0.02) -> None:
+        """Name and limit the axes, and say where the other inputs are held."""
+        for set_limits, ticks in zip((ax.set_xlim, ax.set_ylim), self.ticks):
+            extra = margin * (ticks[-1] - ticks[0])
+            set_limits(ticks[0] - extra, ticks[-1] + extra)
         held = [
             f"{name} = {float(self.at[k]):.3g}"
             for k, name in enumerate(self.names)
@@ -122,7 +125,7 @@ class Slice:
         """Fill a plane, with a colour bar."""
         filled = ax.contourf(*self.ticks, self.shaped(values), levels=levels, cmap=cmap)
         ax.figure.colorbar(filled, ax=ax, label=name)
-        self.label(ax)
+        self.label(ax, margin=0.0)
 
     def draw_sites(self, ax: Axes, replicates: Replicates, label: str | None = None) -> None:
         """Mark the sites on a plane, with an area that grows with their runs."""
