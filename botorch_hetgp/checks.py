@@ -1,6 +1,7 @@
 """Turn what users pass into float64 tensors, or say what is wrong with it."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -130,7 +131,8 @@ def as_runs(
     check_finite(name, X, "Drop those runs before fitting.")
     Y = _as_column(f"{prefix}Y", Y, name, X)
     if Yvar is not None:
-        Yvar = _as_column(f"{prefix}Yvar", Yvar, name, X)
+        Yvar = as_double(f"{prefix}Yvar", Yvar)
+        Yvar = _as_column(f"{prefix}Yvar", Yvar if Yvar.ndim else Yvar.expand(len(X)), name, X)
         if (Yvar < 0).any():
             raise ValueError(
                 f"{prefix}Yvar is negative in {name_indices(Yvar[:, 0] < 0)}. "
@@ -140,7 +142,7 @@ def as_runs(
 
 
 def as_bounds(bounds: ArrayLike, like: Tensor | None = None) -> Tensor:
-    """A checked copy of a `2 x d` box. A side may have no width."""
+    """A checked copy of a `2 x d` box. Some of its sides may have no width."""
     box = as_double("bounds", bounds, None if like is None else like.device).detach().clone()
     if box.shape == (2,):
         box = box.unsqueeze(-1)
@@ -156,7 +158,27 @@ def as_bounds(bounds: ArrayLike, like: Tensor | None = None) -> Tensor:
             f"bounds are reversed in {name_indices(box[0] > box[1], 'column')}: the lower limit "
             "exceeds the upper. Put the lower limits in row 0 and the upper limits in row 1."
         )
+    if torch.equal(box[0], box[1]):
+        raise ValueError(
+            f"bounds is {box.tolist()}, which is a single point. Pass a 2 x d box, with the lower "
+            "limits in row 0; a list of (lower, upper) pairs needs transposing."
+        )
     return box
+
+
+def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
+    """With two inputs, (lower, upper) pairs have the shape of a box. The data tell them apart."""
+    if bounds.shape == (2, 2):
+        reach = torch.stack(tuple(X.aminmax(dim=0)))
+        given, flipped = (
+            ((box - reach).abs() / box_width(reach)).sum() for box in (bounds, bounds.T)
+        )
+        if 4 * flipped < given:
+            warnings.warn(
+                f"The runs fit the transpose of bounds {bounds.tolist()} far better than bounds "
+                "itself. Put the lower limits in row 0 and the upper limits in row 1.",
+                stacklevel=4,
+            )
 
 
 def box_width(bounds: Tensor) -> Tensor:

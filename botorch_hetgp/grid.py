@@ -44,7 +44,11 @@ class Grid:
 
     def values(self, levels: Tensor) -> Tensor:
         """The settings at `... x d` values of k."""
-        return torch.minimum(self._bounds[0] + levels * self.step, self._bounds[1])
+        raw, size = self._bounds[0] + levels * self.step, self._bounds.abs().amax(0)
+        # Three steps of 0.1 should give the 0.3 that a user would type.
+        scale = 10 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
+        decimal = (raw * scale).round() / scale
+        return torch.where((decimal - raw).abs() <= 1e-15 * size, decimal, raw).clamp(*self._bounds)
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest settings in the box and on the grid."""

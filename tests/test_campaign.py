@@ -41,7 +41,8 @@ def test_ask_and_tell_work_across_openings(path, device):
     )
     Campaign(path).tell(X[:7].float(), X[:7].sin())
     campaign.cancel(X[7:])
-    campaign.tell([[12.0], [3.0]], [0.5, float("nan")])
+    with pytest.warns(UserWarning, match="outside the campaign's bounds in row 0"):
+        campaign.tell([[12.0], [3.0]], [0.5, float("nan")])
     assert torch.equal(campaign.data()[0][:7], X[:7]) and len(campaign.pending()) == 0
     assert campaign.failures()[1] == [
         "The response was nan."
@@ -107,8 +108,10 @@ def test_a_simulator_that_always_fails_stops_the_run_with_its_error(path):
     campaign = Campaign(path, BOUNDS)
     with pytest.raises(RuntimeError, match="ZeroDivisionError"):
         campaign.run(lambda x: 1 / 0, 30)
-    campaign.run(simulate, 18)
-    assert len(campaign.data()[0]) == 18
+    campaign.run(simulate, 24)
+    X, _ = campaign.data()
+    # Once it is mended, the old failures keep no part of the box out of reach.
+    assert len(X) == 24 and (X.flatten().histc(4, 0, 10) > 0).all()
 
 
 def test_a_fit_that_fails_loses_nothing(path):
@@ -248,7 +251,11 @@ def test_files_that_do_not_match_are_refused_and_left_untouched(path, tmp_path):
         with pytest.raises(ValueError, match=f"{file.name}.*{message}"):
             Campaign(file, bounds)
         assert file.read_bytes() == before
-    for options in ({}, {"bounds": BOUNDS, "criterion": "contour"}):
+    for options in (
+        {},
+        {"bounds": BOUNDS, "criterion": "contour"},
+        {"bounds": BOUNDS, "maximize": False},
+    ):
         with pytest.raises((FileNotFoundError, ValueError)):
             Campaign(tmp_path / "new.db", **options)
         assert not (tmp_path / "new.db").exists()

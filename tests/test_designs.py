@@ -49,6 +49,11 @@ def test_distances_follow_the_target(method, shape):
     assert ks_distance(unit_design(32, 4, 0, method="lhs"), target) > 0.03
 
 
+def test_decimal_steps_give_the_numbers_one_would_type():
+    X = initial_design(11, [0, 1], replicates=1, steps={0: 0.1})
+    assert sorted(X[:, 0].tolist()) == [k / 10 for k in range(11)]
+
+
 def test_maximin_nears_the_best_packing():
     # The best nine points in a square are a 3 x 3 grid.
     assert pdist(unit_design(9, 2, 0, method="maximin")).min() > 0.42

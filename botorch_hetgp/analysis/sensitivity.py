@@ -127,6 +127,7 @@ def sensitivity(
         bounds: The `2 x d` box over which the inputs are uniform.
         names: Of the inputs.
         intervals: Whether to add 90% intervals, from 200 posterior draws of each surface.
+            Draws are rougher than the prediction, so an index near 0 or 1 can lie outside its own.
         grid_size: The number of values of each input at which main effects are given.
         samples: For quasi-Monte Carlo, rounded up to a power of two.
         seed: For the samples and the draws.

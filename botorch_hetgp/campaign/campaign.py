@@ -13,10 +13,18 @@ from torch import Tensor
 from tqdm import tqdm
 
 from botorch_hetgp.campaign.driver import Driver
+from botorch_hetgp.campaign.failures import MAX_FAILURES, avoided
 from botorch_hetgp.campaign.settings import check_unchanged, given_settings, new_campaign
 from botorch_hetgp.campaign.store import Row, Store
 from botorch_hetgp.campaign.workers import Simulator, as_outcome, count_workers
-from botorch_hetgp.checks import ArrayLike, as_double, as_settings, box_width, check_count
+from botorch_hetgp.checks import (
+    ArrayLike,
+    as_double,
+    as_settings,
+    box_width,
+    check_count,
+    name_indices,
+)
 from botorch_hetgp.fit import fit_hetgp, update_hetgp
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.goal import Goal
@@ -124,15 +132,6 @@ class Campaign:
         model = self._fit(self._rows("done"))
         return model._with_runs(model._runs)
 
-    def _avoided(self, X: Tensor, finished: list[Row]) -> Tensor:
-        """Whether the two runs nearest to each setting, the latest among equals, both failed."""
-        latest = finished[::-1]
-        failed = X.new_tensor([row.status == "failed" for row in latest]).bool()
-        if failed.sum() < 2:
-            return torch.zeros_like(X[:, 0]).bool()
-        distances = Space(self.bounds, X).distances(X, self._X(latest))
-        return failed[distances.argsort(dim=-1, stable=True)[:, :2]].all(-1)
-
     def _choose(self, q: int, rows: list[Row], X_pending: Tensor) -> Tensor:
         finished = [row for row in rows if row.status in ("done", "failed")]
         done = [row for row in finished if row.status == "done"]
@@ -143,7 +142,7 @@ class Campaign:
             X = Space(self.bounds, self.bounds, steps=self._steps).sample(1024, seed)
             X = X[np.random.default_rng(seed).permutation(len(X))]
             X = torch.cat([X, self._X(done).unique(dim=0)])
-            kept = ~self._avoided(X, finished)
+            kept = ~avoided(X, finished, self.bounds)
             return X[kept] if kept.any() else X
 
         if len({tuple(row.x) for row in done}) < max(2, settings["initial_sites"] // 2):
@@ -153,7 +152,7 @@ class Campaign:
         acqf = self._goal.build(self._fit(done), self.bounds, settings["maximize"])
         options: dict[str, Any] = {"X_pending": X_pending, "steps": self._steps, "seed": seed}
         proposal = self._goal.propose(acqf, self.bounds, q, **options)
-        if self._avoided(proposal.X, finished).any():
+        if avoided(proposal.X, finished, self.bounds).any():
             proposal = self._goal.propose(acqf, self.bounds, q, candidates=pool(), **options)
         self._last_gain = float(proposal.value.exp())
         return proposal.X
@@ -194,6 +193,13 @@ class Campaign:
                 f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. Pass one "
                 "response per row."
             )
+        outside = ((X - X.clamp(*self.bounds)).abs() > _MATCH * box_width(self.bounds)).any(-1)
+        if outside.any():
+            warnings.warn(
+                f"X is outside the campaign's bounds in {name_indices(outside)}. It is stored and "
+                "fitted all the same; check its units.",
+                stacklevel=2,
+            )
         with self._store.transaction(write=True) as table:
             asked = [row for row in table.rows("pending") if row.source == "ask"]
             for x, y in zip(X, Y.flatten()):
@@ -218,7 +224,7 @@ class Campaign:
         executor: Executor | None = None,
         *,
         workers: int | None = None,
-        max_failures: int = 12,
+        max_failures: int = MAX_FAILURES,
         progress: bool = True,
     ) -> None:
         """Make runs until the file holds `budget` results. After a crash, call it again.

@@ -48,6 +48,10 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
     if "seed" not in settings:
         settings["seed"] = int(torch.randint(2**31, (), device=bounds.device))
     Goal(settings["criterion"], settings["threshold"], settings["horizon"])
+    if not settings["maximize"] and settings["criterion"] != "ei":
+        raise ValueError(
+            "maximize=False has no effect on this criterion. Pass criterion='ei' with it."
+        )
     sites = initial_design(
         settings["initial_sites"], bounds, replicates=1, steps=steps, seed=settings["seed"]
     )

@@ -1,6 +1,7 @@
 """What all models share: the runs, the cached algebra, prediction and conditioning."""
 
 import copy
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from botorch_hetgp.checks import (
     as_runs,
     check_count,
     name_indices,
+    warn_if_transposed,
 )
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
@@ -75,8 +77,11 @@ class ReplicatedModel(FittedState, KrigingModel):
             raise ValueError(f"kernel is {kernel!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
         implied = bounds_from_transforms(*transforms, d)
         bounds = implied if options["bounds"] is None else options["bounds"]
-        bounds = None if bounds is None else as_bounds(bounds, X).tolist()
         self._runs = Runs.of(X, Y, Yvar)
+        if bounds is not None:
+            box = as_bounds(bounds, X)
+            warn_if_transposed(box, X)
+            bounds = box.tolist()
         self._algebra_cache: _Algebra | None = None
         if warp is not False:
             hyperparameters = {**hyperparameters, "warp": None if warp is True else warp}
@@ -169,6 +174,12 @@ class ReplicatedModel(FittedState, KrigingModel):
     def _algebra(self) -> _Algebra:
         cache = self._algebra_cache
         if cache is None or not self._is_current(cache.stamp):
+            if not self.runs_at_fit and not all("fixed" in s for s in self._settings.values()):
+                warnings.warn(
+                    f"This {type(self).__name__} is not fitted, so it answers from its starting "
+                    "values. Call fit_hetgp(model) first.",
+                    stacklevel=2,
+                )
             # What is cached under inference mode could not serve gradients later, so the lazy
             # parts are filled here too.
             with torch.inference_mode(False), torch.no_grad():

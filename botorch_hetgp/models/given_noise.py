@@ -25,7 +25,10 @@ def smooth_variances(
     variance. Otherwise their scatter about the GP is estimated.
     """
     variances = variances.clamp_min(problem.sample.floor)
-    logs, ones = variances.log(), torch.ones_like(variances)
+    # The log of a zero would swamp the GP, so it sees the least of the other variances instead.
+    positive = variances[variances > 2 * problem.sample.floor]
+    logs = (variances.clamp_min(positive.min()) if len(positive) else variances).log()
+    ones = torch.ones_like(variances)
     if dof is not None:
         logs = logs - log_chi_square_bias(dof)
     inner = problem.on_log_variances(sites, logs)

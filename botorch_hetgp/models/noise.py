@@ -37,7 +37,8 @@ class ProcessNoise:
         process: That GP.
         floor: The least variance of a run.
         plug_in: Whether to use exp(μ) instead, as the papers do.
-        given: Variances that hold exactly at the sites of `process`, or None.
+        given: Variances that hold exactly at the sites of `process`, or None. Between those
+            sites, μ is lowered by σ²/2.
     """
 
     process: Kriging
@@ -55,6 +56,8 @@ class ProcessNoise:
         mean, variance = floored(points.mean, self.floor.log()), points.variance
         if self.given is None:
             return mean, variance
+        # Between given variances, doubt about their log must not lift the noise above them all.
+        mean = mean - variance / 2
         found, which = find_equal(X, self.process.sites)
         # The gradient of the smooth mean stays, so that a search can leave a site.
         exact = self.given[which].log() + (mean - mean.detach())

@@ -102,9 +102,9 @@ class Slice:
 
     def label(self, ax: Axes, y_name: str | None = None, margin: float = 0.02) -> None:
         """Name and limit the axes, and say where the other inputs are held."""
-        for set_limits, ticks in zip((ax.set_xlim, ax.set_ylim), self.ticks):
+        for limits, ticks in zip(("xlim", "ylim"), self.ticks):
             extra = margin * (ticks[-1] - ticks[0])
-            set_limits(ticks[0] - extra, ticks[-1] + extra)
+            ax.set(**{limits: (ticks[0] - extra, ticks[-1] + extra)})
         held = [
             f"{name} = {float(self.at[k]):.3g}"
             for k, name in enumerate(self.names)

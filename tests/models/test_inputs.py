@@ -34,6 +34,7 @@ def spoiled(values, rows, value):
         ((X, Y, spoiled(Y.abs(), 2, torch.nan)), {}, "train_Yvar has NaN in row 2"),
         ((X, Y), {"bounds": [[0, 1], [1, 0]]}, "reversed in column 1"),
         ((X, Y), {"bounds": [[0], [1]]}, r"expected \(2, 2\)"),
+        ((X, Y), {"bounds": [(0, 1), (0, 1)]}, "transposing"),
         ((X, Y), {"kernel": "rbf"}, "'gaussian'"),
         ((X, Y), {"lengthscale": -1.0}, "above 0"),
         ((X, Y), {"lengthscale": [1, 2, 3]}, "one or 2"),
@@ -47,6 +48,22 @@ def spoiled(values, rows, value):
 def test_bad_input_gets_its_cause(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         HetGP(*arguments, **options)
+
+
+def test_likely_mistakes_warn():
+    with pytest.warns(UserWarning, match="transpose"):
+        HetGP(X + tensor([0, 10]), Y, bounds=[(0, 1), (10, 11)])
+    with pytest.warns(UserWarning, match="not fitted"):
+        HetGP(X, Y).posterior(X)
+
+
+@pytest.mark.parametrize("odd", [0.0, 1e-6])
+def test_one_tiny_variance_does_not_inflate_the_noise_elsewhere(odd):
+    sites = torch.linspace(0, 1, 12, dtype=torch.float64)
+    model = fit_hetgp(HetGP(sites, (5 * sites).sin(), spoiled(0 * sites + 0.04, 0, odd)))
+    noise = model.noise_variance(torch.linspace(0.3, 1, 50))
+    assert noise.min() > 0.01 and noise.max() < 0.08
+    close(fit_hetgp(HetGP(sites, sites, 0.04)).noise_variance([0.33]), 0.04, rtol=1e-3)
 
 
 def test_points_of_the_wrong_width_are_refused():
