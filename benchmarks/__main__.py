@@ -11,6 +11,7 @@ NAMES = [
     "scaling",
     "search",
     "sequential",
+    "batches",
     "criteria",
     "robustness",
     "designs",

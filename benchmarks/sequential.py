@@ -1,4 +1,4 @@
-"""Whole IMSPE studies: the bump, the epidemic, and batches."""
+"""Whole IMSPE studies: the bump and the epidemic."""
 
 from functools import partial
 
@@ -7,8 +7,8 @@ import torch
 
 from benchmarks.harness import Options, in_workers, mean_and_error, table
 from benchmarks.studies import add_runs, filling, fitted, lhs, starting_runs, true_rmse
-from botorch_hetgp import IMSPE, TargetHorizon, evaluate, optimize_batch, qIMSPE, update_hetgp
-from botorch_hetgp.test_functions import SIR, Bump, Toy2D
+from botorch_hetgp import IMSPE, TargetHorizon, evaluate
+from botorch_hetgp.test_functions import SIR, Bump
 
 HORIZONS = {
     "h = 0": 0,
@@ -40,16 +40,6 @@ def sir_study(horizon, seed: int, budget: int) -> tuple[float, float, float]:
     return len(model.replicates.sites) / budget, score, true_rmse(problem, model)
 
 
-def batch_study(backtrack: bool, seed: int, batches: int) -> tuple[float, int]:
-    problem = Toy2D()
-    torch.manual_seed(seed)
-    model = fitted(problem, lhs(20, 2, seed).repeat(5, 1))
-    for _ in range(batches):
-        X = optimize_batch(qIMSPE(model, problem.bounds), problem.bounds, 24, backtrack=backtrack).X
-        model = update_hetgp(model, X, problem(X))
-    return true_rmse(problem, model), len(model.replicates.sites)
-
-
 def run(options: Options):
     def over_seeds(study, leading, count, size):
         tasks = [(*leading, seed, size) for seed in options.seeds(count)]
@@ -63,12 +53,6 @@ def run(options: Options):
             [[len(rmse), mean_and_error(rmse), mean_and_error(sites, 1), int(sites.max())]],
         ),
     )
-
-    rows = []
-    for backtrack in (True, False):
-        rmse, sites = over_seeds(batch_study, (backtrack,), 8, options.size(10, 1))
-        rows.append(["on" if backtrack else "off", mean_and_error(rmse), mean_and_error(sites, 1)])
-    yield "batches", table(["Backtracking", "RMSE", "Sites"], rows)
 
     rows = []
     for name, horizon in HORIZONS.items():
