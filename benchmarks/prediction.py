@@ -1,5 +1,6 @@
 """Accuracy, time and memory of this package, hetGPy and SingleTaskGP, on the same data."""
 
+from contextlib import redirect_stdout
 from functools import partial
 
 import hetgpy
@@ -25,7 +26,8 @@ def fit_ours(X, Y, **options):
 
 def fit_hetgpy(X, Y):
     model = hetgpy.hetGP()
-    model.mle(X.cpu().numpy(), Y[:, 0].cpu().numpy(), covtype="Matern5_2")
+    with redirect_stdout(None):
+        model.mle(X.cpu().numpy(), Y[:, 0].cpu().numpy(), covtype="Matern5_2")
     return model
 
 
