@@ -75,12 +75,15 @@ def sampled_indices(
     mixed = torch.stack([values(torch.where(column, B, A)) for column in inputs])
     variance, average = torch.var_mean(torch.cat([on_A, on_B], -1), -1)
     given = {"f_A": on_A, "f_B": on_B, "f_AB": mixed}
-    result = stats.sobol_indices(
-        func={name: (f - average[:, None]).cpu().numpy() for name, f in given.items()}, n=len(A)
-    )
-    first, total = (
-        bounds.new_tensor(part).view(-1, d) for part in (result.first_order, result.total_order)
-    )
+    if d == 1:
+        # SciPy fails on a single index, and a lone input has all the variance.
+        first = total = torch.ones_like(average).unsqueeze(-1)
+    else:
+        centred = {name: (f - average[:, None]).cpu().numpy() for name, f in given.items()}
+        result = stats.sobol_indices(func=centred, n=len(A))
+        first, total = (
+            bounds.new_tensor(part).view(-1, d) for part in (result.first_order, result.total_order)
+        )
     base = A[:256]
     # Measuring from the same points with the input left free takes out most of the QMC error.
     offset = average - on_A[:, : len(base)].mean(-1)

@@ -80,3 +80,10 @@ def test_the_noise_indices_find_the_inputs_of_the_noise():
 def test_a_constant_response_has_indices_of_zero():
     X, Y = runs()
     assert sensitivity(fit_hetgp(HomGP(X, 0 * Y + 3)), unit_box(2)).mean.total.tolist() == [0, 0]
+
+
+def test_a_lone_input_has_all_the_variance():
+    model = fitted(d=1)
+    result = sensitivity(model, unit_box(1), intervals=True)
+    close([float(result.mean.first_order), float(result.noise.total)], [1, 1])
+    close(result.noise.main_effects, model.noise_variance(result.noise.grid), rtol=0.01)

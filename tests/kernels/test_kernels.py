@@ -81,7 +81,8 @@ def test_averages_equal_adaptive_quadrature(name, lengthscale, curvature, lower,
         k = kernel.correlation(kernel.coordinates(X), z)
         return torch.cat([k, (k[:, :, None] * k[:, None]).flatten(1)], 1)
 
-    edges = [lower + width * v for v in (1e-3, 1e-2, 0.99, 0.999)] + [1e-3, 1e-2, 0.99, 0.999, 1.0]
+    # Under a steep warp the kernel is a spike, so the panels narrow towards each point and edge.
+    edges = [v + gap for v in [*places, 1.0] for gap in (-1e-2, -1e-3, 0, 1e-3, 1e-2)]
     cuts = sorted({v for v in places + edges if lower <= v <= upper})
     expected = sum(
         (b - a) / width * average(products, tensor([[a], [b]]), 400) for a, b in pairwise(cuts)
