@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -55,6 +55,13 @@ def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
     return int(value)
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value` as one of `choices`, in a plain string."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}. Pass one of {', '.join(map(repr, choices))}.")
+    return str(value)
 
 
 def as_number(name: str, value: Any, *, least: float = -math.inf) -> float:

@@ -11,10 +11,10 @@ from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike, as_number, box_width
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.models.noise import FlatNoise
 
 _KEEP_OFF = 100.0
 

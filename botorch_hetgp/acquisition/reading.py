@@ -14,9 +14,9 @@ from torch import Tensor
 
 from botorch_hetgp.kernels.families import FAMILIES, Family
 from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.noise import FlatNoise
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 
 

@@ -12,9 +12,9 @@ from botorch_hetgp.analysis.indices import Indices, closed_form_indices, sampled
 from botorch_hetgp.analysis.tables import format_table, input_names
 from botorch_hetgp.checks import ArrayLike, as_bounds, check_count
 from botorch_hetgp.fit import check_member
+from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.noise import ProcessNoise
 
 _DRAWS = 200
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Gamma
 
 from botorch_hetgp.checks import ArrayLike, as_double
 
@@ -95,6 +96,31 @@ def build_prior(description: dict[str, Any], like: Tensor) -> Distribution:
     return getattr(torch.distributions, description["family"])(**parameters, validate_args=False)
 
 
+def raw_support(name: str, prior: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest raw value that `prior` allows, which may be infinite."""
+    low, high = (
+        torch.as_tensor(getattr(prior.support, end, default), dtype=torch.float64, device="cpu")
+        for end, default in [("lower_bound", -torch.inf), ("upper_bound", torch.inf)]
+    )
+    if name not in _REAL:
+        low, high = (end.clamp_min(_LIMITS.get(name, 0.0)) for end in (low, high))
+    return to_raw(name, low).numpy().ravel(), to_raw(name, high).numpy().ravel()
+
+
+def _check_support(name: str, prior: Distribution) -> None:
+    low, high = raw_support(name, prior)
+    if not (low < high).all():
+        raise ValueError(
+            f"The prior of {name} allows no value that {name} can take. Pass one that reaches "
+            f"above {_LIMITS.get(name, 0.0):g}."
+        )
+    if name in _REAL and isinstance(prior, Gamma) and (prior.concentration < 1).any():
+        raise ValueError(
+            f"The prior of {name} has an infinite density at zero, so the fit would end there "
+            f"whatever the data. Pass a concentration of at least 1, or fix {name} at 0."
+        )
+
+
 def as_setting(name: str, given: Hyperparameter | Setting, size: int) -> Setting:
     """Check what the user gave for a hyperparameter of `size` values."""
     if given is None:
@@ -108,4 +134,5 @@ def as_setting(name: str, given: Hyperparameter | Setting, size: int) -> Setting
         setting["start"] = _as_values(name, given.start, size)
     if given.prior is not None:
         setting["prior"] = _describe_prior(name, given.prior, size)
+        _check_support(name, given.prior)
     return setting

@@ -13,13 +13,9 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from botorch_hetgp.kernels.product import ProductKernel
-from botorch_hetgp.kernels.warp import Warp
-from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.mlls.hyperparameters import from_raw
 from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, JointNoise, Raw
 from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.mlls.search import Block, Optimum
+from botorch_hetgp.mlls.search import Block, Ending, Optimum
 from botorch_hetgp.mlls.strategies import fit_constant, log_chi_square_bias
 
 _ITERATIONS = 100
@@ -70,19 +66,8 @@ def _log_likelihood(problem: Problem, raw: Raw, log_noise: Tensor) -> float:
 
 def _predict_sites(problem: Problem, raw: Raw) -> Tensor:
     """The posterior mean at the sites, after a fit with constant noise."""
-    sample, values = problem.sample, {name: from_raw(name, value) for name, value in raw.items()}
-    warp = Warp(values["warp"]) if "warp" in values else None
-    kernel = ProductKernel(problem.family, values["lengthscale"], sample.span, warp)
-    variance = (values["noise"] + sample.floor) / sample.counts
-    kriging = Kriging.build(
-        kernel,
-        values["outputscale"][0],
-        sample.sites,
-        sample.means,
-        variance,
-        known_mean=problem.mean,
-    )
-    return kriging.mean(sample.sites)
+    sample = problem.sample
+    return problem.kriging(raw, raw["noise"].exp() + sample.floor).mean(sample.sites)
 
 
 def _noise_start(problem: Problem, constant: Raw) -> Raw:
@@ -133,4 +118,5 @@ def fit_joint(problem: Problem, start: Raw | None = None) -> Optimum:
         raw |= {name: constant.raw[name] for name in signal}
         raw |= {"latent": flat, "noise_outputscale": torch.full_like(flat[:1], math.log(1e-12))}
         value = baseline
-    return Optimum(raw, value, problem.max_iterations >= _ITERATIONS)
+    cut_short = problem.max_iterations < _ITERATIONS
+    return Optimum(raw, value, Ending.OUT_OF_ITERATIONS if cut_short else Ending.CONVERGED)

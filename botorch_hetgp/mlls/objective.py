@@ -19,14 +19,10 @@ from torch import Tensor
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kernels.matrices import Gram
 from botorch_hetgp.kernels.warp import warp_and_derivative
+from botorch_hetgp.kriging.noise import floored
 from botorch_hetgp.kriging.predictor import JITTER
 from botorch_hetgp.mlls.density import Factorization, log_density, student_gradients
 from botorch_hetgp.mlls.noise_terms import NoiseTerm, Raw
-
-
-def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
-    """log √(r² + floor²), which is log r unless r is near the floor."""
-    return torch.logaddexp(2 * log_noise, 2 * log_floor) / 2
 
 
 @dataclass(frozen=True, eq=False)

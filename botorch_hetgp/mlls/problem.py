@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Uniform
+from torch.distributions import Distribution
 
 from botorch_hetgp.kernels.families import Family
-from botorch_hetgp.mlls.hyperparameters import Setting, build_prior, to_raw
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.mlls.hyperparameters import Setting, build_prior, raw_support, to_raw
 from botorch_hetgp.mlls.noise_terms import NoiseTerm, Raw
 from botorch_hetgp.mlls.objective import Objective, Sample
 from botorch_hetgp.mlls.search import Block, Optimum, maximize
@@ -18,9 +21,25 @@ from botorch_hetgp.mlls.search import Block, Optimum, maximize
 # Searches stop when a few iterations gain less than this in log density.
 TOLERANCE = 3e-3
 
+# Searches keep this far inside a prior's support, so that rounding cannot take them outside.
+_MARGIN = 1e-9
+
 
 def _host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().ravel()
+
+
+def _under_prior(block: Block, name: str, prior: Distribution) -> Block:
+    """`block` with the user's prior in place of its own, kept within that prior's support."""
+    low, high = raw_support(name, prior)
+    margin = np.minimum(_MARGIN, (high - low) / 100)
+    lower = np.where(np.isfinite(low), low + margin, np.minimum(block.lower, high - 1))
+    upper = np.where(np.isfinite(high), high - margin, np.maximum(block.upper, low + 1))
+    # At the edge, a density can be too steep for a search to start from.
+    inward = np.minimum(block.step, (high - low) / 2)
+    start = np.where(block.start <= low, low + inward, block.start)
+    start = np.where(block.start >= high, high - inward, start)
+    return replace(block, start=start, lower=lower, upper=upper, prior=prior, variance=math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +55,7 @@ class Problem:
         ard: Whether each input has its own lengthscale.
         max_iterations: The limit for each search.
         on_evaluation: Called after each evaluation of an objective.
+        held: Raw values that searches leave as they are, although their priors count.
     """
 
     sample: Sample
@@ -46,6 +66,7 @@ class Problem:
     ard: bool = True
     max_iterations: int = 1000
     on_evaluation: Callable[[], object] = lambda: None
+    held: Raw = field(default_factory=dict)
 
     @property
     def signal_names(self) -> list[str]:
@@ -109,15 +130,20 @@ class Problem:
             shift = _host(start) - block.start
             block = replace(block, start=block.start + (shift.mean() if block.tied else shift))
         if "prior" in setting:
-            prior = build_prior(setting["prior"], like)
-            block = replace(block, prior=prior, variance=math.inf)
-            if isinstance(prior, Uniform):
-                low, high = (
-                    _host(to_raw(name, end).nan_to_num(-700, neginf=-700))
-                    for end in (prior.low, prior.high)
-                )
-                block = replace(block, lower=low + 1e-9, upper=high - 1e-9)
+            block = _under_prior(block, name, build_prior(setting["prior"], like))
+        if name in self.held:
+            return replace(block, start=_host(self.held[name]), step=0.0)
         return block
+
+    def at_edge_of_prior(self, raw: Raw) -> list[str]:
+        """The hyperparameters that `raw` has at an end of the support of the user's prior."""
+        found = []
+        for name, setting in self.settings.items():
+            if "prior" in setting and name in raw:
+                ends = raw_support(name, build_prior(setting["prior"], raw[name]))
+                if any((np.abs(_host(raw[name]) - end) <= 2 * _MARGIN).any() for end in ends):
+                    found.append(name)
+        return found
 
     def blocks(self, names: Sequence[str], start: Raw | None = None) -> dict[str, Block]:
         """The blocks of `names`, started at `start` where it has them."""
@@ -149,6 +175,22 @@ class Problem:
             name: self.settings.get(f"noise_{name}", {}) for name in ("lengthscale", "outputscale")
         }
         return replace(self, sample=sample, settings=settings, mean=self.noise_mean)
+
+    def kernel(self, log_lengthscale: Tensor, warp: Tensor | None) -> ProductKernel:
+        """The kernel with these raw hyperparameters."""
+        bend = None if warp is None else Warp(warp)
+        return ProductKernel(self.family, log_lengthscale.exp(), self.sample.span, bend)
+
+    def kriging(self, raw: Raw, noise: Tensor) -> Kriging:
+        """The posterior of the mean process, under this variance of a run at each site."""
+        return Kriging.build(
+            self.kernel(raw["lengthscale"], raw.get("warp")),
+            raw["outputscale"][0].exp(),
+            self.sample.sites,
+            self.sample.means,
+            noise / self.sample.counts,
+            known_mean=self.mean,
+        )
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""

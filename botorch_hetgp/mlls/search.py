@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import cache
 from typing import NamedTuple
 
@@ -19,7 +20,14 @@ from botorch_hetgp.mlls.noise_terms import Raw
 # A search has converged when this many iterations together gain less than its tolerance.
 _WINDOW = 3
 
-_PLATEAU = 1e30
+# A long memory pays, since an evaluation costs far more than an update. `ftol` is relative to the
+# loss, whose origin depends on the unit of Y, so it is off. A line search that needs more than a
+# dozen trials is lost in rounding.
+_LBFGS_OPTIONS = {"maxcor": 30, "ftol": 0.0, "maxls": 12}
+
+# A search has stalled if it ends on a slope this steep, in log density per step. At an optimum
+# the slope is a hundred times less.
+_STEEP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +60,23 @@ class Block:
     tied: bool = False
 
 
+class Ending(Enum):
+    """Why a search ended, and what the user can do about it."""
+
+    CONVERGED = ""
+    OUT_OF_ITERATIONS = "It reached the limit of {limit} iterations. Raise max_iterations."
+    STALLED = (
+        "It stopped beside values at which the objective is not finite. Check the "
+        "hyperparameters, starts and priors that you gave against the units of X and Y."
+    )
+
+
 class Optimum(NamedTuple):
     """Where a search ended."""
 
     raw: Raw
     value: float
-    converged: bool
+    ending: Ending = Ending.CONVERGED
 
 
 class _Layout:
@@ -150,21 +169,28 @@ def maximize(
     `tolerance` is in units of log density, so it means the same for any unit or amount of data.
     """
     layout = _Layout(blocks)
-    history: list[float] = []
+    lower, upper = layout.bounds.lb, layout.bounds.ub
+    history: list[float] = []  # The loss after each iteration.
+    start_loss, refusals = math.inf, 0
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal start_loss, refusals
         values = layout.values(x)
         raw = layout.split(values, like)
         with torch.inference_mode():
             value, gradients = objective(raw)
             result = torch.cat([*(gradients[name] for name in blocks), value.view(1)]).cpu().numpy()
         on_evaluation()
-        if not np.isfinite(result).all():
-            # The line search backs away from a high plateau, but not from NaN.
-            return _PLATEAU, np.zeros_like(x)
         prior, by_prior = layout.log_prior(values, raw)
-        gradient = np.bincount(layout.index, layout.step * (result[:-1] + by_prior), len(x))
-        return -(result[-1] + prior), -gradient
+        total, gradient = result[-1] + prior, result[:-1] + by_prior
+        if not (np.isfinite(total) and np.isfinite(gradient).all()):
+            # The line search cannot back away from NaN, and from a huge loss it backs away so far
+            # that it stops. A loss just above the present one shortens its step gently.
+            refusals += 1
+            return (history[-1] if history else start_loss) + 1, np.zeros_like(x)
+        if start_loss == math.inf:
+            start_loss = -total
+        return -total, -np.bincount(layout.index, layout.step * gradient, len(x))
 
     def settled() -> bool:
         return len(history) > _WINDOW and history[-1 - _WINDOW] - history[-1] < tolerance
@@ -174,17 +200,13 @@ def maximize(
         if settled():
             raise StopIteration
 
-    x = np.clip(np.zeros(len(layout.start)), layout.bounds.lb, layout.bounds.ub)
-    best, converged = math.inf, False
+    x, best = np.clip(np.zeros(len(layout.start)), lower, upper), math.inf
+    ending = Ending.OUT_OF_ITERATIONS
     # SciPy's idle BLAS threads spin, and take the cores from torch's. BoTorch does the same.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        while not converged and len(history) < max_iterations:
-            options = {
-                "maxiter": max_iterations - len(history),
-                "maxcor": 30,
-                "ftol": 0.0,
-                "maxls": 12,
-            }
+        # A failed line search is tried again with a fresh memory, for as long as that gains.
+        while ending is Ending.OUT_OF_ITERATIONS and len(history) < max_iterations:
+            before = len(history)
             result = minimize(
                 loss,
                 x,
@@ -192,11 +214,13 @@ def maximize(
                 method="L-BFGS-B",
                 bounds=layout.bounds,
                 callback=record,
-                options=options,
+                options={"maxiter": max_iterations - before, **_LBFGS_OPTIONS},
             )
-            # A failed line search is tried again with a fresh memory, for as long as that gains.
-            converged = settled() or result.success or best - result.fun < tolerance
-            x, best = result.x, result.fun
-    return Optimum(
-        layout.split(layout.values(x), like), -best if best < _PLATEAU else -math.inf, converged
-    )
+            # After a failure SciPy reports the loss of its last trial, and not that of `x`.
+            x, earlier, best = result.x, best, history[-1] if history else start_loss
+            if settled() or result.success or len(history) == before or earlier - best < tolerance:
+                ending = Ending.CONVERGED
+    if ending is Ending.CONVERGED and refusals:
+        slope = np.clip(x - loss(x)[1], lower, upper) - x
+        ending = Ending.STALLED if np.abs(slope).max() > _STEEP else ending
+    return Optimum(layout.split(layout.values(x), like), -best, ending)

@@ -54,6 +54,17 @@ def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:
     return _fit_signal(problem, *_constant_noise(problem), start)
 
 
+def rough_constant_fits(problem: Problem) -> list[Raw]:
+    """The distinct ends of short searches with one noise level, best first."""
+    return _rough_fits(problem, *_constant_noise(problem))
+
+
+def refine_constant(problem: Problem, rough: Raw) -> Optimum:
+    """Go on from a rough fit until its predictions have settled, which is well before it has."""
+    noise, names = _constant_noise(problem)
+    return problem.maximize(noise, problem.blocks(names, rough), tolerance=0.1)
+
+
 def fit_given(problem: Problem, log_noise: Tensor, start: Raw | None = None) -> Optimum:
     """Fit the mean process under known noise."""
     return _fit_signal(problem, GivenNoise(log_noise), problem.signal_names, start)
@@ -91,17 +102,13 @@ def _search_latent(problem: Problem, start: Raw, tolerance: float = TOLERANCE) -
     return problem.maximize(noise, blocks, tolerance=tolerance)
 
 
-def fit_latent(problem: Problem) -> Optimum:
-    """Fit the Laplace objective from scratch, starting from rough fits with constant noise."""
-
-    def search(constant: Raw) -> Optimum:
-        guesses = {
-            "noise_lengthscale": constant["lengthscale"] + math.log(2),
-            "latent": _residual_latents(problem, constant),
-        }
-        return _search_latent(problem, constant | problem.unless_started(guesses))
-
-    return _best(map(search, _rough_fits(problem, *_constant_noise(problem))))
+def fit_latent(problem: Problem, constant: Raw) -> Optimum:
+    """Fit the Laplace objective, starting from a fit with constant noise."""
+    guesses = {
+        "noise_lengthscale": constant["lengthscale"] + math.log(2),
+        "latent": _residual_latents(problem, constant),
+    }
+    return _search_latent(problem, constant | problem.unless_started(guesses))
 
 
 def refit_latent(problem: Problem, start: Raw, log_noise: Tensor) -> Optimum:

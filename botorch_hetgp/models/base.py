@@ -1,6 +1,7 @@
 """What all models share: the runs, the cached algebra, prediction and conditioning."""
 
 import copy
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from torch import Tensor
 from botorch_hetgp.checks import (
     ArrayLike,
     as_bounds,
+    as_choice,
     as_double,
     as_number,
     as_points,
@@ -29,18 +31,27 @@ from botorch_hetgp.checks import (
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.mlls.density import log_density
+from botorch_hetgp.mlls.guard import SiteErrors, best_predictor
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter, Setting, as_setting, to_raw
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.models.estimation import RESTART_GROWTH, Fit, as_state, best_fit, make_problem
+from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.models.estimation import (
+    RESTART_GROWTH,
+    Fit,
+    as_state,
+    check_optimum,
+    make_problem,
+    progress_bar,
+)
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
-from botorch_hetgp.models.noise import Noise
 from botorch_hetgp.models.posteriors import DENSE_POINTS, Normal, in_chunks, lazy_normal
 from botorch_hetgp.models.runs import Runs
-from botorch_hetgp.models.state import FittedState
+from botorch_hetgp.models.state import FittedState, State
 from botorch_hetgp.models.summary import describe_data, describe_fit
 from botorch_hetgp.models.transforms import bounds_from_transforms
 from botorch_hetgp.replicates import Replicates
@@ -72,9 +83,8 @@ class ReplicatedModel(FittedState, KrigingModel):
     ) -> None:
         super().__init__()
         X, Y, Yvar = as_runs(*runs, prefix="train_")
-        d, kernel, warp = X.shape[1], options["kernel"], options["warp"]
-        if not isinstance(kernel, str) or kernel not in FAMILIES:
-            raise ValueError(f"kernel is {kernel!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
+        d, warp = X.shape[1], options["warp"]
+        kernel = as_choice("kernel", options["kernel"], [*FAMILIES, "auto"])
         implied = bounds_from_transforms(*transforms, d)
         bounds = implied if options["bounds"] is None else options["bounds"]
         self._runs = Runs.of(X, Y, Yvar)
@@ -99,6 +109,7 @@ class ReplicatedModel(FittedState, KrigingModel):
         self._options = {
             **options,
             "bounds": bounds,
+            "kernel": kernel,
             "ard": bool(options["ard"]),
             **means,
             **self._settings,
@@ -106,6 +117,7 @@ class ReplicatedModel(FittedState, KrigingModel):
         self._reset()
 
     def _reset(self) -> None:
+        self._set_state(self._kernel_state(next(iter(FAMILIES))))
         problem = self._problem()
         self._set_state(as_state(problem, self._unfitted(problem), runs=0, runs_at_restart=0))
         # Samples from a cached root would be normal, also where the posterior is a Student-t.
@@ -163,12 +175,25 @@ class ReplicatedModel(FittedState, KrigingModel):
     def _like(self) -> Tensor:
         return self.replicates.sites
 
-    def _problem(self) -> Problem:
-        return make_problem(self._runs, self.bounds, self._settings, self._options)
+    @property
+    def kernel(self) -> str:
+        """The name of the kernel. With `kernel="auto"`, that of the one which the fit chose."""
+        name = self._options["kernel"]
+        return list(FAMILIES)[int(self.kernel_index)] if name == "auto" else name
+
+    def _kernel_state(self, kernel: str) -> State:
+        """What the state needs to remember of a chosen kernel."""
+        if self._options["kernel"] != "auto":
+            return {}
+        return {"kernel_index": self._like.new_tensor(list(FAMILIES).index(kernel))}
+
+    def _problem(self, kernel: str | None = None) -> Problem:
+        kernel = kernel or self.kernel
+        return make_problem(self._runs, self.bounds, self._settings, self._options, kernel)
 
     def _kernel(self, lengthscale: Tensor, *, warped: bool = True) -> ProductKernel:
         warp = Warp(self.warp) if warped and "warp" in self._settings else None
-        return ProductKernel(FAMILIES[self._options["kernel"]], lengthscale, self.span, warp)
+        return ProductKernel(FAMILIES[self.kernel], lengthscale, self.span, warp)
 
     @property
     def _algebra(self) -> _Algebra:
@@ -313,20 +338,44 @@ class ReplicatedModel(FittedState, KrigingModel):
                 f"A variance is given for some runs, but not for {name_indices(variance.isnan())}. "
                 "To fit, give one for every run or for none."
             )
-        problem, state, size = self._problem(), self._state(), len(self.train_targets)
+        name, state, size = type(self).__name__, self._state(), len(self.train_targets)
+        limit = {}
         if max_iterations is not None:
-            problem = replace(
-                problem, max_iterations=check_count("max_iterations", max_iterations, 1)
-            )
-        restart = int(self.runs_at_restart) * warm
-        starts: list[Raw | None] = []
+            limit["max_iterations"] = check_count("max_iterations", max_iterations, 1)
+        restart, start = int(self.runs_at_restart) * warm, None
         if restart > 0:
-            starts.append({n: to_raw(n, state[n]).flatten() for n in self._settings if n in state})
-        if size >= RESTART_GROWTH * restart:
-            starts, restart = [None, *starts], size
-        fit = best_fit(type(self).__name__, self._fit, problem, starts, progress=progress)
-        self._set_state(as_state(problem, fit, runs=size, runs_at_restart=restart))
+            start = {n: to_raw(n, state[n]).flatten() for n in self._settings if n in state}
+        fresh = size >= RESTART_GROWTH * restart
+        counters = {"runs": size, "runs_at_restart": size if fresh else restart}
+        automatic = self._options["kernel"] == "auto"
+        candidates = []
+        with progress_bar(name, progress) as bar:
+            for kernel in FAMILIES if automatic and fresh else [self.kernel]:
+                problem = replace(self._problem(kernel), on_evaluation=bar.update, **limit)
+                own_start = start if kernel == self.kernel else None
+                for fit in self._fits(problem, own_start, fresh):
+                    state = as_state(problem, fit, **counters) | self._kernel_state(kernel)
+                    candidates.append((fit.optimum, state))
+        optimum, state = self._best_of(candidates)
+        check_optimum(name, optimum, problem)
+        self._set_state(state)
         self.eval()
+
+    def _fits(self, problem: Problem, start: Raw | None, fresh: bool) -> list[Fit]:
+        """The fits to choose among: from scratch if `fresh`, and from any `start`."""
+        return [self._fit(problem, s) for s in [None] * fresh + [start] * (start is not None)]
+
+    def _best_of(self, fits: list[tuple[Optimum, State]]) -> tuple[Optimum, State]:
+        """The fit with the highest objective, of those that predict their sites well."""
+        finite = [fit for fit in fits if math.isfinite(fit[0].value)]
+        if len(finite) < 2:
+            return (finite or fits)[0]
+        errors = []
+        for _, state in finite:
+            trial = self._with_runs(self._runs)
+            trial._set_state(state)
+            errors.append(SiteErrors.of(trial._kriging, self.replicates.counts))
+        return finite[best_predictor([optimum.value for optimum, _ in finite], errors)]
 
     def custom_fit(
         self,
@@ -370,7 +419,7 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     def __repr__(self) -> str:
         fitted = int(self.runs_at_fit)
-        data = describe_data(self.replicates, self._options["kernel"], fitted)
+        data = describe_data(self.replicates, self.kernel, fitted)
         title = f"{type(self).__name__}: {data}"
         if not fitted:
             return title

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,11 +13,11 @@ from tqdm import tqdm
 
 from botorch_hetgp.checks import box_width
 from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.mlls.floors import rounding_variance
 from botorch_hetgp.mlls.hyperparameters import Setting, from_raw
-from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.objective import Sample
 from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.mlls.search import Ending, Optimum
 from botorch_hetgp.models.runs import Runs
 
 # The least variance of a run, as a share of the variance of Y.
@@ -38,7 +38,11 @@ class Fit:
 
 
 def make_problem(
-    runs: Runs, bounds: Tensor, settings: dict[str, Setting], options: Mapping[str, Any]
+    runs: Runs,
+    bounds: Tensor,
+    settings: dict[str, Setting],
+    options: Mapping[str, Any],
+    kernel: str,
 ) -> Problem:
     """Judge the scales of X and Y from the runs."""
     replicates = runs.replicates
@@ -60,6 +64,10 @@ def make_problem(
         raise ValueError(
             f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
         )
+    floor = NOISE_FLOOR * spread**2
+    stated = runs.variance is not None or "fixed" in settings.get("noise", {})
+    if not stated and options.get("objective") != "joint":
+        floor = max(floor, rounding_variance(runs.y, replicates.index))
     sample = Sample(
         replicates.sites,
         replicates.counts.to(runs.y),
@@ -68,9 +76,9 @@ def make_problem(
         span,
         width,
         spread**2,
-        NOISE_FLOOR * spread**2,
+        floor,
     )
-    family = FAMILIES[options["kernel"]]
+    family = FAMILIES[kernel]
     return Problem(
         sample, family, settings, options["mean"], options.get("noise_mean"), options["ard"]
     )
@@ -82,42 +90,42 @@ def as_state(problem: Problem, fit: Fit, *, runs: int, runs_at_restart: int) -> 
     values = {name: from_raw(name, raw) for name, raw in fit.optimum.raw.items()}
     return {
         **{name: v if name in _PER_INPUT_OR_SITE else v[0] for name, v in values.items()},
-        **fit.buffers,
         "span": problem.sample.span,
         "noise_floor": like.new_tensor(problem.sample.floor),
         "runs_at_fit": like.new_tensor(runs),
         "runs_at_restart": like.new_tensor(runs_at_restart),
+        **fit.buffers,
     }
 
 
-def best_fit(
-    name: str,
-    fit_from: Callable[[Problem, Raw | None], Fit],
-    problem: Problem,
-    starts: list[Raw | None],
-    *,
-    progress: bool,
-) -> Fit:
-    """The best of the fits from `starts`, where None means from scratch."""
-    with tqdm(
+def progress_bar(name: str, shown: bool) -> tqdm:
+    """Counts the evaluations of a fit that takes over three seconds."""
+    return tqdm(
         desc=f"Fitting {name}",
         unit=" evaluations",
         delay=3,
         leave=False,
-        disable=None if progress else True,
-    ) as bar:
-        problem = replace(problem, on_evaluation=bar.update)
-        fit = max((fit_from(problem, start) for start in starts), key=lambda f: f.optimum.value)
-    if not math.isfinite(fit.optimum.value):
+        disable=None if shown else True,
+    )
+
+
+def check_optimum(name: str, optimum: Optimum, problem: Problem) -> None:
+    """Refuse a fit that never began, and warn of one that did not end at an optimum."""
+    if not math.isfinite(optimum.value):
         raise ModelFittingError(
             f"The objective of {name} is not finite at its start. Check the hyperparameters, "
             "starts and priors that you gave against the units of X and Y."
         )
-    if not fit.optimum.converged:
+    if optimum.ending is not Ending.CONVERGED:
+        reason = optimum.ending.value.format(limit=problem.max_iterations)
         warnings.warn(
-            f"The fit of {name} did not converge in {problem.max_iterations} iterations, so its "
-            "predictions may be poor. Raise max_iterations.",
+            f"The fit of {name} did not converge, so its predictions may be poor. {reason}",
             OptimizationWarning,
             stacklevel=4,
         )
-    return fit
+    for parameter in problem.at_edge_of_prior(optimum.raw):
+        warnings.warn(
+            f"The fit of {name} ended with {parameter} at the edge of its prior's support, so the "
+            "data would take it further. Widen the prior, or fix the value if you mean it.",
+            stacklevel=4,
+        )

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.mlls.hyperparameters import from_raw
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.mlls.search import Ending, Optimum
 from botorch_hetgp.mlls.strategies import fit_constant, fit_given, log_chi_square_bias
 from botorch_hetgp.models.estimation import Fit
-from botorch_hetgp.models.noise import ProcessNoise
 
 _NAMES = {"lengthscale": "noise_lengthscale", "outputscale": "noise_outputscale"}
 
@@ -34,7 +34,7 @@ def smooth_variances(
     inner = problem.on_log_variances(sites, logs)
     nugget = ones if dof is None else (dof / 2).polygamma(1)
     if not search:
-        optimum = Optimum(inner.start(list(_NAMES)), 0.0, True)
+        optimum = Optimum(inner.start(list(_NAMES)), 0.0)
     elif dof is None:
         optimum = fit_constant(inner)
         nugget = (optimum.raw["noise"].exp() + inner.sample.floor) * ones
@@ -63,7 +63,7 @@ def noise_process(
 def fit_under(problem: Problem, smoothed: Fit, start: Raw | None, *, search: bool = True) -> Fit:
     """Fit the mean process under the noise that `smoothed` gives at the sites."""
     if not search:
-        optimum = Optimum(problem.start(problem.signal_names), 0.0, True)
+        optimum = Optimum(problem.start(problem.signal_names), 0.0)
     else:
         sample = problem.sample
         state = {name: from_raw(name, raw) for name, raw in smoothed.optimum.raw.items()}
@@ -72,7 +72,5 @@ def fit_under(problem: Problem, smoothed: Fit, start: Raw | None, *, search: boo
         noise = noise_process(kernel, state, problem.noise_mean)
         optimum = fit_given(problem, noise(sample.sites).log(), start)
     raw = optimum.raw | smoothed.optimum.raw
-    return Fit(
-        Optimum(raw, optimum.value, optimum.converged and smoothed.optimum.converged),
-        smoothed.buffers,
-    )
+    ending = smoothed.optimum.ending if optimum.ending is Ending.CONVERGED else optimum.ending
+    return Fit(Optimum(raw, optimum.value, ending), smoothed.buffers)

@@ -4,22 +4,24 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import torch
 from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 
 from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.kriging.noise import ProcessNoise
+from botorch_hetgp.mlls.guard import Baseline, fit_guarded
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter
 from botorch_hetgp.mlls.joint import fit_joint, joint_names
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
-from botorch_hetgp.mlls.strategies import LATENT_NAMES, fit_latent, refit_latent
+from botorch_hetgp.mlls.strategies import LATENT_NAMES
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.estimation import Fit
 from botorch_hetgp.models.given_noise import fit_under, noise_process, smooth_variances
-from botorch_hetgp.models.noise import ProcessNoise
 
 
 class HetGP(ReplicatedModel):
@@ -44,7 +46,8 @@ class HetGP(ReplicatedModel):
         input_transform: None or `Normalize`, which only supplies `bounds`.
         outcome_transform: None or `Standardize`. The model scales Y itself either way.
         bounds: The `2 x d` region of interest. By default, the range of `train_X`.
-        kernel: `"matern52"`, `"matern32"` or `"gaussian"`, as a product over the inputs.
+        kernel: `"matern52"`, `"matern32"` or `"gaussian"`, as a product over the inputs. `"auto"`
+            fits all three and keeps the one that the data support best.
         ard: False gives all inputs one lengthscale, relative to their ranges.
         warp: Whether to bend each input so that the response may saturate along it; or the
             `d` curvatures.
@@ -130,23 +133,40 @@ class HetGP(ReplicatedModel):
         joint = self._options["objective"] == "joint"
         names = [*joint_names(problem), "noise_outputscale"] if joint else LATENT_NAMES
         return self._latent_fit(
-            problem, Optimum(problem.start([*problem.signal_names, *names]), 0.0, True)
+            problem, Optimum(problem.start([*problem.signal_names, *names]), 0.0)
         )
+
+    def _fits(self, problem: Problem, start: Raw | None, fresh: bool) -> list[Fit]:
+        if self._runs.variance is not None or self._options["objective"] == "joint":
+            return super()._fits(problem, start, fresh)
+        state, names, warm, baseline = self._state(), [*problem.signal_names, "noise"], None, None
+        if start is not None:
+            warm = start, self._noise_function().process.mean(problem.sample.sites)
+            if "baseline" in state:
+                sizes = [len(start[name]) for name in problem.signal_names]
+                raw = dict(zip(names, state["baseline"].split([*sizes, 1])))
+                baseline = Baseline(raw, float(state["baseline_error"]))
+        guarded = fit_guarded(problem, fresh=fresh, warm=warm, baseline=baseline)
+        fit, like = self._latent_fit(problem, guarded.optimum), problem.sample.means
+        buffers = {
+            "noise_floor": like.new_tensor(guarded.problem.sample.floor),
+            "anchored": like.new_tensor(guarded.anchored),
+            "baseline": torch.cat([guarded.baseline.raw[name] for name in names]),
+            "baseline_error": like.new_tensor(guarded.baseline.error),
+        }
+        return [Fit(fit.optimum, fit.buffers | buffers)]
 
     def _fit(self, problem: Problem, start: Raw | None) -> Fit:
         if self._runs.variance is not None:
             return self._fit_given(problem, start)
-        joint = self._options["objective"] == "joint"
-        if joint and problem.settings["latent"] and len(self.latent) != len(self._like):
+        if problem.settings["latent"] and len(self.latent) != len(self._like):
             raise ValueError(
                 "latent was given for the first sites only, so this model cannot be refitted on "
                 "other sites. Pass refit=False, or build a new model."
             )
         if start is None:
-            return self._latent_fit(problem, fit_joint(problem) if joint else fit_latent(problem))
+            return self._latent_fit(problem, fit_joint(problem))
         log_noise = self._noise_function().process.mean(problem.sample.sites)
-        if not joint:
-            return self._latent_fit(problem, refit_latent(problem, start, log_noise))
         ratio = (start["noise_lengthscale"] - start["lengthscale"]).mean(0, keepdim=True)
         return self._latent_fit(
             problem, fit_joint(problem, start | {"latent": log_noise, "noise_ratio": ratio})

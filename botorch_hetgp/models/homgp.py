@@ -4,15 +4,14 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 
 from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.kriging.noise import FlatNoise, floored
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter
 from botorch_hetgp.mlls.noise_terms import Raw
-from botorch_hetgp.mlls.objective import floored
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
 from botorch_hetgp.mlls.strategies import fit_constant
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.estimation import Fit
-from botorch_hetgp.models.noise import FlatNoise
 
 
 class HomGP(ReplicatedModel):
@@ -45,7 +44,7 @@ class HomGP(ReplicatedModel):
         )
 
     def _unfitted(self, problem: Problem) -> Fit:
-        return Fit(Optimum(problem.start([*problem.signal_names, "noise"]), 0.0, True))
+        return Fit(Optimum(problem.start([*problem.signal_names, "noise"]), 0.0))
 
     def _fit(self, problem: Problem, start: Raw | None) -> Fit:
         return Fit(fit_constant(problem, start))

@@ -8,6 +8,8 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+State = dict[str, Tensor]
+
 # The rest of a model's state is held in buffers.
 _PARAMETERS = (
     "lengthscale",
@@ -23,6 +25,9 @@ _PARAMETERS = (
 # Their first dimension counts the sites of the last fit, which need not be the model's own.
 _PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
 
+# A state may have these or not, whatever the state that it replaces.
+_OPTIONAL = ("site_noise", "anchored", "baseline", "baseline_error")
+
 
 class FittedState(Module):
     """Holds hyperparameters in the user's units, and tells when they have changed."""
@@ -36,6 +41,7 @@ class FittedState(Module):
     noise_outputscale: Tensor
     latent: Tensor
     span: Tensor
+    kernel_index: Tensor
     noise_floor: Tensor
     runs_at_fit: Tensor
     runs_at_restart: Tensor
@@ -63,11 +69,11 @@ class FittedState(Module):
         )
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        # Whether the noise was given is part of the state too.
         if "latent" in self._parameters and prefix + "latent" in state_dict:
-            self._buffers.pop("site_noise", None)
-            if prefix + "site_noise" in state_dict:
-                self._set_state({"site_noise": self.latent})
+            for name in _OPTIONAL:
+                self._buffers.pop(name, None)
+                if prefix + name in state_dict:
+                    self._set_state({name: state_dict[prefix + name].to(self.latent)})
         state = self._state()
         for name in _PER_SITE:
             incoming = state_dict.get(prefix + name)

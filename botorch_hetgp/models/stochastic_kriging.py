@@ -4,13 +4,13 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 
 from botorch_hetgp.checks import ArrayLike, check_count, name_indices
+from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.estimation import Fit
 from botorch_hetgp.models.given_noise import fit_under, noise_process, smooth_variances
-from botorch_hetgp.models.noise import ProcessNoise
 
 
 class StochasticKriging(ReplicatedModel):

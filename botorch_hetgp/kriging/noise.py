@@ -6,8 +6,12 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.mlls.objective import floored
 from botorch_hetgp.replicates import find_equal
+
+
+def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
+    """log √(r² + floor²), which is log r unless r is near the floor."""
+    return torch.logaddexp(2 * log_noise, 2 * log_floor) / 2
 
 
 @dataclass(frozen=True, eq=False)
