@@ -8,6 +8,7 @@ from benchmarks.harness import Options
 
 NAMES = [
     "prediction",
+    "peaks",
     "scaling",
     "search",
     "sequential",

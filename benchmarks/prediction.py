@@ -52,7 +52,7 @@ def errors_of(model, split: Split) -> Errors:
         split.X.new_tensor(found["mean"]),
         split.X.new_tensor(found["sd2"] + found["nugs"]),
     )
-    return Errors(split.test_Y[:, 0] - mean, variance, None)
+    return Errors.symmetric(split.test_Y[:, 0] - mean, variance)
 
 
 def splits_of(name: str, options: Options) -> list[Split]:

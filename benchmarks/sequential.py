@@ -57,5 +57,6 @@ def run(options: Options):
     rows = []
     for name, horizon in HORIZONS.items():
         share, score, rmse = over_seeds(sir_study, (horizon,), 3, options.size(500, 12))
-        rows.append([name, mean_and_error(share), mean_and_error(score), mean_and_error(rmse, 4)])
-    yield "sir", table(["Design", "Sites / runs", "Score", "RMSE"], rows)
+        scores = [mean_and_error(score), f"{score.min():.3f}"]
+        rows.append([name, mean_and_error(share), *scores, mean_and_error(rmse, 4)])
+    yield "sir", table(["Design", "Sites / runs", "Score", "Worst seed", "RMSE"], rows)

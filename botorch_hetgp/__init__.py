@@ -14,6 +14,7 @@ from botorch_hetgp.acquisition.imspe import IMSPE, integrated_variance, qIMSPE
 from botorch_hetgp.acquisition.jackknife import KDSK
 from botorch_hetgp.analysis.comparison import compare_models
 from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
+from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.designs.initial import initial_design
@@ -62,6 +63,7 @@ __all__ = [
     "optimize_batch",
     "optimize_lookahead",
     "qIMSPE",
+    "quantile",
     "recommend",
     "save_model",
     "sensitivity",

@@ -20,7 +20,7 @@ from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 
 FORMAT = "botorch-hetgp model"
-VERSION = 1
+VERSION = 2
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (HetGP, HomGP, HetTP, HomTP, StochasticKriging)

@@ -2,9 +2,11 @@ import pytest
 import torch
 from gpytorch.priors import GammaPrior
 
+from benchmarks.hard_cases import draw
 from botorch_hetgp import (
     Estimate,
     HetGP,
+    HomTP,
     StochasticKriging,
     fit_hetgp,
     load_model,
@@ -30,6 +32,9 @@ MODELS = {cls.__name__: lambda cls=cls: fitted(cls) for cls in FAMILY} | {
             outputscale=Estimate(start=2.0, prior=GammaPrior(2.0, 1.0)),
         )
     ),
+    "log": lambda: fit_hetgp(HetGP(X, Y.exp(), response="log")),
+    "sqrt": lambda: fit_hetgp(HomTP(X, Y.exp(), response="sqrt", kernel="auto")),
+    "guarded": lambda: fit_hetgp(HetGP(*draw("waiting", 1)[:2])),
     "not refitted": lambda: update_hetgp(fitted(), POINTS, [0.0, 1.0], refit=False),
     "thin site": lambda: update_hetgp(fitted(StochasticKriging), POINTS, [0.0, 1.0]),
 }
@@ -44,7 +49,7 @@ def predictions(model):
 def test_a_loaded_model_predicts_and_updates_as_the_saved_one(name, tmp_path, device):
     model, path = MODELS[name](), tmp_path / "model.pt"
     save_model(model, path)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
     loaded = load_model(path, device=device)
     assert (
         type(loaded) is type(model)
@@ -52,7 +57,7 @@ def test_a_loaded_model_predicts_and_updates_as_the_saved_one(name, tmp_path, de
         and repr(loaded) == repr(model)
     )
     close(predictions(loaded), predictions(model))
-    new = (X[:1], Y[:1], *([[0.2]] if name == "given variances" else []))
+    new = (X[:1], Y[:1].abs(), *([[0.2]] if name == "given variances" else []))
     close(
         predictions(update_hetgp(loaded, *new)), predictions(update_hetgp(model, *new)), rtol=1e-5
     )
@@ -96,7 +101,7 @@ def test_bad_files_are_refused_with_their_name_and_the_cause(tmp_path):
         (lambda: path.write_bytes(b""), "truncated"),
         (lambda: torch.save(fitted(), path), "not written by save_model"),
         (lambda: torch.save(fitted().state_dict(), path), "not a botorch-hetgp model"),
-        (lambda: torch.save(contents | {"version": 2}, path), "newer"),
+        (lambda: torch.save(contents | {"version": 3}, path), "newer"),
         (lambda: torch.save(contents | {"Y": contents["Y"] + 1e-9}, path), "damaged"),
     ]:
         write()

@@ -15,6 +15,7 @@ from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.response.scales import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Criterion(AcquisitionFunction):
 
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
-        self.kriging, self.replicates = read_model(model)
+        self.kriging, self.replicates, self.response = read_model(model)
         self._pending_cache: tuple[Tensor | None, Points | None, Callable[..., Tensor]] | None = (
             None
         )
@@ -75,6 +76,10 @@ class Criterion(AcquisitionFunction):
     def locate(self, X: Tensor) -> Points:
         """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""
         return self.kriging.at(X)
+
+    def moments(self, points: Points) -> Moments:
+        """The mean response and the noise at `points`, in the units of Y."""
+        return self.response.moments(points.mean, points.variance, points.noise)
 
     def patience(self, horizon: int) -> float:
         """A lookahead explores at once if that gains this many times as much as any replicate.

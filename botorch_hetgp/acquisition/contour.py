@@ -2,6 +2,7 @@
 
 After Binois and Gramacy, "hetGP", section 4.2. Below, μ and σ² are the posterior mean and variance,
 D = |μ - threshold|, and Φ is the normal distribution function, or that of a Student-t model.
+With a `response`, both are on the scale of the GP, to which the threshold is carried at each point.
 """
 
 import math
@@ -18,6 +19,17 @@ from botorch_hetgp.checks import ArrayLike, as_bounds, as_number, as_points, as_
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
+from botorch_hetgp.response.scales import Response
+
+
+def _as_threshold(threshold: float, response: Response) -> Tensor:
+    level = as_number("threshold", threshold)
+    if response.transformed and level <= 0:
+        raise ValueError(
+            f"threshold is {level:g}, but with response={response.name!r} the mean response is "
+            "above zero everywhere. Pass a positive threshold, in the units of Y."
+        )
+    return response.law.quantiles.new_tensor(level)
 
 
 def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tensor:
@@ -26,18 +38,16 @@ def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tens
     Returns:
         `... x m x 1` probabilities.
     """
-    kriging, _ = read_model(model)
-    level = as_number("threshold", threshold)
+    kriging, _, response = read_model(model)
+    X, level = as_points("X", X, kriging.sites), _as_threshold(threshold, response)
 
     def probability(chunk: Tensor) -> tuple[Tensor]:
-        points = kriging.at(chunk, noise=False)
-        return (
-            Standard(kriging.df).log_tail((level - points.mean) / points.variance.sqrt()).exp(),
-        )
+        points = kriging.at(chunk, noise=response.transformed)
+        z = (response.crossing(level, points.noise) - points.mean) / points.variance.sqrt()
+        return (Standard(kriging.df).log_tail(z).exp(),)
 
-    return in_chunks(probability, as_points("X", X, kriging.sites), len(kriging.sites))[
-        0
-    ].unsqueeze(-1)
+    (probabilities,) = in_chunks(probability, X, len(kriging.sites))
+    return probabilities.unsqueeze(-1)
 
 
 class _ContourCriterion(Criterion):
@@ -45,11 +55,14 @@ class _ContourCriterion(Criterion):
         self, model: Model, threshold: float, *, X_pending: ArrayLike | None = None
     ) -> None:
         super().__init__(model, X_pending)
-        self.threshold = as_number("threshold", threshold)
+        self._level = _as_threshold(threshold, self.response)
+        self.threshold = float(self._level)
+        # The units of Y in one unit of the GP, on the contour.
+        self._slope = float(self.response.slope(self.response.to_gp(self._level)))
         self._standard = Standard(self.kriging.df)
 
     def _distance(self, points: Points) -> Tensor:
-        return (points.mean - self.threshold).abs()
+        return (points.mean - self.response.crossing(self._level, points.noise)).abs()
 
     def _log_fall(self, points: Points, variance: Tensor, ratio: Tensor) -> Tensor:
         """The log fall in Φ(-D/σ), when σ² is divided by 1 + `ratio`."""
@@ -119,7 +132,7 @@ class ContourMCU(_ContourCriterion):
         )
 
     def report(self, log_gain: Tensor) -> Tensor:
-        return log_gain * self._unit
+        return log_gain * (self._unit * self._slope)
 
 
 class ContourTMSE(_ContourCriterion):
@@ -139,15 +152,15 @@ class ContourTMSE(_ContourCriterion):
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
         self.bandwidth = (
-            math.sqrt(0.05) * self._spread
+            math.sqrt(0.05) * self._spread * self._slope
             if bandwidth is None
             else as_number("bandwidth", bandwidth, least=0)
         )
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         def score(view: Outlook) -> Tensor:
-            sd = (view.variance + self.bandwidth**2).sqrt()
-            return (view.variance / sd).log() + self._standard.log_pdf(
+            sd = (view.variance + (self.bandwidth / self._slope) ** 2).sqrt()
+            return (self._slope * view.variance / sd).log() + self._standard.log_pdf(
                 self._distance(view.points) / sd
             )
 
@@ -178,13 +191,11 @@ class ContourICU(_ContourCriterion):
         super().__init__(model, threshold, X_pending=X_pending)
         sites = self.kriging.sites
         if reference_X is not None and bounds is None and len(reference_X):
-            self._reference = self.kriging.at(
-                as_settings("reference_X", reference_X, sites), noise=False
-            )
+            self._reference = self.kriging.at(as_settings("reference_X", reference_X, sites))
         elif reference_X is None and bounds is not None:
             unit = sites.new_tensor(qmc.Sobol(sites.shape[1], rng=0).random_base2(12))
             lower, upper = as_bounds(bounds, sites)
-            filling = self.kriging.at(lower.lerp(upper, unit), noise=False)
+            filling = self.kriging.at(lower.lerp(upper, unit), noise=self.response.transformed)
             z = self._distance(filling) / filling.variance.sqrt()
             self._reference = filling[z.topk(256, largest=False).indices]
         else:

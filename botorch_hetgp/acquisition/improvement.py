@@ -8,6 +8,10 @@ from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.response.scales import TINY
+
+# Over a shorter step, in standard deviations, a secant would be lost in rounding.
+_LEAST_REACH = 1e-3
 
 
 def log_improvement(outlook: Outlook, mean: Tensor, best: Tensor, df: float | None) -> Tensor:
@@ -36,16 +40,41 @@ class PlugInLogEI(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._sign = 1.0 if maximize else -1.0
-        self._best = (self._sign * self.kriging.mean(self.kriging.sites)).max()
+        sites = self.kriging.sites
+        if self.response.transformed:
+            means = self.moments(self.kriging.at(sites)).mean
+        else:
+            means = self.kriging.mean(sites)
+        self._best = (self._sign * means).max()
 
     def log_gain(self, plan: Plan | None) -> LogGain:
+        sign = self._sign
+        planned = None if plan is None else sign * self.moments(plan.runs).mean.unsqueeze(-2)
+
         def score(outlook: Outlook) -> Tensor:
-            best = self._best
-            if plan is not None:
-                planned = self._sign * plan.runs.mean.unsqueeze(-2)
-                if outlook.made is not None:
-                    planned = torch.where(outlook.made, planned, best)
-                best = torch.maximum(best, planned.amax(-1))
-            return log_improvement(outlook, self._sign * outlook.points.mean, best, self.kriging.df)
+            best, points = self._best, outlook.points
+            if planned is not None:
+                made = planned if outlook.made is None else planned.where(outlook.made, best)
+                best = torch.maximum(best, made.amax(-1))
+            crossing = self.response.crossing(sign * best, points.noise)
+            value = log_improvement(outlook, sign * points.mean, sign * crossing, self.kriging.df)
+            if self.response.transformed:
+                value = value + self._log_slope(outlook, crossing)
+            return value
 
         return score
+
+    def _log_slope(self, outlook: Outlook, crossing: Tensor) -> Tensor:
+        """The log of the units of Y in a unit of the GP's improvement I.
+
+        It is the secant of the mean response from `crossing` over E I² / E I, which is exact for a
+        quadratic.
+        """
+        points, sd, standard = outlook.points, outlook.variance.sqrt(), Standard(None)
+        z = self._sign * (crossing - points.mean) / sd
+        reach = (standard.log_tail(z) - standard.log_excess(z)).exp() - z
+        step = self._sign * sd * reach.clamp_min(_LEAST_REACH)
+        start, end = (
+            self.response.mean_given(f, points.noise) for f in (crossing, crossing + step)
+        )
+        return ((end - start) / step).clamp_min(TINY).log()

@@ -12,8 +12,12 @@ from botorch_hetgp.kriging.points import Points
 
 
 def integrated_variance(model: Model, bounds: ArrayLike) -> Tensor:
-    """The IMSPE: the average of `model.posterior(x).variance` over the `2 x d` box."""
-    kriging, _ = read_model(model)
+    """The IMSPE: the average of `model.posterior(x).variance` over the `2 x d` box.
+
+    With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
+    relative error.
+    """
+    kriging = read_model(model).kriging
     return integrator(kriging, as_bounds(bounds, kriging.sites)).imspe
 
 

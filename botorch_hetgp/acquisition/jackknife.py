@@ -35,7 +35,7 @@ class KDSK(Criterion):
         X_pending: `p x d` runs that are under way.
 
     Attributes:
-        errors: The absolute leave-one-out error at each site, in the units of Y.
+        errors: The absolute leave-one-out error at each site, on the scale of the model's GP.
     """
 
     def __init__(

@@ -1,6 +1,6 @@
 """Read a model as the algebra that criteria work on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -18,12 +18,22 @@ from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
+from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.scales import Response
 
 
-def read_model(model: Model) -> tuple[Kriging, Replicates]:
-    """The posterior and the runs of a model of the family, or of a stock `SingleTaskGP`."""
+class Reading(NamedTuple):
+    """A model's posterior on the scale of its GPs, its runs, and the way to the units of Y."""
+
+    kriging: Kriging
+    replicates: Replicates
+    response: Response
+
+
+def read_model(model: Model) -> Reading:
+    """Read a model of the family, or of a stock `SingleTaskGP`."""
     if isinstance(model, ReplicatedModel):
-        return model._kriging, model.replicates
+        return Reading(model._kriging, model.replicates, model._response)
     if type(model) is not SingleTaskGP:
         raise _refusal(f"a {type(model).__name__} is not one GP on one data set")
     with torch.no_grad():
@@ -55,7 +65,7 @@ def _read_kernel(model: SingleTaskGP, d: int) -> tuple[Family, Tensor, float]:
     return FAMILIES[name], kernel.lengthscale.flatten().double().expand(d), outputscale
 
 
-def _read_single_task(model: Any) -> tuple[Kriging, Replicates]:
+def _read_single_task(model: Any) -> Reading:
     if model.num_outputs != 1 or model.batch_shape:
         raise _refusal("it has several outputs or a batch shape")
     for part, allowed in [
@@ -93,4 +103,4 @@ def _read_single_task(model: Any) -> tuple[Kriging, Replicates]:
         known_mean=centre + unit * float(getattr(model.mean_module, "constant", 0.0)),
         noise=FlatNoise(variance.mean()),
     )
-    return kriging, replicates
+    return Reading(kriging, replicates, Response(ErrorLaw.normal(y)))

@@ -1,7 +1,7 @@
 """Tell which model the data support."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
@@ -39,13 +39,12 @@ class Comparison:
 
 def _cross_validate(model: ReplicatedModel, fold: Tensor) -> Errors:
     runs = model._runs
-    errors, variance, df = torch.empty_like(runs.y), torch.empty_like(runs.y), None
+    parts = []
     for number in fold.unique():
         held = fold == number
         refitted = fit_hetgp(model._with_runs(runs.select(~held)))
-        part = prediction_errors(refitted, runs.X[held], runs.y[held, None])
-        errors[held], variance[held], df = part.errors, part.variance, part.df
-    return Errors(errors, variance, df)
+        parts.append(astuple(prediction_errors(refitted, runs.X[held], runs.y[held, None])))
+    return Errors(*map(torch.cat, zip(*parts)))
 
 
 def compare_models(

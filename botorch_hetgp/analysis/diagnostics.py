@@ -1,15 +1,19 @@
 """Check a fit: leave-one-out predictions, and scores on held-out runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.models.model import Model
-from scipy import stats
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_runs
 from botorch_hetgp.fit import check_member
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.posteriors import normal_scores
+from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
+from botorch_hetgp.replicates import pool
+
+_INTERVAL = [0.025, 0.975]
 
 
 @dataclass(frozen=True)
@@ -32,30 +36,28 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The errors of `N` predicted runs, their predicted variances, and the degrees of freedom."""
+    """The errors of `N` predicted runs, their predicted variances, and which are `covered` by
+    their 95% intervals."""
 
     errors: Tensor
     variance: Tensor
-    df: float | None
+    covered: Tensor
 
-    @property
-    def standardized(self) -> Tensor:
-        return self.errors / self.variance.sqrt()
+    @classmethod
+    def symmetric(cls, errors: Tensor, variance: Tensor, df: float | None = None) -> "Errors":
+        """With the intervals of a normal, or of a Student-t with `df` degrees of freedom."""
+        limit = normal_scores(errors.new_tensor(_INTERVAL[1:]), df)
+        return cls(errors, variance, errors.abs() <= limit * variance.sqrt())
 
     @property
     def run_scores(self) -> Tensor:
-        return -self.standardized.square() - self.variance.log()
+        return -self.errors.square() / self.variance - self.variance.log()
 
     def scores(self) -> Scores:
-        df = self.df
-        limit = (
-            stats.norm.ppf(0.975) if df is None else stats.t.ppf(0.975, df) * (1 - 2 / df) ** 0.5
-        )
-        covered = (self.standardized.abs() <= limit).to(self.errors)
         return Scores(
             float(self.run_scores.mean()),
             float(self.errors.square().mean().sqrt()),
-            float(covered.mean()),
+            float(self.covered.double().mean()),
         )
 
 
@@ -69,7 +71,11 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
             f"The model predicts shape {tuple(mean.shape)} for Y of shape {tuple(Y.shape)}. Pass "
             "a model with one output."
         )
-    return Errors((Y - mean)[:, 0], variance[:, 0], getattr(parts[0], "df", None))
+    errors, variance = (Y - mean)[:, 0], variance[:, 0]
+    if not isinstance(parts[0], ResponsePosterior):
+        return Errors.symmetric(errors, variance, getattr(parts[0], "df", None))
+    low, high = torch.cat([part.quantile(Y.new_tensor(_INTERVAL)) for part in parts], -2)
+    return Errors(errors, variance, ((low <= Y) & (high >= Y))[:, 0])
 
 
 def evaluate(model: Model, X: ArrayLike, Y: ArrayLike) -> Scores:
@@ -90,7 +96,7 @@ class LeaveOneOut:
         mean: Of the mean response, `n`.
         variance: Of the mean response, `n`.
         residuals: Each run's error over its predicted standard deviation, `N`. They have mean 0
-            and variance 1 if the model is right.
+            and variance 1 if the model is right. With a `response`, they are of log Y or √Y.
         scores: Of those runs.
     """
 
@@ -111,18 +117,16 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     a flexible noise model. To choose between models, use `compare_models`.
     """
     check_member(model, "leave_one_out")
-    algebra, runs, replicates = model._algebra, model._runs, model.replicates
-    gaussian, index, df = algebra.gaussian, replicates.index, algebra.kriging.df
-    mean, variance = gaussian.leave_one_out()
-    site_noise = algebra.noise(replicates.sites)
-    factor = torch.ones_like(mean)
-    if df is not None:
-        # A Student-t process takes its scale from the misfit of the remaining runs.
-        own = runs.pooled(site_noise, model.noise_floor).within
-        own = own + (gaussian.means - mean).square() / (variance + gaussian.site_variance)
-        factor = (algebra.student_factor * (df - 2) - own) / (df - 2 - replicates.counts)
-    run_variance = factor[index] * (
-        variance[index] + runs.run_variance(site_noise, model.noise_floor)
+    left, response, df = model._algebra.leave_one_out(), model._response, model._kriging.df
+    y, index = model.train_targets, model.replicates.index
+    m, v = left.mean[index], left.variance[index]
+    mean, variance, noise = response_moments(response, m, v, left.noise)
+    errors = Errors.symmetric(y - mean, variance + noise, df)
+    if response.transformed:
+        scores = normal_scores(y.new_tensor(_INTERVAL), df)
+        low, high = response.quantiles(m, v + left.noise, scores).unbind(-1)
+        errors = replace(errors, covered=(low <= y) & (y <= high))
+    site_mean, site_variance = (
+        pool(index, part, torch.ones_like(y))[1] for part in (mean, variance)
     )
-    errors = Errors(runs.y - mean[index], run_variance, df)
-    return LeaveOneOut(mean, factor * variance, errors.standardized, errors.scores())
+    return LeaveOneOut(site_mean, site_variance, left.residuals, errors.scores())

@@ -118,9 +118,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Sobol' indices and main effects of the predicted mean and of the predicted noise variance.
 
-    Those of the mean are in closed form, and those of the noise come from quasi-Monte Carlo. A
-    constant surface has indices of zero. After Zhang, Gramacy, Johnson, Rose and Smith,
-    "Batch-sequential design and heteroskedastic surrogate modeling", section 6.2.
+    Those of the mean are in closed form unless the model has a `response`; the rest come from
+    quasi-Monte Carlo. A constant surface has indices of zero. After Zhang, Gramacy, Johnson, Rose
+    and Smith, "Batch-sequential design and heteroskedastic surrogate modeling", section 6.2.
 
     Args:
         model: A fitted model of the family.
@@ -133,7 +133,7 @@ def sensitivity(
         seed: For the samples and the draws.
     """
     check_member(model, "sensitivity")
-    kriging, noise = model._kriging, model._algebra.noise
+    kriging, noise, response = model._kriging, model._algebra.noise, model._response
     box = as_bounds(bounds, kriging.sites)
     labels = input_names(names, box.shape[1])
     steps = torch.linspace(
@@ -151,23 +151,34 @@ def sensitivity(
 
         return sampled_indices(columns, box, grid, samples, seed)
 
-    mean = closed_form_indices(kriging, box, grid) or sampled(kriging.mean)
-    variance = sampled(kriging.noise)
+    def mean_at(X: Tensor) -> Tensor:
+        return model.posterior(X.unsqueeze(-2)).mean.flatten() if curved else kriging.mean(X)
+
+    def noise_at(X: Tensor) -> Tensor:
+        return model.noise_variance(X.unsqueeze(-2)).flatten()
+
+    curved = response.transformed
+    mean = (None if curved else closed_form_indices(kriging, box, grid)) or sampled(mean_at)
+    variance = sampled(noise_at)
     mean_draws = noise_draws = None
     if intervals:
         of_mean = _deviations(kriging, box, seed)
-        mean_draws = sampled(kriging.mean, lambda X: kriging.mean(X).unsqueeze(-1) + of_mean(X))
-        if isinstance(noise, ProcessNoise):
-            of_log, factor = (
-                _deviations(noise.process, box, seed + 1),
-                model._algebra.student_factor,
+        of_log = (
+            _deviations(noise.process, box, seed + 1) if isinstance(noise, ProcessNoise) else None
+        )
+
+        def drawn_mean(X: Tensor) -> Tensor:
+            f = kriging.mean(X).unsqueeze(-1) + of_mean(X)
+            return response.mean_given(f, kriging.noise(X).unsqueeze(-1)) if curved else f
+
+        def drawn_noise(X: Tensor) -> Tensor:
+            log_noise = noise.log_moments(X)[0].unsqueeze(-1) + (of_log(X) if of_log else 0)
+            r = model._algebra.student_factor * log_noise.exp()
+            return (
+                response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r) if curved else r
             )
-            noise_draws = sampled(
-                kriging.noise,
-                lambda X: factor * (noise.log_moments(X)[0].unsqueeze(-1) + of_log(X)).exp(),
-            )
-        else:
-            noise_draws = Indices(*(torch.cat([part, part]) for part in variance))
+
+        mean_draws, noise_draws = sampled(mean_at, drawn_mean), sampled(noise_at, drawn_noise)
     return Sensitivity(
         _effects(labels, grid, mean, mean_draws, 1e-12 * mean.average[0].abs()),
         _effects(labels, grid, variance, noise_draws, 1e-3 * variance.average[0]),

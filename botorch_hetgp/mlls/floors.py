@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_hetgp.mlls.objective import Sample
+from botorch_hetgp.response.scales import Response
 
 # Two equal responses can be chance, also in six printed digits. Three are a tie.
 _TIE = 3
@@ -19,16 +20,17 @@ _SHARE_OF_CONSTANT = 1e-3
 # follow it down, and be far too low beside it. A higher floor makes the step shallow.
 _SHARE_BESIDE_STEP = 1e-2
 
-# Evidence of small noise is sample variances: enough of them for a low quantile to mean something, and a
+# Evidence of small noise is sample variances: enough for a low quantile to mean something, and a
 # margin below it, since a variance from two runs is very uncertain.
 _EVIDENCE_SITES, _EVIDENCE_QUANTILE, _EVIDENCE_MARGIN = 5, 0.2, 10
 
 
-def rounding_variance(y: Tensor, site_index: Tensor) -> float:
-    """δ²/12, the variance of rounding to steps of δ, if some of the `N` responses tie; else zero.
+def rounding_variance(y: Tensor, site_index: Tensor, response: Response) -> float:
+    """δ²/12, the variance of rounding to steps of δ, if some of the `N` responses tie.
 
     δ is the gap from the commonest response to its nearest neighbour. It is at most the median gap,
     so that an isolated code, such as 0 for a run that did not start, is not taken for a step.
+    The result is on the scale of the GPs.
     """
     responses, sites = y.cpu().numpy(), site_index.cpu().numpy()
     ordered = np.sort(responses)
@@ -44,7 +46,8 @@ def rounding_variance(y: Tensor, site_index: Tensor) -> float:
         return 0.0
     gaps, commonest = np.diff(values), counts.argmax()
     nearest = gaps[max(commonest - 1, 0) : commonest + 1].min()
-    return float(min(nearest, np.median(gaps))) ** 2 / 12
+    ends = y.new_tensor(values[commonest] + np.array([0, min(nearest, np.median(gaps))]))
+    return float(response.to_gp(ends).diff()) ** 2 / 12
 
 
 def latent_floor(sample: Sample, constant_noise: float) -> float:

@@ -104,11 +104,17 @@ def _errors(problem: Problem, raw: Raw) -> SiteErrors:
     return SiteErrors.of(problem.kriging(raw, noise), sample.counts)
 
 
-def _anchored(problem: Problem, baseline: Raw) -> Problem:
+def _fit_anchored(problem: Problem, baseline: Raw) -> Optimum:
+    """Fit the noise alone, with the signal held at the baseline's."""
     held = {name: baseline[name] for name in problem.signal_names if name != "df"}
     if not problem.settings["outputscale"].keys() & {"fixed", "prior"}:
         held["outputscale"] = held["outputscale"] + math.log(_ANCHOR_GAIN)
-    return replace(problem, held=held)
+    # A Student-t process would slip the anchor by rescaling the signal and the noise together.
+    settings = {name: setting for name, setting in problem.settings.items() if name != "df"}
+    optimum = fit_latent(replace(problem, settings=settings, held=held), baseline)
+    if "df" in problem.settings:
+        return fit_latent(replace(problem, held=optimum.raw), baseline)
+    return optimum
 
 
 def fit_guarded(
@@ -147,7 +153,7 @@ def fit_guarded(
     errors = [_errors(problem, fit.raw) for fit in finite]
     best = best_predictor([fit.value for fit in finite], errors)
     if errors[best].lose_signal(usual):
-        anchored = fit_latent(_anchored(problem, baseline.raw), baseline.raw)
+        anchored = _fit_anchored(problem, baseline.raw)
         if errors[best].lose_signal(_errors(problem, anchored.raw).mean_square):
             return Guarded(anchored, problem, baseline, True)
     return Guarded(finite[best], problem, baseline, False)

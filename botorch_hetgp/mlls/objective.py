@@ -38,6 +38,9 @@ class Sample:
         width: The `d` lengths by which lengthscales are judged.
         variance: The variance by which signal and noise are judged.
         floor: The least variance of a run.
+        spread_to_floor: Whether each site's runs count as spread at least as widely as the floor.
+            A Student-t process needs that, since it rescales all its variances, the floor too,
+            to the spread that it sees.
     """
 
     sites: Tensor
@@ -48,6 +51,12 @@ class Sample:
     width: Tensor
     variance: float
     floor: float
+    spread_to_floor: bool = False
+
+    @property
+    def added_ss(self) -> Tensor:
+        """What `spread_to_floor` adds to each site's sum of squares."""
+        return (self.counts * self.floor - self.within_ss).relu() * self.spread_to_floor
 
 
 class Objective:
@@ -66,6 +75,7 @@ class Objective:
         self._unit_sites = ((sample.sites - sample.span[0]) / width).mT.contiguous()
         self._log_stretch = (family.scale * width).log()
         self._size = int(sample.counts.sum())
+        self._within_ss = sample.within_ss + sample.added_ss
         self._repeats = sample.counts - 1
         self._log_counts = sample.counts.log().sum()
         self._log_floor = width.new_tensor(math.log(sample.floor))
@@ -118,7 +128,7 @@ class Objective:
         sample = self._sample
         h = floored(log_noise, self._log_floor)
         noise = h.exp()
-        site_variance, within = noise / sample.counts, sample.within_ss / noise
+        site_variance, within = noise / sample.counts, self._within_ss / noise
         K.diagonal().mul_(1 + JITTER).add_(site_variance)
         factorization = Factorization(K, sample.means, self._mean)
         between, pull = factorization.misfit, factorization.weights

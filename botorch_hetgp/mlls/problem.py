@@ -170,6 +170,7 @@ class Problem:
             within_ss=0 * ones,
             variance=1.0,
             floor=1e-8,
+            spread_to_floor=False,
         )
         settings = {
             name: self.settings.get(f"noise_{name}", {}) for name in ("lengthscale", "outputscale")

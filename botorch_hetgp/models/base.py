@@ -5,7 +5,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -32,13 +32,14 @@ from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
 from botorch_hetgp.kriging.noise import Noise
+from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
-from botorch_hetgp.mlls.density import log_density
 from botorch_hetgp.mlls.guard import SiteErrors, best_predictor
 from botorch_hetgp.mlls.hyperparameters import Hyperparameter, Setting, as_setting, to_raw
 from botorch_hetgp.mlls.noise_terms import Raw
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Optimum
+from botorch_hetgp.models.algebra import Algebra
 from botorch_hetgp.models.estimation import (
     RESTART_GROWTH,
     Fit,
@@ -52,21 +53,11 @@ from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.posteriors import DENSE_POINTS, Normal, in_chunks, lazy_normal
 from botorch_hetgp.models.runs import Runs
 from botorch_hetgp.models.state import FittedState, State
-from botorch_hetgp.models.summary import describe_data, describe_fit
-from botorch_hetgp.models.transforms import bounds_from_transforms
+from botorch_hetgp.models.summary import describe_data, describe_fit, describe_guard
+from botorch_hetgp.models.transforms import bounds_from_transform, response_from_transform
 from botorch_hetgp.replicates import Replicates
-
-
-@dataclass(frozen=True, eq=False)
-class _Algebra:
-    """What follows from the runs and the state with this `stamp`."""
-
-    stamp: list[tuple[Tensor, int]]
-    noise: Noise
-    gaussian: Kriging
-    kriging: Kriging
-    student_factor: Tensor
-    log_likelihood: Tensor
+from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.scales import RESPONSES, Response
 
 
 class ReplicatedModel(FittedState, KrigingModel):
@@ -85,14 +76,17 @@ class ReplicatedModel(FittedState, KrigingModel):
         X, Y, Yvar = as_runs(*runs, prefix="train_")
         d, warp = X.shape[1], options["warp"]
         kernel = as_choice("kernel", options["kernel"], [*FAMILIES, "auto"])
-        implied = bounds_from_transforms(*transforms, d)
+        response = as_choice("response", options["response"], RESPONSES)
+        response = response_from_transform(transforms[1], response)
+        RESPONSES[response](ErrorLaw.normal(X)).check("train_Y", Y)
+        implied = bounds_from_transform(transforms[0], d)
         bounds = implied if options["bounds"] is None else options["bounds"]
         self._runs = Runs.of(X, Y, Yvar)
         if bounds is not None:
             box = as_bounds(bounds, X)
             warn_if_transposed(box, X)
             bounds = box.tolist()
-        self._algebra_cache: _Algebra | None = None
+        self._algebra_cache: tuple[list[tuple[Tensor, int]], Algebra] | None = None
         if warp is not False:
             hyperparameters = {**hyperparameters, "warp": None if warp is True else warp}
         sizes = {"lengthscale": d, "noise_lengthscale": d, "warp": d, "latent": len(self._like)}
@@ -110,6 +104,7 @@ class ReplicatedModel(FittedState, KrigingModel):
             **options,
             "bounds": bounds,
             "kernel": kernel,
+            "response": response,
             "ard": bool(options["ard"]),
             **means,
             **self._settings,
@@ -120,8 +115,10 @@ class ReplicatedModel(FittedState, KrigingModel):
         self._set_state(self._kernel_state(next(iter(FAMILIES))))
         problem = self._problem()
         self._set_state(as_state(problem, self._unfitted(problem), runs=0, runs_at_restart=0))
-        # Samples from a cached root would be normal, also where the posterior is a Student-t.
-        self._supports_cache_root = "df" not in self._settings
+        if self._response.transformed:
+            self._set_state({"error_quantiles": ErrorLaw.normal(self._like).quantiles})
+        # Samples from a cached root would be normal, whatever the posterior.
+        self._supports_cache_root = "df" not in self._settings and not self._response.transformed
 
     def _add_setting(self, name: str, setting: Setting) -> None:
         self._settings[name] = self._options[name] = setting
@@ -163,13 +160,17 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     @property
     def constant_mean(self) -> Tensor:
-        """The constant that the mean response reverts to far from the data."""
+        """The constant that the mean response reverts to far from the data, on the GP's scale."""
         return self._kriging.trend.constant
 
     @property
     def log_likelihood(self) -> Tensor:
-        """The log density of all runs, given the hyperparameters and the noise function."""
-        return self._algebra.log_likelihood
+        """The log density of all runs, given the hyperparameters and the noise function.
+
+        It is a density of Y, also with a `response`, but a run of exactly zero counts as one of √Y.
+        """
+        slopes = self._response.slope(self._algebra.runs.y)
+        return self._algebra.log_likelihood - slopes[slopes > 0].log().sum()
 
     @property
     def _like(self) -> Tensor:
@@ -189,38 +190,52 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     def _problem(self, kernel: str | None = None) -> Problem:
         kernel = kernel or self.kernel
-        return make_problem(self._runs, self.bounds, self._settings, self._options, kernel)
+        return make_problem(
+            self._runs, self.bounds, self._settings, self._options, kernel, self._response
+        )
 
     def _kernel(self, lengthscale: Tensor, *, warped: bool = True) -> ProductKernel:
         warp = Warp(self.warp) if warped and "warp" in self._settings else None
         return ProductKernel(FAMILIES[self.kernel], lengthscale, self.span, warp)
 
     @property
-    def _algebra(self) -> _Algebra:
-        cache = self._algebra_cache
-        if cache is None or not self._is_current(cache.stamp):
-            if not self.runs_at_fit and not all("fixed" in s for s in self._settings.values()):
-                warnings.warn(
-                    f"This {type(self).__name__} is not fitted, so it answers from its starting "
-                    "values. Call fit_hetgp(model) first.",
-                    stacklevel=2,
-                )
-            # What is cached under inference mode could not serve gradients later, so the lazy
-            # parts are filled here too.
-            with torch.inference_mode(False), torch.no_grad():
-                cache = self._build_algebra(self._noise_function())
-                cache.kriging.at(self._like[:1])
-                cache.kriging.mean(self._like[:1])
-        return cache
+    def _response(self) -> Response:
+        return RESPONSES[self._options["response"]](
+            ErrorLaw(self.error_quantiles)
+            if "error_quantiles" in self._buffers
+            else ErrorLaw.normal(self._like)
+        )
 
-    def _build_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> _Algebra:
-        sites, given = self.replicates.sites, self._runs.variance
-        if gaussian is None or (given is not None and given.isnan().any()):
+    @property
+    def _gp_runs(self) -> Runs:
+        return self._runs.on_gp_scale(self._response)
+
+    @property
+    def _algebra(self) -> Algebra:
+        if self._algebra_cache is not None and self._is_current(self._algebra_cache[0]):
+            return self._algebra_cache[1]
+        if not self.runs_at_fit and not all("fixed" in s for s in self._settings.values()):
+            warnings.warn(
+                f"This {type(self).__name__} is not fitted, so it answers from its starting "
+                "values. Call fit_hetgp(model) first.",
+                stacklevel=2,
+            )
+        # What is cached under inference mode could not serve gradients later, so the lazy parts
+        # are filled here too.
+        with torch.inference_mode(False), torch.no_grad():
+            algebra = self._build_algebra(self._noise_function())
+            algebra.kriging.at(self._like[:1])
+            algebra.kriging.mean(self._like[:1])
+        return algebra
+
+    def _build_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> Algebra:
+        runs, sites = self._gp_runs, self.replicates.sites
+        if gaussian is None or (runs.variance is not None and runs.variance.isnan().any()):
             site_noise = noise(sites)
         else:
             # The noise function costs O(n³) at all sites, and an update already knows its values.
             site_noise = gaussian.site_variance * self.replicates.counts
-        pooled = self._runs.pooled(site_noise, self.noise_floor)
+        pooled = runs.pooled(site_noise, self.noise_floor)
         if gaussian is None:
             gaussian = Kriging.build(
                 self._kernel(self.lengthscale),
@@ -231,16 +246,12 @@ class ReplicatedModel(FittedState, KrigingModel):
                 known_mean=self._options["mean"],
                 noise=noise,
             )
-        misfit = pooled.misfit + gaussian.trend.residual.square().sum()
-        log_det = pooled.log_det + 2 * gaussian.cholesky.diagonal().log().sum()
-        size, df = len(self._runs.y), self._state().get("df")
-        kriging, factor = gaussian, torch.ones_like(misfit)
-        if df is not None:
-            factor = (df - 2 + misfit) / (df - 2 + size)
-            kriging = gaussian.as_student(factor, float(df) + size)
-        likelihood = log_density(misfit, log_det, size, df)
-        self._algebra_cache = _Algebra(self._stamp(), noise, gaussian, kriging, factor, likelihood)
-        return self._algebra_cache
+        state = self._state()
+        algebra = Algebra(
+            runs, pooled, noise, gaussian, state.get("df"), state.get("floor_misfit", 0.0)
+        )
+        self._algebra_cache = self._stamp(), algebra
+        return algebra
 
     @property
     def _kriging(self) -> Kriging:
@@ -267,10 +278,9 @@ class ReplicatedModel(FittedState, KrigingModel):
         nugget = added + JITTER / 100 * kriging.outputscale
         return lazy_normal(X, mean, variance + added, covariance, nugget), kriging.df
 
-    def noise_variance(self, X: ArrayLike) -> Tensor:
-        """The variance of one run at `... x m x d` points, as `... x m x 1`."""
-        X, noise = as_points("X", X, self._like), self._kriging.noise
-        return in_chunks(lambda chunk: (noise(chunk),), X, len(self._like))[0].unsqueeze(-1)
+    def _gp_noise(self, X: Tensor) -> Tensor:
+        noise = self._kriging.noise
+        return in_chunks(lambda chunk: (noise(chunk),), X, len(self._like))[0]
 
     def noise_posterior(self, X: ArrayLike) -> GPyTorchPosterior:
         """The posterior of the log of the noise variance at `... x m x d` points.
@@ -278,11 +288,39 @@ class ReplicatedModel(FittedState, KrigingModel):
         `noise_variance` is exp(mean + variance / 2); under the joint objective, exp(mean).
         """
         X, algebra = as_points("X", X, self._like), self._algebra
-        mean, variance = in_chunks(algebra.noise.log_moments, X, len(self._like))
-        mean = mean + algebra.student_factor.log()
-        return GPyTorchPosterior(
-            lazy_normal(X, mean, variance, algebra.noise.log_covariance, X.new_tensor(1e-12))
-        )
+        noise, kriging, response = algebra.noise, algebra.kriging, self._response
+
+        def growth(points: Points) -> Tensor:
+            """The slope of the log noise of Y in the GP, over one standard deviation each way."""
+            sd = points.variance.sqrt()
+            low, high = (
+                response.moments(points.mean + step, points.variance, points.noise).noise.log()
+                for step in (-sd, sd)
+            )
+            return (high - low) / (2 * sd)
+
+        def marginals(chunk: Tensor) -> tuple[Tensor, Tensor]:
+            mean, variance = noise.log_moments(chunk)
+            mean = mean + algebra.student_factor.log()
+            if not response.transformed:
+                return mean, variance
+            points = kriging.at(chunk)
+            ratio = (
+                response.moments(points.mean, points.variance, points.noise).noise / points.noise
+            )
+            added = growth(points).square() * points.variance
+            return mean + ratio.log() - added / 2, variance + added
+
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            own = noise.log_covariance(left, right)
+            if not response.transformed:
+                return own
+            rows, columns = kriging.at(left), kriging.at(right)
+            slopes = growth(rows).unsqueeze(-1) * growth(columns).unsqueeze(-2)
+            return own + slopes * kriging.covariance(rows, columns)
+
+        mean, variance = in_chunks(marginals, X, len(self._like))
+        return GPyTorchPosterior(lazy_normal(X, mean, variance, covariance, X.new_tensor(1e-12)))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
@@ -301,7 +339,8 @@ class ReplicatedModel(FittedState, KrigingModel):
         X, Y = as_points("X", X, self._like), as_double("Y", Y, self._like.device)
         noise = None if noise is None else as_noise("noise", noise, X.shape[:-1], X).unsqueeze(-1)
         if any(t is not None and (t.ndim > 2 or t.requires_grad) for t in (X, Y, noise)):
-            return FantasyModel(self._kriging, *locate_runs(self._kriging, X, Y, noise))
+            runs, z = locate_runs(self._kriging, self._response, X, Y, noise)
+            return FantasyModel(self._kriging, self._response, runs, z)
         if noise is not None:
             noise = noise / self._algebra.student_factor
         return self._extended(*as_runs(X, Y, noise, like=self._like), update_algebra=True)
@@ -316,14 +355,24 @@ class ReplicatedModel(FittedState, KrigingModel):
         other._runs = runs
         return other
 
+    def _with_state(self, state: State) -> Self:
+        other = self._with_runs(self._runs)
+        other._set_state(state)
+        return other
+
     def _extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
+        response = self._response
+        response.check("Y", Y)
         other = self._with_runs(self._runs.extended(X, Y, Yvar))
         # Many updates would cost more than the factorisation that they save.
         if update_algebra and len(X) <= 4 + len(self._like) // 32:
             algebra = self._algebra
             gaussian = algebra.gaussian
-            variance = algebra.noise(X) if Yvar is None else Yvar[:, 0].clamp_min(self.noise_floor)
-            for run in zip(X, Y[:, 0], variance):
+            if Yvar is None:
+                variance = algebra.noise(X)
+            else:
+                variance = response.gp_variance(Y, Yvar)[:, 0].clamp_min(self.noise_floor)
+            for run in zip(X, response.to_gp(Y[:, 0]), variance):
                 gaussian = gaussian.observe(*run)
             other._build_algebra(algebra.noise, gaussian)
         return other
@@ -339,7 +388,7 @@ class ReplicatedModel(FittedState, KrigingModel):
                 "To fit, give one for every run or for none."
             )
         name, state, size = type(self).__name__, self._state(), len(self.train_targets)
-        limit = {}
+        limit: dict[str, Any] = {}
         if max_iterations is not None:
             limit["max_iterations"] = check_count("max_iterations", max_iterations, 1)
         restart, start = int(self.runs_at_restart) * warm, None
@@ -358,6 +407,12 @@ class ReplicatedModel(FittedState, KrigingModel):
                     candidates.append((fit.optimum, state))
         optimum, state = self._best_of(candidates)
         check_optimum(name, optimum, problem)
+        if problem.sample.spread_to_floor:
+            added = replace(problem.sample, floor=float(state["noise_floor"])).added_ss
+            noise = self._with_state(state)._noise_function()(self._like)
+            state["floor_misfit"] = (added / noise).sum()
+        if self._response.transformed:
+            state["error_quantiles"] = self._with_state(state)._algebra.error_law.quantiles
         self._set_state(state)
         self.eval()
 
@@ -370,11 +425,8 @@ class ReplicatedModel(FittedState, KrigingModel):
         finite = [fit for fit in fits if math.isfinite(fit[0].value)]
         if len(finite) < 2:
             return (finite or fits)[0]
-        errors = []
-        for _, state in finite:
-            trial = self._with_runs(self._runs)
-            trial._set_state(state)
-            errors.append(SiteErrors.of(trial._kriging, self.replicates.counts))
+        counts = self.replicates.counts
+        errors = [SiteErrors.of(self._with_state(state)._kriging, counts) for _, state in finite]
         return finite[best_predictor([optimum.value for optimum, _ in finite], errors)]
 
     def custom_fit(
@@ -419,8 +471,13 @@ class ReplicatedModel(FittedState, KrigingModel):
 
     def __repr__(self) -> str:
         fitted = int(self.runs_at_fit)
-        data = describe_data(self.replicates, self.kernel, fitted)
+        data = describe_data(self.replicates, self.kernel, self._response, fitted)
         title = f"{type(self).__name__}: {data}"
         if not fitted:
             return title
-        return f"{title}\n{describe_fit(self._kriging, self._state(), self.log_likelihood)}"
+        state, response = self._state(), self._response
+        noise = self.noise_variance(self._like)
+        lines = [title, describe_fit(self._kriging, response, state, noise, self.log_likelihood)]
+        if state.get("anchored"):
+            lines.append(describe_guard(self.train_targets, response))
+        return "\n".join(lines)

@@ -19,6 +19,7 @@ from botorch_hetgp.mlls.objective import Sample
 from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Ending, Optimum
 from botorch_hetgp.models.runs import Runs
+from botorch_hetgp.response.scales import Response
 
 # The least variance of a run, as a share of the variance of Y.
 NOISE_FLOOR = 1e-8
@@ -43,8 +44,10 @@ def make_problem(
     settings: dict[str, Setting],
     options: Mapping[str, Any],
     kernel: str,
+    response: Response,
 ) -> Problem:
     """Judge the scales of X and Y from the runs."""
+    observed, runs = runs.y, runs.on_gp_scale(response)
     replicates = runs.replicates
     low, high = replicates.sites.aminmax(dim=0)
     box = torch.stack([torch.minimum(bounds[0], low), torch.maximum(bounds[1], high)])
@@ -66,8 +69,9 @@ def make_problem(
         )
     floor = NOISE_FLOOR * spread**2
     stated = runs.variance is not None or "fixed" in settings.get("noise", {})
-    if not stated and options.get("objective") != "joint":
-        floor = max(floor, rounding_variance(runs.y, replicates.index))
+    estimated = not stated and options.get("objective") != "joint"
+    if estimated:
+        floor = max(floor, rounding_variance(observed, replicates.index, response))
     sample = Sample(
         replicates.sites,
         replicates.counts.to(runs.y),
@@ -77,6 +81,7 @@ def make_problem(
         width,
         spread**2,
         floor,
+        estimated and "df" in settings,
     )
     family = FAMILIES[kernel]
     return Problem(

@@ -11,12 +11,17 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.posteriors import Normal
+from botorch_hetgp.response.scales import Response
 
 
 def locate_runs(
-    kriging: Kriging, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None
+    kriging: Kriging, response: Response, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None
 ) -> tuple[Points, Tensor]:
-    """Check batched runs `... x q x d` and `... x q x 1`. Their noise is r(x) unless given."""
+    """Check batched runs `... x q x d` and `... x q x 1`. Their noise is r(x) unless given.
+
+    Returns:
+        The runs and their responses, on the scale of the GPs.
+    """
     X, Y = as_points("X", X, kriging.sites), as_double("Y", Y, kriging.sites.device)
     if Y.shape[-2:] != (X.shape[-2], 1):
         raise ValueError(
@@ -25,28 +30,33 @@ def locate_runs(
         )
     if not (X.isfinite().all() and Y.isfinite().all()):
         raise ValueError("X or Y has NaN or infinity. Drop failed runs before conditioning.")
+    response.check("Y", Y)
+    y = Y[..., 0]
     if noise is None:
-        return kriging.at(X), Y[..., 0]
-    variance = as_noise("noise", noise, X.shape[:-1], X)
+        return kriging.at(X), response.to_gp(y)
+    variance = response.gp_variance(y, as_noise("noise", noise, X.shape[:-1], X))
     shape = torch.broadcast_shapes(X.shape[:-1], variance.shape)
-    return replace(kriging.at(X, noise=False).expand(shape[:-1]), noise=variance.expand(shape)), Y[
-        ..., 0
-    ]
+    runs = replace(kriging.at(X, noise=False).expand(shape[:-1]), noise=variance.expand(shape))
+    return runs, response.to_gp(y)
 
 
 class FantasyModel(KrigingModel):
-    """A posterior after further `runs` with responses `y`. Its batch shape is theirs.
+    """A posterior after further `runs` with responses `y`, on the GP's scale and with their batch.
 
     The hyperparameters and the noise function are those of `kriging`.
     """
 
-    def __init__(self, kriging: Kriging, runs: Points, y: Tensor) -> None:
+    def __init__(self, kriging: Kriging, response: Response, runs: Points, y: Tensor) -> None:
         super().__init__()
-        self._plan = Plan(kriging, runs)
+        self._plan, self._scale = Plan(kriging, runs), response
         self._surprises = self._plan.surprises(y)
         self._y = y.expand_as(self._surprises)
-        self._supports_cache_root = kriging.df is None
+        self._supports_cache_root = kriging.df is None and not response.transformed
         self.eval()
+
+    @property
+    def _response(self) -> Response:
+        return self._scale
 
     @property
     def _like(self) -> Tensor:
@@ -65,7 +75,8 @@ class FantasyModel(KrigingModel):
     @property
     def train_targets(self) -> Tensor:
         """The site means, then the further responses."""
-        return torch.cat([self._plan.kriging.means.expand(*self.batch_shape, -1), self._y], -1)
+        means = self._plan.kriging.means.expand(*self.batch_shape, -1)
+        return self._response.from_gp(torch.cat([means, self._y], -1))
 
     def _student_factor(self) -> Tensor | float:
         """By how much the responses rescale the variances of a Student-t process."""
@@ -76,9 +87,8 @@ class FantasyModel(KrigingModel):
             df - 2 + self._y.shape[-1]
         )
 
-    def noise_variance(self, X: ArrayLike) -> Tensor:
-        noise = self._plan.kriging.noise(as_points("X", X, self._like))
-        return (self._student_factor() * noise).unsqueeze(-1)
+    def _gp_noise(self, X: Tensor) -> Tensor:
+        return self._student_factor() * self._plan.kriging.noise(X)
 
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
         plan, kriging, factor = self._plan, self._plan.kriging, self._student_factor()
@@ -101,7 +111,7 @@ class FantasyModel(KrigingModel):
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
     ) -> "FantasyModel":
         """This model after still more runs."""
-        runs, y = locate_runs(self._plan.kriging, X, Y, noise)
+        runs, y = locate_runs(self._plan.kriging, self._response, X, Y, noise)
         batch = torch.broadcast_shapes(self.batch_shape, y.shape[:-1])
         y = torch.cat([self._y.expand(*batch, -1), y.expand(*batch, -1)], -1)
-        return FantasyModel(self._plan.kriging, self._plan.runs.join(runs), y)
+        return FantasyModel(self._plan.kriging, self._response, self._plan.runs.join(runs), y)

@@ -44,8 +44,12 @@ class HetGP(ReplicatedModel):
         train_Yvar: `N x 1` known variances of the runs. They hold at the sites, and the noise
             process is fitted to them to predict the noise elsewhere.
         input_transform: None or `Normalize`, which only supplies `bounds`.
-        outcome_transform: None or `Standardize`. The model scales Y itself either way.
+        outcome_transform: None or `Standardize`, since the model scales Y itself either way; or
+            `Log`, which means `response="log"`.
         bounds: The `2 x d` region of interest. By default, the range of `train_X`.
+        response: `"log"` or `"sqrt"` models that function of Y, which suits skewed positive
+            responses and counts. Answers stay in the units of Y, but the hyperparameters are then
+            those of log Y or √Y.
         kernel: `"matern52"`, `"matern32"` or `"gaussian"`, as a product over the inputs. `"auto"`
             fits all three and keeps the one that the data support best.
         ard: False gives all inputs one lengthscale, relative to their ranges.
@@ -72,6 +76,7 @@ class HetGP(ReplicatedModel):
         outcome_transform: OutcomeTransform | None = None,
         *,
         bounds: ArrayLike | None = None,
+        response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,
@@ -97,7 +102,14 @@ class HetGP(ReplicatedModel):
                 f"objective={objective!r} has no use for {unused[0]}. Leave it out, or change "
                 "the objective."
             )
-        options = {"bounds": bounds, "kernel": kernel, "ard": ard, "warp": warp, "mean": mean}
+        options = {
+            "bounds": bounds,
+            "response": response,
+            "kernel": kernel,
+            "ard": ard,
+            "warp": warp,
+            "mean": mean,
+        }
         super().__init__(
             (train_X, train_Y, train_Yvar),
             (input_transform, outcome_transform),
@@ -186,7 +198,7 @@ class HetGP(ReplicatedModel):
 
     def _fit_given(self, problem: Problem, start: Raw | None, *, search: bool = True) -> Fit:
         sample = problem.sample
-        pooled = self._runs.pooled(sample.counts, sample.floor)
+        pooled = self._gp_runs.pooled(sample.counts, sample.floor)
         noise = pooled.variance * sample.counts
         problem = replace(
             problem, sample=replace(sample, means=pooled.means, within_ss=pooled.within * noise)

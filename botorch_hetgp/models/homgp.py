@@ -28,6 +28,7 @@ class HomGP(ReplicatedModel):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         bounds: ArrayLike | None = None,
+        response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,
@@ -39,7 +40,14 @@ class HomGP(ReplicatedModel):
         super().__init__(
             (train_X, train_Y, None),
             (input_transform, outcome_transform),
-            {"bounds": bounds, "kernel": kernel, "ard": ard, "warp": warp, "mean": mean},
+            {
+                "bounds": bounds,
+                "response": response,
+                "kernel": kernel,
+                "ard": ard,
+                "warp": warp,
+                "mean": mean,
+            },
             {"lengthscale": lengthscale, "outputscale": outputscale, "noise": noise},
         )
 

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
@@ -20,6 +21,8 @@ from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_double, as_points
 from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
+from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
+from botorch_hetgp.response.scales import Response
 
 
 class _NoiseAtInputs(Noise):
@@ -59,11 +62,33 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     @abstractmethod
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
-        """The moments at `... x m x d` points, and the degrees of freedom if not Gaussian."""
+        """The GP's moments at `... x m x d` points, and any degrees of freedom."""
 
     @abstractmethod
+    def _gp_noise(self, X: Tensor) -> Tensor:
+        """The variance of one run at `... x m x d` points on the scale of the GPs, `... x m`."""
+
+    @property
+    @abstractmethod
+    def _response(self) -> Response:
+        """The way from the scale of the GPs to the units of Y."""
+
     def noise_variance(self, X: ArrayLike) -> Tensor:
         """The variance of one run at `... x m x d` points, as `... x m x 1`."""
+        X = as_points("X", X, self._like)
+        noise = self._gp_noise(X)
+        if self._response.transformed:
+            f, _ = self._predict(X, False)
+            noise = response_moments(self._response, f.mean, f.variance, noise).noise
+        return noise.unsqueeze(-1)
+
+    def _posterior(self, X: Tensor, noise: bool | Tensor) -> GPyTorchPosterior:
+        response = self._response
+        normal, df = self._predict(X, False if response.transformed else noise)
+        posterior = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
+        if response.transformed:
+            return ResponsePosterior(posterior, self._gp_noise(X), response, noise)
+        return posterior
 
     @property
     @abstractmethod
@@ -97,11 +122,12 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         if self.training:
             self.eval()
         X = as_points("X", X, self._like)
-        if isinstance(observation_noise, Tensor):
+        if not isinstance(observation_noise, bool | np.bool_ | int | None):
             observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
             X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
-        normal, df = self._predict(X, observation_noise)
-        posterior = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
+        else:
+            observation_noise = bool(observation_noise)
+        posterior = self._posterior(X, observation_noise)
         if posterior_transform is None:
             return posterior
         transformed = posterior_transform(posterior=posterior, X=X)
@@ -110,6 +136,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         normal = Normal(
             transformed.distribution.mean, transformed.distribution.lazy_covariance_matrix
         )
+        df = getattr(posterior, "df", None)
         return GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -120,7 +147,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
                 "likelihoods know nothing of the spread within sites. Call fit_hetgp(model) or "
                 "fit_gpytorch_mll(mll); or call model.eval() first to predict."
             )
-        return self._predict(as_points("X", X, self._like), False)[0]
+        return self._posterior(as_points("X", X, self._like), False).distribution
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

@@ -65,6 +65,13 @@ def lazy_normal(
     return Normal(mean, operator + DiagLinearOperator(nugget.expand_as(mean)), variance=variance)
 
 
+def normal_scores(levels: Tensor, df: float | None) -> Tensor:
+    """The quantiles of a variable of variance 1, which is normal or has `df` degrees of freedom."""
+    if df is None:
+        return torch.special.ndtri(levels)
+    return levels.new_tensor(stats.t.ppf(levels.cpu().numpy(), df) * (1 - 2 / df) ** 0.5)
+
+
 class StudentTPosterior(GPyTorchPosterior):
     """A multivariate Student-t posterior with `df` degrees of freedom.
 

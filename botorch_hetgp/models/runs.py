@@ -1,24 +1,29 @@
 """The runs that a model holds."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
+from botorch_hetgp.response.scales import Response
 
 # A fit holds about eight n x n matrices: 6.4 GB at this size.
 MAX_SITES = 10_000
 
 
 class Pooled(NamedTuple):
-    """The site means and their variances, and what the spread about them adds to a likelihood."""
+    """The site means and their variances, and what the spread about them adds to a likelihood.
+
+    `run_variance` is that of each of the `N` runs.
+    """
 
     means: Tensor
     variance: Tensor
     within: Tensor
     log_det: Tensor
+    run_variance: Tensor
 
     @property
     def misfit(self) -> Tensor:
@@ -67,18 +72,26 @@ class Runs:
         variance = None if self.variance is None else self.variance[rows, None]
         return Runs.of(self.X[rows], self.y[rows, None], variance)
 
-    def run_variance(self, site_noise: Tensor, floor: Tensor | float) -> Tensor:
-        """The variance of each run: as given but at least `floor`, or else its site's."""
-        variance = site_noise[self.replicates.index]
-        if self.variance is None:
-            return variance
-        return torch.where(self.variance.isnan(), variance, self.variance.clamp_min(floor))
+    def on_gp_scale(self, response: Response) -> "Runs":
+        """These runs as the GPs see them."""
+        if not response.transformed:
+            return self
+        z = response.to_gp(self.y)
+        _, means, within_ss = pool(self.replicates.index, z, torch.ones_like(z))
+        variance = None if self.variance is None else response.gp_variance(self.y, self.variance)
+        return Runs(self.X, z, variance, replace(self.replicates, means=means, within_ss=within_ss))
 
     def pooled(self, site_noise: Tensor, floor: Tensor | float) -> Pooled:
-        """Average each site's runs, weighted by their precisions."""
-        variance = self.run_variance(site_noise, floor)
+        """Average each site's runs, weighted by their precisions.
+
+        A run's variance is as given but at least `floor`, or else its site's.
+        """
+        variance = site_noise[self.replicates.index]
+        if self.variance is not None:
+            variance = torch.where(self.variance.isnan(), variance, self.variance.clamp_min(floor))
         precision, means, within = pool(self.replicates.index, self.y, 1 / variance)
-        return Pooled(means, 1 / precision, within, variance.log().sum() + precision.log().sum())
+        log_det = variance.log().sum() + precision.log().sum()
+        return Pooled(means, 1 / precision, within, log_det, variance)
 
     def to(self, device: torch.device) -> "Runs":
         """These runs on another device."""

@@ -26,7 +26,7 @@ _PARAMETERS = (
 _PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
 
 # A state may have these or not, whatever the state that it replaces.
-_OPTIONAL = ("site_noise", "anchored", "baseline", "baseline_error")
+_OPTIONAL = ("site_noise", "anchored", "baseline", "baseline_error", "floor_misfit")
 
 
 class FittedState(Module):
@@ -42,6 +42,7 @@ class FittedState(Module):
     latent: Tensor
     span: Tensor
     kernel_index: Tensor
+    error_quantiles: Tensor
     noise_floor: Tensor
     runs_at_fit: Tensor
     runs_at_restart: Tensor
@@ -69,11 +70,13 @@ class FittedState(Module):
         )
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        if "latent" in self._parameters and prefix + "latent" in state_dict:
+        if prefix + "lengthscale" in state_dict and ("latent" in self._parameters) == (
+            prefix + "latent" in state_dict
+        ):
             for name in _OPTIONAL:
                 self._buffers.pop(name, None)
                 if prefix + name in state_dict:
-                    self._set_state({name: state_dict[prefix + name].to(self.latent)})
+                    self._set_state({name: state_dict[prefix + name].to(self.span)})
         state = self._state()
         for name in _PER_SITE:
             incoming = state_dict.get(prefix + name)

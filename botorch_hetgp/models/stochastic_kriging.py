@@ -30,6 +30,7 @@ class StochasticKriging(ReplicatedModel):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         bounds: ArrayLike | None = None,
+        response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,
@@ -40,7 +41,14 @@ class StochasticKriging(ReplicatedModel):
         noise_lengthscale: Hyperparameter = None,
         noise_outputscale: Hyperparameter = None,
     ) -> None:
-        options = {"bounds": bounds, "kernel": kernel, "ard": ard, "warp": warp, "mean": mean}
+        options = {
+            "bounds": bounds,
+            "response": response,
+            "kernel": kernel,
+            "ard": ard,
+            "warp": warp,
+            "mean": mean,
+        }
         super().__init__(
             (train_X, train_Y, None),
             (input_transform, outcome_transform),

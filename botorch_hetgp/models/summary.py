@@ -1,34 +1,59 @@
 """A model's `repr`."""
 
+import textwrap
+
 from torch import Tensor
 
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.replicates import Replicates
+from botorch_hetgp.response.scales import Response
 
 
 def _numbers(values: Tensor) -> str:
     return ", ".join(f"{value:.3g}" for value in values.flatten().tolist())
 
 
-def describe_data(replicates: Replicates, kernel: str, runs_at_fit: int) -> str:
+def describe_data(replicates: Replicates, kernel: str, response: Response, runs_at_fit: int) -> str:
     """The first line."""
     size, (n, d) = len(replicates.index), replicates.sites.shape
     line = f"{size} runs at {n} sites, {d} input{'s' * (d > 1)}, {kernel} kernel"
+    if response.transformed:
+        line += f", {response.name} response"
     if runs_at_fit == 0:
         return f"{line}, not fitted (call fit_hetgp)"
     return line if runs_at_fit == size else f"{line}, fitted to {runs_at_fit} runs"
 
 
-def describe_fit(kriging: Kriging, state: dict[str, Tensor], log_likelihood: Tensor) -> str:
-    """The other lines, in the user's units."""
-    low, high = (_numbers(end) for end in kriging.noise(kriging.sites).sqrt().aminmax())
+def describe_fit(
+    kriging: Kriging,
+    response: Response,
+    state: dict[str, Tensor],
+    noise: Tensor,
+    log_likelihood: Tensor,
+) -> str:
+    """The other lines, in the user's units. `noise` is the variance of a run at each site."""
+    scale = f" ({response.name} scale)" * response.transformed
+    low, high = (_numbers(end) for end in noise.sqrt().aminmax())
     optional = [name for name in ("noise_lengthscale", "warp", "df") if name in state]
     rows = {
-        "constant mean": _numbers(kriging.trend.constant),
-        "signal sd": _numbers(kriging.outputscale.sqrt()),
+        "constant mean": _numbers(kriging.trend.constant) + scale,
+        "signal sd": _numbers(kriging.outputscale.sqrt()) + scale,
         "lengthscale": _numbers(state["lengthscale"]),
         "noise sd": low if low == high else f"{low} to {high} over the sites",
         **{name.replace("_", " "): _numbers(state[name]) for name in optional},
         "log likelihood": f"{float(log_likelihood):.2f}",
     }
     return "\n".join(f"  {name:<19}{value}" for name, value in rows.items())
+
+
+def describe_guard(y: Tensor, response: Response) -> str:
+    """The note on a fit whose signal was anchored."""
+    note = (
+        "The guard stepped in: a free fit took some signal for noise, so the mean's "
+        "hyperparameters come from a fit with constant noise."
+    )
+    if not response.transformed and y.min() >= 0:
+        options = 'response="log" or response="sqrt"' if y.min() > 0 else 'response="sqrt"'
+        note += f" No response is negative, so {options} may predict better"
+        note += "." if y.min() > 0 else '; response="log" would need them all above zero.'
+    return textwrap.fill(note, 80, initial_indent="  ", subsequent_indent="  ")

@@ -1,22 +1,37 @@
-"""Accept the BoTorch transforms that a model's own scaling makes redundant."""
+"""Read the BoTorch transforms that a model can stand in for."""
 
 from typing import cast
 
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Normalize
-from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.models.transforms.outcome import (
+    ChainedOutcomeTransform,
+    Log,
+    OutcomeTransform,
+    Standardize,
+)
 from torch import Tensor
 
 
-def bounds_from_transforms(
-    input_transform: InputTransform | None, outcome_transform: OutcomeTransform | None, d: int
-) -> Tensor | None:
-    """The box given to a `Normalize` of all d inputs, if any. Other transforms are refused."""
-    if outcome_transform is not None and type(outcome_transform) is not Standardize:
+def response_from_transform(transform: OutcomeTransform | None, response: str) -> str:
+    """`response`, or "log" for a `Log`. A last `Standardize` is redundant; others are refused."""
+    steps = list(transform.values()) if type(transform) is ChainedOutcomeTransform else [transform]
+    kinds = [type(step) for step in steps if step is not None]
+    if kinds in ([], [Standardize]):
+        return response
+    if kinds not in ([Log], [Log, Standardize]):
         raise UnsupportedError(
-            f"outcome_transform is a {type(outcome_transform).__name__}, but only Standardize is "
-            "supported, since the noise is modelled in the units of Y. Transform Y yourself."
+            f"outcome_transform is {' then '.join(kind.__name__ for kind in kinds)}, but only Log "
+            "and Standardize are supported, in that order. Pass response='sqrt', or transform Y "
+            "yourself."
         )
+    if response not in ("identity", "log"):
+        raise ValueError(f"outcome_transform is Log, but response is {response!r}. Pass only one.")
+    return "log"
+
+
+def bounds_from_transform(input_transform: InputTransform | None, d: int) -> Tensor | None:
+    """The box given to a `Normalize` of all d inputs, if any. Other transforms are refused."""
     if isinstance(input_transform, ChainedInputTransform) and len(input_transform) == 1:
         input_transform = cast(InputTransform, next(iter(input_transform.values())))
     if input_transform is None:

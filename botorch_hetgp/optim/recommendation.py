@@ -6,7 +6,7 @@ from typing import Any
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.base import Criterion, LogGain
+from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.optim.lookahead import optimize_lookahead
@@ -46,7 +46,11 @@ class _Mean(Criterion):
         self._unit = self.kriging.outputscale.sqrt() * (1 if maximize else -1)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        return lambda view: 100 * (view.points.mean - self.kriging.trend.constant) / self._unit
+        def score(view: Outlook) -> Tensor:
+            mean = self.response.to_gp(self.moments(view.points).mean)
+            return 100 * (mean - self.kriging.trend.constant) / self._unit
+
+        return score
 
 
 def recommend(
@@ -69,7 +73,7 @@ def recommend(
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     else:
         X = sites[criterion(sites.unsqueeze(-2)).argmax(0, keepdim=True)]
-    best, runs = criterion.kriging.at(X), int(counts[(sites == X).all(-1)].sum())
+    best, runs = criterion.moments(criterion.kriging.at(X)), int(counts[(sites == X).all(-1)].sum())
     return Recommendation(
         X, float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt()), runs
     )

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_hetgp.acquisition.contour import exceedance_probability
+from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fit import check_member
 from botorch_hetgp.models.base import ReplicatedModel
@@ -28,8 +29,9 @@ def _slice(
 
 
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
-    posterior = model.posterior(view.X, observation_noise=runs)
-    low, high = map(view.shaped, posterior.quantile(view.X.new_tensor([0.025, 0.975])))
+    posterior, levels = model.posterior(view.X), view.X.new_tensor([0.025, 0.975])
+    ends = quantile(model, view.X, levels).mT if runs else posterior.quantile(levels)
+    low, high = map(view.shaped, ends)
     colour, label = (ORANGE, "95% of runs") if runs else (BLUE, "95% for the mean")
     ax.fill_between(view.ticks[0], low, high, color=colour, alpha=0.3, linewidth=0, label=label)
     if not runs:

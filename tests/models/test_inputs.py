@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import Log, Normalize, Standardize, Warp
+from botorch.models.transforms import Bilog, Normalize, Standardize, Warp
 from gpytorch.priors import GammaPrior, UniformPrior
 
 import botorch_hetgp as bh
@@ -139,7 +139,7 @@ def test_redundant_transforms_change_nothing(cls):
 
 
 @pytest.mark.parametrize(
-    "options", [{"outcome_transform": Log()}, {"input_transform": Warp(2, [0])}]
+    "options", [{"outcome_transform": Bilog()}, {"input_transform": Warp(2, [0])}]
 )
 def test_other_transforms_are_refused(options):
     with pytest.raises(UnsupportedError, match="yourself"):
@@ -175,7 +175,9 @@ def test_starts_and_priors_are_in_the_users_units():
     close(HetGP(100 * X, Y, lengthscale=Estimate(start=12.0)).lengthscale, [12, 12])
     tight = Estimate(prior=GammaPrior(1e4, 1e4 / 12))
     close(fit_hetgp(HetGP(100 * X, Y, lengthscale=tight)).lengthscale, [12, 12], rtol=0.01)
-    assert 2 <= fit_hetgp(HomGP(X, Y, noise=Estimate(prior=UniformPrior(2.0, 3.0)))).noise < 2.01
+    with pytest.warns(UserWarning, match="noise at the edge of its prior"):
+        model = fit_hetgp(HomGP(X, Y, noise=Estimate(prior=UniformPrior(2.0, 3.0))))
+    assert 2 <= model.noise < 2.01
 
 
 def test_one_lengthscale_for_all_is_relative_to_the_ranges():

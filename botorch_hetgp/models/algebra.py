@@ -1,0 +1,96 @@
+"""What follows from a model's runs and its state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.kriging.noise import Noise
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.mlls.density import log_density
+from botorch_hetgp.models.runs import Pooled, Runs
+from botorch_hetgp.response.law import ErrorLaw
+
+
+class LeftOut(NamedTuple):
+    """Predictions for each site from all the others, on the scale of the GPs.
+
+    Attributes:
+        mean: Of the GP, `n`.
+        variance: Of the GP, `n`.
+        noise: The noise variance of each run, `N`.
+        residuals: Each run's error over its predicted standard deviation, `N`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+    residuals: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Algebra:
+    """The posterior on the scale of the GPs.
+
+    Attributes:
+        runs: On that scale.
+        pooled: The same, averaged by site.
+        noise: The noise function.
+        gaussian: The posterior of the Gaussian process.
+        df: The prior degrees of freedom of a Student-t process, or None.
+        floor_misfit: What the noise floor added to the misfit of that process in its fit.
+    """
+
+    runs: Runs
+    pooled: Pooled
+    noise: Noise
+    gaussian: Kriging
+    df: Tensor | None
+    floor_misfit: Tensor | float
+
+    @cached_property
+    def _misfit(self) -> Tensor:
+        return self.pooled.misfit + self.gaussian.trend.residual.square().sum()
+
+    @cached_property
+    def student_factor(self) -> Tensor:
+        """By how much the runs have rescaled the variances of a Student-t process; else 1."""
+        if self.df is None:
+            return torch.ones_like(self._misfit)
+        return (self.df - 2 + self._misfit + self.floor_misfit) / (self.df - 2 + len(self.runs.y))
+
+    @cached_property
+    def kriging(self) -> Kriging:
+        """The posterior, Gaussian or Student-t."""
+        if self.df is None:
+            return self.gaussian
+        return self.gaussian.as_student(self.student_factor, float(self.df) + len(self.runs.y))
+
+    @cached_property
+    def log_likelihood(self) -> Tensor:
+        """The log density of all runs."""
+        log_det = self.pooled.log_det + 2 * self.gaussian.cholesky.diagonal().log().sum()
+        return log_density(self._misfit, log_det, len(self.runs.y), self.df)
+
+    def leave_one_out(self) -> LeftOut:
+        """Leave out each site with all its runs, in O(n³)."""
+        gaussian, replicates = self.gaussian, self.runs.replicates
+        mean, variance = gaussian.leave_one_out()
+        factor = torch.ones_like(mean)
+        if self.df is not None:
+            # A Student-t process takes its scale from the misfit of the remaining runs.
+            between = (gaussian.means - mean).square() / (variance + gaussian.site_variance)
+            rest = self._misfit + self.floor_misfit - self.pooled.within - between
+            factor = (self.df - 2 + rest) / (self.df - 2 + len(self.runs.y) - replicates.counts)
+        index = replicates.index
+        variance, noise = factor * variance, factor[index] * self.pooled.run_variance
+        residuals = (self.runs.y - mean[index]) / (variance[index] + noise).sqrt()
+        return LeftOut(mean, variance, noise, residuals)
+
+    @cached_property
+    def error_law(self) -> ErrorLaw:
+        """That of the leave-one-out residuals."""
+        with torch.inference_mode(False), torch.no_grad():
+            return ErrorLaw.of(self.leave_one_out().residuals)
