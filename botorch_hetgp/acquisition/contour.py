@@ -15,11 +15,12 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.tails import Standard
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_number, as_points, as_settings
+from botorch_hetgp.checks import ArrayLike, as_number, as_points, as_settings
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.box import as_bounds
 
 
 def _as_threshold(threshold: float, response: Response) -> Tensor:

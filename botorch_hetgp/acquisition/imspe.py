@@ -5,10 +5,11 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.reading import read_model
-from botorch_hetgp.checks import ArrayLike, as_bounds
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.space.box import as_bounds
 
 
 def integrated_variance(model: Model, bounds: ArrayLike) -> Tensor:

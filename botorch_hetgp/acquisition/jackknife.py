@@ -8,13 +8,14 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.improvement import log_improvement
 from botorch_hetgp.acquisition.tails import Standard
-from botorch_hetgp.checks import ArrayLike, as_number, box_width
+from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.space.box import box_width
 
 _KEEP_OFF = 100.0
 

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from botorch_hetgp.analysis.indices import Indices, closed_form_indices, sampled_indices
 from botorch_hetgp.analysis.tables import format_table, input_names
-from botorch_hetgp.checks import ArrayLike, as_bounds, check_count
+from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.fit import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.box import as_bounds
 
 _DRAWS = 200
 

@@ -12,10 +12,12 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
-from botorch_hetgp.optim.constraints import Constraint
 from botorch_hetgp.optim.goal import Goal
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.optim.search import Search
+from botorch_hetgp.space.constraints import Constraint
+from botorch_hetgp.space.region import Region
 
+# Choices that are not evenly stepped are searched on this many points, one pass of the criterion.
 _POOL_SIZE = 2048
 
 
@@ -78,20 +80,19 @@ class HetGPAcquisition(Acquisition):
             for k, v in choices.items()
             if len(v) > 1 and v.diff().std(correction=0) <= 1e-10 * (v[1] - v[0])
         }
-        region: dict[str, Any] = {
-            "steps": steps,
-            "fixed_features": fixed_features,
-            "inequality_constraints": inequality_constraints,
-            "equality_constraints": equality_constraints,
-        }
+        region = Region(
+            self._bounds,
+            steps=steps,
+            fixed_features=fixed_features,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+        )
         uneven = {k: values for k, values in choices.items() if k not in steps}
         one_hot = [
             k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
         ]
         if candidate_set is None and (uneven or one_hot):
-            pool = Space(self._bounds, self._bounds, **region).sample(
-                _POOL_SIZE, int(torch.randint(2**31, ()))
-            )
+            pool = region.sample(_POOL_SIZE, int(torch.randint(2**31, ()))).clone()
             for k, values in uneven.items():
                 pool[:, k] = values[(pool[:, k, None] - values).abs().argmin(-1)]
             if one_hot and rounding_func is not None:
@@ -100,12 +101,7 @@ class HetGPAcquisition(Acquisition):
                 dim=0
             )
         q = (optimizer_options or {}).get("runs", n)
-        proposal = self._goal.propose(
-            self._criterion,
-            self._bounds,
-            q,
-            X_pending=X_pending,
-            candidates=candidate_set,
-            **region,
-        )
+        if candidate_set is not None:
+            region = region.restricted_to(candidate_set)
+        proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
         return proposal.X, proposal.value, proposal.X.new_ones(q)

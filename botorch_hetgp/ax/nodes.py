@@ -11,7 +11,7 @@ from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from botorch_hetgp.grid import ROUNDING
+from botorch_hetgp.space.grid import ROUNDING
 
 
 class BatchingStrategy(GenerationStrategy):

@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,26 +13,23 @@ from tqdm import tqdm
 
 from botorch_hetgp.campaign.driver import Driver
 from botorch_hetgp.campaign.failures import MAX_FAILURES, avoided
-from botorch_hetgp.campaign.settings import check_unchanged, given_settings, new_campaign
+from botorch_hetgp.campaign.options import check_unchanged, given_options, new_campaign
 from botorch_hetgp.campaign.store import Row, Store
 from botorch_hetgp.campaign.workers import Simulator, as_outcome, count_workers
-from botorch_hetgp.checks import (
-    ArrayLike,
-    as_double,
-    as_settings,
-    box_width,
-    check_count,
-    name_indices,
-)
+from botorch_hetgp.checks import ArrayLike, as_double, as_settings, check_count, name_indices
 from botorch_hetgp.fit import fit_hetgp, update_hetgp
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.horizons import Horizon
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.optim.search import Search
+from botorch_hetgp.space.region import Region
 
 # A setting that is told matches one that was asked for within this share of the box, which
 # allows for float32 and for six printed digits.
 _MATCH = 1e-5
+
+# Near failures, the search is over this many points: fine enough, and quick to screen.
+_POOL_SIZE = 1024
 
 
 class Campaign:
@@ -74,7 +70,7 @@ class Campaign:
         replicates: int | None = None,
         seed: int | None = None,
     ) -> None:
-        given = given_settings(
+        given = given_options(
             bounds=bounds,
             criterion=criterion,
             threshold=threshold,
@@ -86,13 +82,13 @@ class Campaign:
             seed=seed,
         )
         self._store = Store(path, lambda: new_campaign(path, given))
-        self._settings = settings = self._store.settings
-        check_unchanged(path, settings, given)
+        self._options = options = self._store.options
+        check_unchanged(path, options, given)
         self.bounds = as_double(
-            "bounds", settings["bounds"], bounds.device if isinstance(bounds, Tensor) else None
+            "bounds", options["bounds"], bounds.device if isinstance(bounds, Tensor) else None
         )
-        self._goal = Goal(settings["criterion"], settings["threshold"], settings["horizon"])
-        self._steps = dict(settings["steps"])
+        self._goal = Goal(options["criterion"], options["threshold"], options["horizon"])
+        self._region = Region(self.bounds, steps=dict(options["steps"]))
         self._model: HetGP | None = None
         self._last_gain = math.nan
 
@@ -135,25 +131,25 @@ class Campaign:
     def _choose(self, q: int, rows: list[Row], X_pending: Tensor) -> Tensor:
         finished = [row for row in rows if row.status in ("done", "failed")]
         done = [row for row in finished if row.status == "done"]
-        settings = self._settings
-        seed = settings["seed"] + max((row.id for row in rows), default=0) + len(X_pending)
+        options, region = self._options, self._region
+        seed = options["seed"] + max((row.id for row in rows), default=0) + len(X_pending)
 
         def pool() -> Tensor:
-            X = Space(self.bounds, self.bounds, steps=self._steps).sample(1024, seed)
+            X = region.sample(_POOL_SIZE, seed)
             X = X[np.random.default_rng(seed).permutation(len(X))]
             X = torch.cat([X, self._X(done).unique(dim=0)])
-            kept = ~avoided(X, finished, self.bounds)
+            kept = ~avoided(X, finished, region)
             return X[kept] if kept.any() else X
 
-        if len({tuple(row.x) for row in done}) < max(2, settings["initial_sites"] // 2):
+        if len({tuple(row.x) for row in done}) < max(2, options["initial_sites"] // 2):
             # Too few results are in to trust a model, so the design goes on filling the box.
             X = pool()
             return X[torch.arange(q, device=X.device) % len(X)]
-        acqf = self._goal.build(self._fit(done), self.bounds, settings["maximize"])
-        options: dict[str, Any] = {"X_pending": X_pending, "steps": self._steps, "seed": seed}
-        proposal = self._goal.propose(acqf, self.bounds, q, **options)
-        if avoided(proposal.X, finished, self.bounds).any():
-            proposal = self._goal.propose(acqf, self.bounds, q, candidates=pool(), **options)
+        acqf = self._goal.build(self._fit(done), self.bounds, options["maximize"])
+        proposal = self._goal.propose(Search(acqf, region, X_pending, seed=seed), q)
+        if avoided(proposal.X, finished, region).any():
+            safe = region.restricted_to(pool())
+            proposal = self._goal.propose(Search(acqf, safe, X_pending, seed=seed), q)
         self._last_gain = float(proposal.value.exp())
         return proposal.X
 
@@ -162,7 +158,7 @@ class Campaign:
         rows = self._rows("planned", "pending", "done", "failed")
         told = {tuple(row.x) for row in rows if row.source == "tell" and row.status == "done"}
         planned = [row for row in rows if row.status == "planned"][:q]
-        planned = [] if len(told) >= self._settings["initial_sites"] else planned
+        planned = [] if len(told) >= self._options["initial_sites"] else planned
         X = [row.x for row in planned]
         if len(X) < q:
             pending = [row for row in rows if row.status == "pending"]
@@ -179,7 +175,7 @@ class Campaign:
     def _take_match(self, x: Tensor, rows: list[Row]) -> Row | None:
         if not rows:
             return None
-        gap, nearest = ((self._X(rows) - x).abs() / box_width(self.bounds)).amax(-1).min(0)
+        gap, nearest = ((self._X(rows) - x).abs() / self._region.width).amax(-1).min(0)
         return rows.pop(int(nearest)) if gap <= _MATCH else None
 
     def tell(self, X: ArrayLike, Y: ArrayLike | float) -> None:
@@ -193,7 +189,7 @@ class Campaign:
                 f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. Pass one "
                 "response per row."
             )
-        outside = ((X - X.clamp(*self.bounds)).abs() > _MATCH * box_width(self.bounds)).any(-1)
+        outside = ((X - X.clamp(*self.bounds)).abs() > _MATCH * self._region.width).any(-1)
         if outside.any():
             warnings.warn(
                 f"X is outside the campaign's bounds in {name_indices(outside)}. It is stored and "

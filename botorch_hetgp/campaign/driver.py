@@ -43,7 +43,7 @@ class Driver:
 
     def _submit(self, row: Row) -> None:
         seed = int(
-            np.random.SeedSequence([self._store.settings["seed"], row.id]).generate_state(1)[0]
+            np.random.SeedSequence([self._store.options["seed"], row.id]).generate_state(1)[0]
         )
         arguments = (self._simulate, row.x, self._device, seed)
         if self._executor is None:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.campaign.store import Row
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.space.region import Region
 
+# So many failures in a row are more likely a broken simulator than a bad part of the region.
 MAX_FAILURES = 12
 
 
@@ -21,7 +22,7 @@ def _informative(finished: list[Row]) -> list[Row]:
     return kept
 
 
-def avoided(X: Tensor, finished: list[Row], bounds: Tensor) -> Tensor:
+def avoided(X: Tensor, finished: list[Row], region: Region) -> Tensor:
     """Whether the two runs nearest to each of `m x d` settings both failed.
 
     `finished` is in order of arrival, and the latest run wins a tie.
@@ -30,5 +31,5 @@ def avoided(X: Tensor, finished: list[Row], bounds: Tensor) -> Tensor:
     failed = X.new_tensor([row.status == "failed" for row in latest]).bool()
     if failed.sum() < 2:
         return torch.zeros_like(X[:, 0]).bool()
-    distances = Space(bounds, X).distances(X, X.new_tensor([row.x for row in latest]))
+    distances = region.distances(X, X.new_tensor([row.x for row in latest]))
     return failed[distances.argsort(dim=-1, stable=True)[:, :2]].all(-1)

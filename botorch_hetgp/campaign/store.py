@@ -91,7 +91,7 @@ class Store:
 
     Args:
         path: The file.
-        create: Gives the settings and the planned runs, if the file is missing or empty.
+        create: Gives the options and the planned runs, if the file is missing or empty.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class Store:
         try:
             if not self.path.exists() or self._is_blank():
                 self._create(*create())
-            self.settings = self._read_settings()
+            self.options = self._read_options()
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorcode not in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
                 raise
@@ -131,7 +131,7 @@ class Store:
             connection.execute("SELECT count(*) FROM sqlite_master")
             return self.path.stat().st_size == 0
 
-    def _create(self, settings: dict[str, Any], planned: Sequence[Setting]) -> None:
+    def _create(self, options: dict[str, Any], planned: Sequence[Setting]) -> None:
         with self._connect(write=True, mode="rwc") as connection:
             if connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 return  # Another process was first.
@@ -139,12 +139,12 @@ class Store:
                 connection.execute(statement)
             connection.executemany(
                 "INSERT INTO settings VALUES (?, ?)",
-                [(k, json.dumps(v)) for k, v in settings.items()],
+                [(k, json.dumps(v)) for k, v in options.items()],
             )
             for x in planned:
                 Table(connection).add(x, None)
 
-    def _read_settings(self) -> dict[str, Any]:
+    def _read_options(self) -> dict[str, Any]:
         with self._connect(write=False) as connection:
             if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise ValueError(f"{self.path} is not a campaign file. Pass another path.")

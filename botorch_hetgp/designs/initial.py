@@ -8,10 +8,11 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_bounds, check_count
+from botorch_hetgp.checks import ArrayLike, as_choice, check_count
 from botorch_hetgp.designs.beta import beta_design, default_shape
 from botorch_hetgp.designs.maximin import maximin_design
-from botorch_hetgp.grid import Grid
+from botorch_hetgp.space.grid import Grid
+from botorch_hetgp.space.region import Region
 
 _METHODS = ("lhsbeta", "betadist", "lhs", "maximin", "sobol")
 
@@ -42,6 +43,31 @@ def _separate(sites: Tensor, grid: Grid, rng: np.random.Generator) -> Tensor:
     return sites
 
 
+def design_sites(
+    region: Region,
+    n: int,
+    seed: int | None,
+    method: str = "lhsbeta",
+    shape: tuple[float, float] | None = None,
+) -> Tensor:
+    """`n x d` distinct sites in the box and on the grid of `region`."""
+    box, grid = region.bounds, region.grid
+    if grid.size < n:
+        raise ValueError(
+            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, "
+            "and raise replicates."
+        )
+    rng = np.random.default_rng(
+        int(torch.randint(2**31, (), device=box.device)) if seed is None else seed
+    )
+    free = box[1] > box[0]
+    d = max(1, int(free.sum()))
+    unit = box.new_zeros(n, len(free))
+    unit[:, free] = box.new_tensor(_unit_design(method, n, d, shape or default_shape(d), rng))
+    sites = grid.from_unit(unit)
+    return _separate(sites, grid, rng) if grid.stepped.any() else sites
+
+
 def initial_design(
     n: int,
     bounds: ArrayLike,
@@ -68,10 +94,8 @@ def initial_design(
     Returns:
         `(n · replicates) x d` settings on the device of `bounds`, site by site.
     """
-    box = as_bounds(bounds)
+    region, method = Region(bounds, steps=steps), as_choice("method", method, _METHODS)
     n, replicates = check_count("n", n, 1), check_count("replicates", replicates, 1)
-    if method not in _METHODS:
-        raise ValueError(f"method is {method!r}. Pass one of {', '.join(map(repr, _METHODS))}.")
     if shape is not None and (
         "beta" not in method or len(shape) != 2 or not all(0 < s < math.inf for s in shape)
     ):
@@ -79,20 +103,4 @@ def initial_design(
             f"shape is {shape} for method {method!r}. Pass two positive numbers, with 'lhsbeta' "
             "or 'betadist'."
         )
-    grid = Grid(box, steps)
-    if grid.size < n:
-        raise ValueError(
-            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, "
-            "and raise replicates."
-        )
-    rng = np.random.default_rng(
-        int(torch.randint(2**31, (), device=box.device)) if seed is None else seed
-    )
-    free = box[1] > box[0]
-    d = max(1, int(free.sum()))
-    unit = box.new_zeros(n, len(free))
-    unit[:, free] = box.new_tensor(_unit_design(method, n, d, shape or default_shape(d), rng))
-    sites = grid.from_unit(unit)
-    return (_separate(sites, grid, rng) if grid.stepped.any() else sites).repeat_interleave(
-        replicates, 0
-    )
+    return design_sites(region, n, seed, method, shape).repeat_interleave(replicates, 0)

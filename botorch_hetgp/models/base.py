@@ -18,7 +18,6 @@ from torch import Tensor
 
 from botorch_hetgp.checks import (
     ArrayLike,
-    as_bounds,
     as_choice,
     as_double,
     as_number,
@@ -26,7 +25,6 @@ from botorch_hetgp.checks import (
     as_runs,
     check_count,
     name_indices,
-    warn_if_transposed,
 )
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
@@ -58,6 +56,7 @@ from botorch_hetgp.models.transforms import bounds_from_transform, response_from
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import RESPONSES, Response
+from botorch_hetgp.space.box import as_bounds, warn_if_transposed
 
 
 class ReplicatedModel(FittedState, KrigingModel):

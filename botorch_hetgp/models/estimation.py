@@ -11,7 +11,6 @@ from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_hetgp.checks import box_width
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.mlls.floors import rounding_variance
 from botorch_hetgp.mlls.hyperparameters import Setting, from_raw
@@ -20,6 +19,7 @@ from botorch_hetgp.mlls.problem import Problem
 from botorch_hetgp.mlls.search import Ending, Optimum
 from botorch_hetgp.models.runs import Runs
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.box import box_width
 
 # The least variance of a run, as a share of the variance of Y.
 NOISE_FLOOR = 1e-8

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.space.region import Region
 
 # Merging never gives up more than this share of the batch's gain.
 MAX_LOSS = 0.01
 
 
-def merge_sequence(X: Tensor, sites: Tensor, space: Space) -> Tensor:
+def merge_sequence(X: Tensor, sites: Tensor, region: Region) -> Tensor:
     """The `q x d` batch after 0, 1, 2, ... merges of the nearest pair, stacked.
 
     Two new settings meet midway, and a new setting moves onto a site.
@@ -25,14 +25,14 @@ def merge_sequence(X: Tensor, sites: Tensor, space: Space) -> Tensor:
         X = X.clone()
         movable = X[[rows[0] for rows in groups]]
         targets = torch.cat([sites, movable])
-        distances = space.distances(movable, targets)
+        distances = region.distances(movable, targets)
         distances[:, len(sites) :].fill_diagonal_(torch.inf)
         first, second = divmod(int(distances.argmin()), len(targets))
         if second < len(sites):
             X[groups[first]] = sites[second]
         else:
             groups[second - len(sites)] += groups[first]
-            X[groups[second - len(sites)]] = space.settle((movable[first] + targets[second]) / 2)
+            X[groups[second - len(sites)]] = region.settle((movable[first] + targets[second]) / 2)
         del groups[first]
         batches.append(X)
     return torch.stack(batches)

@@ -11,11 +11,20 @@ from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.backtracking import change_point, merge_sequence
-from botorch_hetgp.optim.constraints import Constraint
 from botorch_hetgp.optim.lookahead import roll_out
 from botorch_hetgp.optim.proposal import Proposal
-from botorch_hetgp.optim.search import Search, as_criterion
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.space.constraints import Constraint
+from botorch_hetgp.space.region import Region
+
+# Hiding this share of the pool from each further start makes the starting batches differ.
+_HIDDEN_SHARE = 0.75
+
+# Exchanges seldom change anything after the second round; this only stops a cycle among ties.
+_EXCHANGE_ROUNDS = 5
+
+# The q merged batches are scored this many at a time, since each holds q x n integrals.
+_BATCHES_AT_ONCE = 8
 
 
 def _greedy_batch(search: Search, q: int, horizon: int) -> Proposal:
@@ -34,21 +43,21 @@ def _greedy_batch(search: Search, q: int, horizon: int) -> Proposal:
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
     """Greedy batches from the pool, as indices: one from all of it, others from random parts."""
-    count = 1 if search.space.pool is not None else search.num_restarts
-    handicap = pool.X.new_tensor(
-        1e6 * (np.random.default_rng(search.seed).random((count, len(pool))) < 0.75)
-    )
-    handicap[0] = 0
-    chosen = handicap.new_zeros(count, 0, dtype=torch.long)
+    count = 1 if search.region.pool is not None else search.num_restarts
+    hidden = np.random.default_rng(search.seed).random((count, len(pool))) < _HIDDEN_SHARE
+    hidden[0] = False
+    # A finite penalty still gives a best choice to a start from which all is hidden.
+    penalty = pool.X.new_tensor(1e6 * hidden)
+    chosen = penalty.new_zeros(count, 0, dtype=torch.long)
     for _ in range(q):
         values = search.criterion.scorer(search.pending.join(pool[chosen]))(pool)
-        chosen = torch.cat([chosen, (values - handicap).argmax(-1, keepdim=True)], -1)
+        chosen = torch.cat([chosen, (values - penalty).argmax(-1, keepdim=True)], -1)
     return chosen
 
 
 def _exchange(search: Search, pool: Points, chosen: Tensor) -> Tensor:
     """Replace each run of a batch in turn by the best in the pool, until none changes."""
-    for _ in range(5):
+    for _ in range(_EXCHANGE_ROUNDS):
         before = chosen
         for _ in range(len(chosen)):
             values = search.criterion.scorer(search.pending.join(pool[chosen[1:]]))(pool)
@@ -60,7 +69,7 @@ def _exchange(search: Search, pool: Points, chosen: Tensor) -> Tensor:
 
 def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> Proposal:
     """All q runs together, then backtracking."""
-    space = search.space
+    region = search.region
 
     def falls(X: Tensor) -> Tensor:
         return criterion.falls(search.pending.join(criterion.locate(X)))
@@ -70,25 +79,35 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
 
     pool = criterion.locate(search.samples)
     chosen = _starting_batches(search, pool, q)
-    if space.pool is not None:
+    if region.pool is not None:
         X = _exchange(search, pool, chosen[0])
     else:
-        batches = search.climb(score, pool.X[chosen], chosen[:, 0] * 0, max_iterations=200)
+        batches = search.climb(
+            score, pool.X[chosen], chosen[:, 0] * 0, max_iterations=2 * MAX_STEPS
+        )
         X = batches[score(batches).argmax()]
-        if space.grid.stepped.any():
-            near = space.grid.neighbours(X).flatten(0, 1)
-            pool = criterion.locate(torch.cat([X, near[space.contains(near)], search.samples]))
+        if region.grid.stepped.any():
+            near = region.grid.neighbours(X).flatten(0, 1)
+            pool = criterion.locate(torch.cat([X, near[region.contains(near)], search.samples]))
             X = _exchange(search, pool, torch.arange(q, device=X.device))
         X = search.merge(X)
     if not backtrack:
         return Proposal(X, search.is_replicate(X), score(X))
-    batches = merge_sequence(X, search.repeatable.X, space)
+    batches = merge_sequence(X, search.repeatable.X, region)
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
-    fall = torch.cat([falls(part) for part in batches.split(8)])
+    fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
     gains = fall[:, -q:].sum(-1)
     merges = change_point(gains, search.tolerance)
     X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)
     return Proposal(X, search.is_replicate(X), gains[merges].log(), curve=curve, merges=merges)
+
+
+@torch.no_grad()
+def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
+    """q runs: jointly for IMSPE, and else greedily."""
+    if isinstance(search.criterion, qIMSPE):
+        return _joint_batch(search, search.criterion, q, backtrack)
+    return _greedy_batch(search, q, 0 if backtrack else -1)
 
 
 @torch.no_grad()
@@ -105,8 +124,8 @@ def optimize_batch(
     equality_constraints: Sequence[Constraint] | None = None,
     candidates: ArrayLike | None = None,
     tolerance: float | None = None,
-    num_restarts: int = 4,
-    raw_samples: int = 256,
+    num_restarts: int = NUM_RESTARTS,
+    raw_samples: int = RAW_SAMPLES,
     seed: int | None = None,
 ) -> Proposal:
     """Choose q runs to make together.
@@ -135,7 +154,7 @@ def optimize_batch(
         seed: For those points. By default it is drawn from torch's generator.
     """
     criterion, q = as_criterion(acqf), check_count("q", q, 1)
-    space = Space(
+    region = Region(
         bounds,
         criterion.kriging.sites,
         steps=steps,
@@ -145,14 +164,12 @@ def optimize_batch(
         candidates=candidates,
     )
     search = Search(
-        acqf,
-        space,
+        criterion,
+        region,
         X_pending,
         tolerance=tolerance,
         num_restarts=num_restarts,
         raw_samples=raw_samples,
         seed=seed,
     )
-    if isinstance(criterion, qIMSPE):
-        return _joint_batch(search, criterion, q, backtrack)
-    return _greedy_batch(search, q, 0 if backtrack else -1)
+    return choose_batch(search, q, backtrack)

@@ -11,10 +11,11 @@ from botorch_hetgp.acquisition.contour import ContourSUR
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import as_number, check_count
-from botorch_hetgp.optim.batch import optimize_batch
+from botorch_hetgp.optim.batch import choose_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
-from botorch_hetgp.optim.lookahead import optimize_lookahead
+from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.proposal import Proposal
+from botorch_hetgp.optim.search import Search
 
 _HORIZONS = {"target": TargetHorizon, "adapt": AdaptHorizon}
 
@@ -52,13 +53,12 @@ class Goal:
             return ContourSUR(model, self.threshold)
         return PlugInLogEI(model, maximize) if self.criterion == "ei" else qIMSPE(model, bounds)
 
-    def propose(self, acqf: Criterion, bounds: Tensor, q: int, **options: Any) -> Proposal:
+    def propose(self, search: Search, q: int) -> Proposal:
         """One run by lookahead, or several as a batch."""
         if q > 1:
-            return optimize_batch(acqf, bounds, q, **options)
+            return choose_batch(search, q)
         horizon: Any = self.horizon
         if isinstance(horizon, dict):
-            horizon = _HORIZONS[horizon["kind"]](
-                **{k: v for k, v in horizon.items() if k != "kind"}
-            )
-        return optimize_lookahead(acqf, bounds, horizon=horizon, **options)
+            fields = dict(horizon)
+            horizon = _HORIZONS[fields.pop("kind")](**fields)
+        return choose_run(search, horizon)

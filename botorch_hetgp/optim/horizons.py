@@ -89,7 +89,8 @@ class TargetHorizon:
         check_count("initial_runs", self.initial_runs, 0)
         check_count("max_horizon", self.max_horizon, 0)
 
-    def _choose(self, search: Search) -> int:
+    def choose(self, search: Search) -> int:
+        """The horizon for the next run. The optimisers call this."""
         replicates = search.criterion.replicates
         _, index = group_rows(torch.cat([replicates.sites[replicates.index], search.pending.X]))
         horizon = sites = 0
@@ -118,10 +119,11 @@ class AdaptHorizon:
     def __post_init__(self) -> None:
         check_count("max_horizon", self.max_horizon, 0)
 
-    def _choose(self, search: Search) -> int:
+    def choose(self, search: Search) -> int:
+        """The horizon for the next run. The optimisers call this."""
         criterion = search.criterion
         if not isinstance(criterion, qIMSPE):
-            criterion = qIMSPE(criterion.model, search.space.bounds)
+            criterion = qIMSPE(criterion.model, search.region.bounds)
         counts = criterion.replicates.counts
         shortfall = _allocate(criterion, int(counts.sum()), 0 * counts) - counts
         site = np.random.default_rng(search.seed).integers(len(counts))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.optim.constraints import Constraint
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.proposal import Proposal
-from botorch_hetgp.optim.search import Search, as_criterion
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.space.constraints import Constraint
+from botorch_hetgp.space.region import Region
 
 
 def _best_replicates(
@@ -53,16 +53,29 @@ def roll_out(search: Search, planned: Points, sites: Points, horizon: int) -> tu
     steps = replicates.expand(len(paths), -1).clone()
     gains = replicate_gains.expand(len(paths), -1).clone()
     steps[paths, paths], gains[paths, paths] = len(sites) + paths, explore_gains
-    own = torch.arange(len(pool), device=device) - len(sites)
-    foreign = (own >= 0) & (own != paths.unsqueeze(-1))
+    # A path may repeat the sites and its own new site, but not the new site of another path.
+    owner = torch.arange(len(pool), device=device) - len(sites)
+    barred = (owner >= 0) & (owner != paths.unsqueeze(-1))
     for step in range(1, len(paths)):
         values = criterion.scorer(planned.join(pool[steps[:step, :step]]))(pool)
-        gains[:step, step], steps[:step, step] = values.masked_fill(foreign[:step], -torch.inf).max(
+        gains[:step, step], steps[:step, step] = values.masked_fill(barred[:step], -torch.inf).max(
             -1
         )
     urgent = explore_gains[0] - replicate_gains[0] > math.log(criterion.patience(horizon))
     winner = (gains.logsumexp(-1) - search.tolerance * (paths == 0)).argmax() * ~urgent
     return pool.X[steps[winner]], gains[winner]
+
+
+@torch.no_grad()
+def choose_run(search: Search, horizon: Horizon) -> Proposal:
+    """The first run of the winning path."""
+    if isinstance(horizon, TargetHorizon | AdaptHorizon):
+        horizon = horizon.choose(search)
+    path, gains = roll_out(
+        search, search.pending, search.repeatable, check_count("horizon", horizon, -1)
+    )
+    X = path[:1].clone()
+    return Proposal(X, search.is_replicate(X), search.criterion.report(gains[0]), path=path)
 
 
 @torch.no_grad()
@@ -78,8 +91,8 @@ def optimize_lookahead(
     equality_constraints: Sequence[Constraint] | None = None,
     candidates: ArrayLike | None = None,
     tolerance: float | None = None,
-    num_restarts: int = 4,
-    raw_samples: int = 256,
+    num_restarts: int = NUM_RESTARTS,
+    raw_samples: int = RAW_SAMPLES,
     seed: int | None = None,
 ) -> Proposal:
     """Choose the next run, with a lookahead that is biased towards replicates.
@@ -110,9 +123,10 @@ def optimize_lookahead(
         raw_samples: Points from which those starts are picked.
         seed: For those points. By default it is drawn from torch's generator.
     """
-    space = Space(
+    criterion = as_criterion(acqf)
+    region = Region(
         bounds,
-        as_criterion(acqf).kriging.sites,
+        criterion.kriging.sites,
         steps=steps,
         fixed_features=fixed_features,
         inequality_constraints=inequality_constraints,
@@ -120,18 +134,12 @@ def optimize_lookahead(
         candidates=candidates,
     )
     search = Search(
-        acqf,
-        space,
+        criterion,
+        region,
         X_pending,
         tolerance=tolerance,
         num_restarts=num_restarts,
         raw_samples=raw_samples,
         seed=seed,
     )
-    if isinstance(horizon, TargetHorizon | AdaptHorizon):
-        horizon = horizon._choose(search)
-    path, gains = roll_out(
-        search, search.pending, search.repeatable, check_count("horizon", horizon, -1)
-    )
-    X = path[:1].clone()
-    return Proposal(X, search.is_replicate(X), search.criterion.report(gains[0]), path=path)
+    return choose_run(search, horizon)

@@ -11,10 +11,29 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.checks import ArrayLike, as_settings, check_count
-from botorch_hetgp.grid import ROUNDING
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.optim.space import Space
 from botorch_hetgp.replicates import find_equal, group_rows
+from botorch_hetgp.space.grid import ROUNDING
+from botorch_hetgp.space.region import Region
+
+# Starts are picked at separate peaks, so a few of them find what BoTorch's usual ten would.
+NUM_RESTARTS, RAW_SAMPLES = 4, 256
+
+# A sample is a peak if it is the best of this many nearest samples, itself included.
+_NEIGHBOURHOOD = 7
+
+# A search works in this share of a lengthscale, so that a first step of the size of the gradient
+# stays near its start.
+_UNIT = 1 / 4
+
+# L-BFGS-B stops at a relative gain of 2e-5, far below any tolerance for replicating.
+_LBFGS_OPTIONS = {"factr": 1e11}
+
+# One run settles well within this many steps, of L-BFGS-B or along a grid.
+MAX_STEPS = 100
+
+# Samples are scored this many at a time, which bounds the memory for a large pool.
+_CHUNK = 1024
 
 # From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
 Score = Callable[[Tensor, Tensor], Tensor]
@@ -31,29 +50,28 @@ def as_criterion(acqf: AcquisitionFunction) -> Criterion:
 
 
 class Search:
-    """A criterion on a space, with the runs under way.
+    """A criterion on a region, with the runs under way.
 
     Attributes:
         pending: The runs under way.
         known: Every site and pending setting, `k x d`.
-        repeatable: Those of them that the space allows.
+        repeatable: Those of them that the region allows.
         tolerance: By how much, in log gain, exploring must beat replicating.
         seed: For anything random.
     """
 
     def __init__(
         self,
-        acqf: AcquisitionFunction,
-        space: Space,
-        X_pending: ArrayLike | None,
+        criterion: Criterion,
+        region: Region,
+        X_pending: ArrayLike | None = None,
         *,
-        tolerance: float | None,
-        num_restarts: int,
-        raw_samples: int,
-        seed: int | None,
+        tolerance: float | None = None,
+        num_restarts: int = NUM_RESTARTS,
+        raw_samples: int = RAW_SAMPLES,
+        seed: int | None = None,
     ) -> None:
-        self.criterion = criterion = as_criterion(acqf)
-        self.space = space
+        self.criterion, self.region = criterion, region
         self.num_restarts = check_count("num_restarts", num_restarts, 1)
         self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
         if not self.tolerance >= 0:
@@ -67,16 +85,16 @@ class Search:
         self.known = known[group_rows(known)[0]]
         located = criterion.locate(self.known)
         self.pending = located[find_equal(pending, self.known)[1]]
-        self.repeatable = located[space.contains(self.known)]
+        self.repeatable = located[region.contains(self.known)]
         self.samples = self.merge(
-            space.sample(check_count("raw_samples", raw_samples, 1), self.seed)
+            region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
         )
 
     def merge(self, X: Tensor) -> Tensor:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
         if len(self.repeatable) == 0:
             return X
-        distance, nearest = self.space.distances(X, self.repeatable.X).min(-1)
+        distance, nearest = self.region.distances(X, self.repeatable.X).min(-1)
         return torch.where(distance.unsqueeze(-1) <= ROUNDING, self.repeatable.X[nearest], X)
 
     def is_replicate(self, X: Tensor) -> Tensor:
@@ -90,10 +108,9 @@ class Search:
         BoTorch drops starts from the batch as they converge. So each start carries its tag as one
         more input, which has no gradient and thus never moves.
         """
-        space = self.space
-        lower, upper = space.bounds
-        # In these units a first step of the size of the gradient stays near its start.
-        unit = torch.minimum(self.criterion.kriging.kernel.lengthscale, space.width) / 4
+        region = self.region
+        lower, upper = region.bounds
+        unit = torch.minimum(self.criterion.kriging.kernel.lengthscale, region.width) * _UNIT
         free = (upper > lower).nonzero().flatten()
         embedding = torch.cat([unit.diag()[free], 0 * unit.unsqueeze(0)])
         top = torch.cat([((upper - lower) / unit)[free], tags.max().view(1) + 1])
@@ -115,15 +132,17 @@ class Search:
                     0 * top,
                     top,
                     options={"maxiter": max_iterations}
-                    | ({} if len(space.constraints) else {"factr": 1e11}),
-                    **space.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
+                    | ({} if len(region.constraints) else _LBFGS_OPTIONS),
+                    **region.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
                 )
             X = lower + v.detach() @ embedding
-            return space.settle(torch.where((X - upper).abs() <= ROUNDING * space.width, upper, X))
+            return region.settle(
+                torch.where((X - upper).abs() <= ROUNDING * region.width, upper, X)
+            )
 
         X = run(starts, None)
-        continuous = ~space.grid.stepped & (upper > lower)
-        if space.grid.stepped.any() and continuous.any() and not len(space.constraints):
+        continuous = ~region.grid.stepped & (upper > lower)
+        if region.grid.stepped.any() and continuous.any() and not len(region.constraints):
             X = run(X, continuous)
         return torch.where((score(X, tags) >= score(starts, tags)).view(-1, 1, 1), X, starts)
 
@@ -141,16 +160,16 @@ class Search:
             return scorer(locate(X.squeeze(-2)), tags)
 
         chunks = [
-            (scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in self.samples.split(1024)
+            (scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in self.samples.split(_CHUNK)
         ]
         values = torch.cat([value.expand(len(depths), size) for value, size in chunks], -1)
-        if self.space.pool is not None:
+        if self.region.pool is not None:
             gains, best = values.max(-1)
             return self.samples[best], gains
         starts = torch.cat([self.samples[self._peaks(values)], hints], 1)
         tags = depths.repeat_interleave(starts.shape[1])
-        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=100)
-        if self.space.grid.stepped.any():
+        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=MAX_STEPS)
+        if self.region.grid.stepped.any():
             X = self._walk(score, X, tags)
         X = self.merge(X.squeeze(1))
         gains, best = score(X.unsqueeze(1), tags).view(len(depths), -1).max(-1)
@@ -159,21 +178,23 @@ class Search:
     def _peaks(self, values: Tensor) -> Tensor:
         """The samples to start from: first those that beat their neighbours, best first."""
         count = len(self.samples)
-        near = self.space.distances(self.samples, self.samples).topk(min(count, 7), largest=False)
+        near = self.region.distances(self.samples, self.samples).topk(
+            min(count, _NEIGHBOURHOOD), largest=False
+        )
         beaten = values < values[:, near.indices].amax(-1)
         rank = values.argsort(-1, descending=True).argsort(-1) + count * beaten
         return rank.topk(min(count, self.num_restarts), largest=False).indices
 
     def _walk(self, score: Score, X: Tensor, tags: Tensor) -> Tensor:
         """Move `r x 1 x d` settings along the grid for as long as a neighbour is better."""
-        for _ in range(100):
-            options = self.space.grid.neighbours(X.squeeze(1))
+        for _ in range(MAX_STEPS):
+            options = self.region.grid.neighbours(X.squeeze(1))
             values = score(
                 options.flatten(0, 1).unsqueeze(1), tags.repeat_interleave(options.shape[1])
             )
             best = (
                 values.view(len(X), -1)
-                .masked_fill(~self.space.contains(options), -torch.inf)
+                .masked_fill(~self.region.contains(options), -torch.inf)
                 .argmax(-1)
             )
             if not best.any():

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from botorch_hetgp.analysis.tables import input_names
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_settings
-from botorch_hetgp.grid import as_input_index
+from botorch_hetgp.checks import ArrayLike, as_settings
 from botorch_hetgp.replicates import Replicates
+from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.grid import as_input_index
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#555555"

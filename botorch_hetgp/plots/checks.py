@@ -10,11 +10,12 @@ from scipy.spatial.distance import pdist
 
 from botorch_hetgp.analysis.diagnostics import leave_one_out
 from botorch_hetgp.analysis.sensitivity import Sensitivity
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_settings
+from botorch_hetgp.checks import ArrayLike, as_settings
 from botorch_hetgp.designs.beta import default_shape
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
 from botorch_hetgp.replicates import find_replicates
+from botorch_hetgp.space.box import as_bounds
 
 
 def plot_calibration(

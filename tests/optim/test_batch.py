@@ -5,7 +5,7 @@ from botorch.optim import optimize_acqf
 import botorch_hetgp as bh
 from botorch_hetgp import optimize_batch, qIMSPE
 from botorch_hetgp.optim.backtracking import change_point, merge_sequence
-from botorch_hetgp.optim.space import Space
+from botorch_hetgp.space.region import Region
 from tests.oracles import close, fitted, tensor, unit_box
 
 
@@ -34,7 +34,7 @@ def test_the_joint_search_is_as_good_as_botorchs_greedy_one():
 def test_nearest_pairs_merge_midway_or_onto_a_site():
     X, sites = tensor([[0.5], [0.52], [0.1]]), tensor([[0.0], [0.9]])
     close(
-        merge_sequence(X, sites, Space([0, 1], sites)),
+        merge_sequence(X, sites, Region([0, 1], sites)),
         [[0.5, 0.52, 0.1], [0.51, 0.51, 0.1], [0.51, 0.51, 0], [0.9, 0.9, 0]],
     )
 

@@ -1,21 +1,34 @@
 """The settings that a proposal may take."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_bounds, as_settings, box_width
-from botorch_hetgp.grid import ROUNDING, Grid, as_input_index
-from botorch_hetgp.optim.constraints import Constraint, Constraints
+from botorch_hetgp.checks import ArrayLike, as_settings
+from botorch_hetgp.space.box import as_bounds, box_width
+from botorch_hetgp.space.constraints import Constraint, Constraints
+from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
 
 # A grid of up to this many settings is searched in full.
 _SMALL_GRID = 2048
 
+# Under constraints, this many times more points are drawn than wanted.
+_OVERDRAW = 16
 
-class Space:
+# A region that fewer of them fall in is thin, and is sampled from this many points on its faces.
+_FEW = 32
+
+# Points between those are off the middle, which on a regular set of faces would often coincide.
+_OFF_CENTRE = 0.4
+
+
+class Region:
     """A box, cut down by fixed features, steps, linear constraints and a finite pool.
+
+    Each public entry builds one from its arguments, which checks them, and passes it on.
 
     Attributes:
         bounds: The `2 x d` box, with no width where a feature is fixed.
@@ -26,7 +39,7 @@ class Space:
     def __init__(
         self,
         bounds: ArrayLike,
-        like: Tensor,
+        like: Tensor | None = None,
         *,
         steps: Mapping[int, float] | None = None,
         fixed_features: Mapping[int, float] | None = None,
@@ -49,15 +62,21 @@ class Space:
         self.constraints = Constraints(self.bounds, inequality_constraints, equality_constraints)
         self.pool: Tensor | None = None
         self._listed = False
-        if candidates is not None or self.grid.size <= _SMALL_GRID:
-            pool = (
-                self.grid.enumerate()
-                if candidates is None
-                else as_settings("candidates", candidates, like)
-            )
-            self.pool, self._listed = pool[self.contains(pool)], candidates is not None
-            if len(self.pool) == 0:
-                raise self._empty()
+        if candidates is not None:
+            self._set_pool(as_settings("candidates", candidates, self.bounds), listed=True)
+        elif self.grid.size <= _SMALL_GRID:
+            self._set_pool(self.grid.enumerate(), listed=False)
+
+    def _set_pool(self, pool: Tensor, *, listed: bool) -> None:
+        self.pool, self._listed = pool[self.contains(pool)], listed
+        if len(self.pool) == 0:
+            raise self._empty()
+
+    def restricted_to(self, candidates: Tensor) -> "Region":
+        """Those of `k x d` settings that this region allows."""
+        region = copy.copy(self)
+        region._set_pool(candidates, listed=True)
+        return region
 
     @staticmethod
     def _empty() -> ValueError:
@@ -98,19 +117,19 @@ class Space:
         return settled.view_as(X)
 
     def sample(self, count: int, seed: int) -> Tensor:
-        """The pool, or else about `count` allowed settings that spread over the space."""
+        """The pool, or else about `count` allowed settings that spread over the region."""
         if self.pool is not None:
             return self.pool
-        drawn = 16 * count if len(self.constraints) else count
+        drawn = _OVERDRAW * count if len(self.constraints) else count
         unit = qmc.Sobol(len(self.width), rng=seed).random_base2((drawn - 1).bit_length())
         X = self.grid.from_unit(self.bounds.new_tensor(unit))
         allowed = X[self.constraints.hold(X)][:count]
-        if len(allowed) >= min(count, 32):
+        if len(allowed) >= min(count, _FEW):
             return allowed
         # The region is thin. Points between some on its faces fill it, since it is convex.
-        faces = self.settle(X[:32])
+        faces = self.settle(X[:_FEW])
         if self.grid.stepped.any():
             return torch.cat([allowed, faces])
         first, second = torch.triu_indices(len(faces), len(faces), device=X.device)
-        between = torch.lerp(faces[first], faces[second], 0.4)
+        between = torch.lerp(faces[first], faces[second], _OFF_CENTRE)
         return torch.cat([allowed, between[:: max(1, len(between) // count)]])

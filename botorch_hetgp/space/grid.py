@@ -42,9 +42,9 @@ class Grid:
         self.step = step.masked_fill(~self.stepped, 1.0)
         self.top = ((bounds[1] - bounds[0]) / self.step + ROUNDING).floor()
 
-    def values(self, levels: Tensor) -> Tensor:
+    def values(self, multiples: Tensor) -> Tensor:
         """The settings at `... x d` values of k."""
-        raw, size = self._bounds[0] + levels * self.step, self._bounds.abs().amax(0)
+        raw, size = self._bounds[0] + multiples * self.step, self._bounds.abs().amax(0)
         # Three steps of 0.1 should give the 0.3 that a user would type.
         scale = 10 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
         decimal = (raw * scale).round() / scale
@@ -53,14 +53,14 @@ class Grid:
     def snap(self, X: Tensor) -> Tensor:
         """The nearest settings in the box and on the grid."""
         X = X.clamp(*self._bounds)
-        levels = torch.minimum(((X - self._bounds[0]) / self.step).round(), self.top)
-        return torch.where(self.stepped, self.values(levels), X)
+        multiples = torch.minimum(((X - self._bounds[0]) / self.step).round(), self.top)
+        return torch.where(self.stepped, self.values(multiples), X)
 
     def from_unit(self, U: Tensor) -> Tensor:
-        """Settings from points of the unit cube, giving each level of an input an equal share."""
-        levels = torch.minimum((U * (self.top + 1)).floor(), self.top)
+        """Settings from points of the unit cube, giving each value of an input an equal share."""
+        multiples = torch.minimum((U * (self.top + 1)).floor(), self.top)
         return torch.where(
-            self.stepped, self.values(levels), self._bounds[0].lerp(self._bounds[1], U)
+            self.stepped, self.values(multiples), self._bounds[0].lerp(self._bounds[1], U)
         )
 
     @property

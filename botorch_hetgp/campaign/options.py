@@ -5,10 +5,11 @@ from typing import Any
 import torch
 
 from botorch_hetgp.campaign.store import Setting
-from botorch_hetgp.checks import as_bounds, as_number, check_count
-from botorch_hetgp.designs.initial import initial_design
-from botorch_hetgp.grid import Grid
+from botorch_hetgp.checks import as_number, check_count
+from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.optim.goal import Goal, plain_horizon
+from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.region import Region
 
 _PLAIN = {
     "bounds": lambda bounds: as_bounds(bounds).tolist(),
@@ -23,20 +24,20 @@ _PLAIN = {
 }
 
 
-def given_settings(**options: Any) -> dict[str, Any]:
+def given_options(**options: Any) -> dict[str, Any]:
     """The options that are not None."""
     return {name: _PLAIN[name](value) for name, value in options.items() if value is not None}  # type: ignore[operator]
 
 
 def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], list[Setting]]:
-    """All settings, and the initial design: every site once, then every site again."""
+    """All options, and the initial design: every site once, then every site again."""
     if "bounds" not in given:
         raise FileNotFoundError(f"There is no campaign at {path}. Pass bounds to create one.")
-    bounds, steps = as_bounds(given["bounds"]), dict(given.get("steps", []))
-    size = Grid(bounds, steps).size
+    region = Region(given["bounds"], steps=dict(given.get("steps", [])))
+    bounds, size = region.bounds, region.grid.size
     if size < 2:
         raise ValueError(f"The bounds {given['bounds']} allow only one setting. Widen them.")
-    settings: dict[str, Any] = {
+    options: dict[str, Any] = {
         "criterion": "imspe",
         "threshold": None,
         "maximize": True,
@@ -45,17 +46,15 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
         "initial_sites": int(min(4 * bounds.shape[1] + 4, size)),
         "replicates": 2,
     } | given
-    if "seed" not in settings:
-        settings["seed"] = int(torch.randint(2**31, (), device=bounds.device))
-    Goal(settings["criterion"], settings["threshold"], settings["horizon"])
-    if not settings["maximize"] and settings["criterion"] != "ei":
+    if "seed" not in options:
+        options["seed"] = int(torch.randint(2**31, (), device=bounds.device))
+    Goal(options["criterion"], options["threshold"], options["horizon"])
+    if not options["maximize"] and options["criterion"] != "ei":
         raise ValueError(
             "maximize=False has no effect on this criterion. Pass criterion='ei' with it."
         )
-    sites = initial_design(
-        settings["initial_sites"], bounds, replicates=1, steps=steps, seed=settings["seed"]
-    )
-    return settings, sites.tolist() * settings["replicates"]
+    sites = design_sites(region, options["initial_sites"], options["seed"])
+    return options, sites.tolist() * options["replicates"]
 
 
 def check_unchanged(path: object, stored: dict[str, Any], given: dict[str, Any]) -> None:

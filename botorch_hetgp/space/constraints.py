@@ -7,8 +7,9 @@ import torch
 from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
 
-from botorch_hetgp.checks import as_double, box_width
-from botorch_hetgp.grid import ROUNDING, Grid, as_input_index
+from botorch_hetgp.checks import as_double
+from botorch_hetgp.space.box import box_width
+from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
 
 # (indices, coefficients, rhs), for Σ coefficients · x[indices] >= rhs or == rhs.
 Constraint = tuple[Tensor, Tensor, float]
