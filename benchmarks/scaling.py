@@ -7,8 +7,7 @@ from benchmarks.harness import Options, isolated, peak_megabytes, table, timed
 from benchmarks.problems import synthetic
 from benchmarks.studies import lhs
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
-from botorch_hetgp.mlls.noise_terms import LaplaceNoise
-from botorch_hetgp.mlls.strategies import LATENT_NAMES
+from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
 from botorch_hetgp.test_functions import Friedman, Toy2D
 
 
@@ -20,8 +19,11 @@ def eight_inputs(n: int, device: str) -> HetGP:
 
 def objective_cost(n: int, device: str) -> str:
     model = eight_inputs(n, device)
-    problem, factor = model._problem(), model._kriging.cholesky
-    objective = problem.objective(LaplaceNoise(problem.sample.counts, problem.level, None))
+    problem, factor = (
+        model.options.problem(model.runs, model.kernel),
+        model.algebra.kriging.cholesky,
+    )
+    objective = problem.objective(LaplaceTerm(problem.data.counts, problem.log_variance, None))
     raw, K = problem.start([*problem.signal_names, *LATENT_NAMES]), factor @ factor.T
 
     def floor():

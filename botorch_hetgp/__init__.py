@@ -18,8 +18,8 @@ from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.designs.initial import initial_design
-from botorch_hetgp.fit import fit_hetgp, update_hetgp
-from botorch_hetgp.mlls.hyperparameters import Estimate
+from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
+from botorch_hetgp.fitting.hyperparameters import Estimate
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging

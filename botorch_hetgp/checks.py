@@ -72,10 +72,10 @@ def as_number(name: str, value: Any, *, least: float = -math.inf) -> float:
     return float(number)
 
 
-def as_points(name: str, X: ArrayLike, like: Tensor) -> Tensor:
-    """Points `... x m x d`, with the device and the d of `like`."""
-    X = as_double(name, X, like.device)
-    d = like.shape[-1]
+def as_points(name: str, X: ArrayLike, template: Tensor) -> Tensor:
+    """Points `... x m x d`, with the device and the d of `template`."""
+    X = as_double(name, X, template.device)
+    d = template.shape[-1]
     if X.ndim == 1 and d in (1, len(X)):
         return X.reshape(-1, d)
     if X.ndim < 2 or X.shape[-1] != d:
@@ -86,9 +86,9 @@ def as_points(name: str, X: ArrayLike, like: Tensor) -> Tensor:
     return X
 
 
-def as_settings(name: str, X: ArrayLike, like: Tensor) -> Tensor:
-    """A finite `m x d` matrix without a graph, with the device and the d of `like`."""
-    X = as_points(name, X, like).detach()
+def as_settings(name: str, X: ArrayLike, template: Tensor) -> Tensor:
+    """A finite `m x d` matrix without a graph, with the device and the d of `template`."""
+    X = as_points(name, X, template).detach()
     if X.ndim != 2:
         raise ValueError(f"{name} has shape {tuple(X.shape)}. Pass a matrix, with no batch shape.")
     check_finite(name, X, "Pass finite settings.")
@@ -117,15 +117,15 @@ def as_runs(
     Y: ArrayLike | float,
     Yvar: ArrayLike | float | None = None,
     *,
-    like: Tensor | None = None,
+    template: Tensor | None = None,
     prefix: str = "",
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Checked copies of runs, as `N x d`, `N x 1` and `N x 1`.
 
-    `like` fixes the device and d, and `prefix` goes before the names in messages.
+    `template` fixes the device and d, and `prefix` goes before the names in messages.
     """
     name = f"{prefix}X"
-    X = as_double(name, X) if like is None else as_points(name, X, like)
+    X = as_double(name, X) if template is None else as_points(name, X, template)
     if X.ndim == 1:
         X = X.unsqueeze(-1)
     if X.ndim != 2 or X.shape[1] == 0:

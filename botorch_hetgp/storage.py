@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_hetgp.fit import check_member
+from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
-from botorch_hetgp.models.runs import Runs
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
+from botorch_hetgp.runs import Runs
 
 FORMAT = "botorch-hetgp model"
 VERSION = 2
@@ -52,11 +52,11 @@ def model_contents(model: ReplicatedModel) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "class": name,
-        "options": model._options,
-        "X": stored(model._runs.X),
-        "Y": stored(model._runs.y),
-        "Yvar": stored(model._runs.variance),
-        "initial_runs": model._initial_runs,
+        "options": model.options.keywords(),
+        "X": stored(model.runs.X),
+        "Y": stored(model.runs.y),
+        "Yvar": stored(model.runs.variance),
+        "initial_runs": model.initial_runs,
         "state": {key: stored(value) for key, value in model.state_dict().items()},
     }
     return contents | {"checksum": _checksum(contents)}
@@ -89,7 +89,7 @@ def _rebuild(contents: dict[str, Any], device: torch.device | str) -> Replicated
     count = contents["initial_runs"]
     given = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
     model = _CLASSES[contents["class"]](X[:count], Y[:count], *given, **contents["options"])
-    model._runs = Runs.of(X, Y, Yvar)
+    model.runs = Runs.of(X, Y, Yvar)
     model.load_state_dict(contents["state"])
     return model.eval()
 

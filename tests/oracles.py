@@ -45,6 +45,10 @@ def fitted(cls=HetGP, d=2, device="cpu", **options):
     return fit_hetgp(cls(*runs(d=d, device=device), bounds=unit_box(d, device), **options))
 
 
+def problem_of(model):
+    return model.options.problem(model.runs, model.kernel)
+
+
 def correlation(kernel, r):
     if kernel == "gaussian":
         return torch.exp(-(r**2) / 2)

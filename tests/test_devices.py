@@ -12,11 +12,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
-from botorch_hetgp.mlls.noise_terms import LaplaceNoise
-from botorch_hetgp.mlls.strategies import LATENT_NAMES
+from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
-from tests.oracles import FAMILY, close, fitted, runs, unit_box
+from tests.oracles import FAMILY, close, fitted, problem_of, runs, unit_box
 
 X, Y = runs()
 BOX = unit_box(2)
@@ -130,8 +129,8 @@ def test_the_count_sees_transfers():
 
 @pytest.mark.parametrize("cls", [bh.HetGP, bh.HetTP])
 def test_an_objective_evaluation_never_waits_for_the_host(cls):
-    problem = fitted(cls)._problem()
-    objective = problem.objective(LaplaceNoise(problem.sample.counts, 0.0, None))
+    problem = problem_of(fitted(cls))
+    objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
     raw = problem.start([*problem.signal_names, *LATENT_NAMES])
     assert host_transfers(lambda: objective(raw)) == {}
 

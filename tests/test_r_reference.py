@@ -7,10 +7,9 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import botorch_hetgp as bh
+from botorch_hetgp.fitting.treatments.joint import JointTerm, joint_names
 from botorch_hetgp.kernels.averages import KernelAverages
-from botorch_hetgp.mlls.joint import joint_names
-from botorch_hetgp.mlls.noise_terms import JointNoise
-from tests.oracles import R_CASES, close, r_model, tensor, unit_box
+from tests.oracles import R_CASES, close, problem_of, r_model, tensor, unit_box
 
 pytestmark = pytest.mark.parametrize(
     "case", R_CASES, ids=lambda c: f"{c['kernel']}-{len(c['lengthscale'])}d"
@@ -50,8 +49,8 @@ def test_imspe_after_a_run_and_allocation(case):
     close(acqf.imspe_after(tensor(case["test_X"])[:, None]), expected["imspe_after_new"])
     close(acqf.imspe_after(tensor(case["sites"])[:, None]), expected["imspe_after_replicate"])
     assert bh.allocate_runs(model, box, 100).tolist() == expected["allocation_of_100"]
-    averages = KernelAverages(model._kriging.kernel, box)
-    features = averages.describe(model._kriging.coordinates)[2]
+    averages = KernelAverages(model.algebra.kriging.kernel, box)
+    features = averages.describe(model.algebra.kriging.coordinates)[2]
     close(averages.pairs(features, features), expected["W"], atol=1e-12)
 
 
@@ -81,8 +80,8 @@ def test_profile_and_joint_likelihoods(case):
 
     best = scaled(minimize_scalar(lambda v: -float(scaled(v).log_likelihood), bounds=(-3, 3)).x)
     close(best.log_likelihood, case["estimated_mean"]["profile_log_likelihood"])
-    problem = best._problem()
-    objective = problem.objective(JointNoise(problem.sample.counts, None, -torch.inf))
+    problem = problem_of(best)
+    objective = problem.objective(JointTerm(problem.data.counts, None, -torch.inf))
     value, _ = objective(problem.start([*problem.signal_names, *joint_names(problem)]))
     close(value, case["estimated_mean"]["joint_log_likelihood"])
 

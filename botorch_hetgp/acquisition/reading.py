@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 def read_model(model: Model) -> Reading:
     """Read a model of the family, or of a stock `SingleTaskGP`."""
     if isinstance(model, ReplicatedModel):
-        return Reading(model._kriging, model.replicates, model._response)
+        return Reading(model.algebra.kriging, model.replicates, model.algebra.response)
     if type(model) is not SingleTaskGP:
         raise _refusal(f"a {type(model).__name__} is not one GP on one data set")
     with torch.no_grad():

@@ -8,7 +8,7 @@ from botorch.acquisition.analytic import _log_ei_helper
 from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
-from botorch_hetgp.mlls.density import log_density
+from botorch_hetgp.kriging.density import log_density
 
 
 @dataclass(frozen=True)

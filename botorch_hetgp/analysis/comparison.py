@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_hetgp.analysis.diagnostics import Errors, Scores, prediction_errors
 from botorch_hetgp.analysis.tables import format_table
 from botorch_hetgp.checks import check_count
-from botorch_hetgp.fit import check_member, fit_hetgp
+from botorch_hetgp.fitting.entry import check_member, fit_hetgp
 from botorch_hetgp.models.base import ReplicatedModel
 
 
@@ -38,11 +38,11 @@ class Comparison:
 
 
 def _cross_validate(model: ReplicatedModel, fold: Tensor) -> Errors:
-    runs = model._runs
+    runs = model.runs
     parts = []
     for number in fold.unique():
         held = fold == number
-        refitted = fit_hetgp(model._with_runs(runs.select(~held)))
+        refitted = fit_hetgp(model.with_runs(runs.select(~held)))
         parts.append(astuple(prediction_errors(refitted, runs.X[held], runs.y[held, None])))
     return Errors(*map(torch.cat, zip(*parts)))
 
@@ -72,7 +72,7 @@ def compare_models(
     for name, model in models.items():
         check_member(model, "compare_models")
         if not (
-            torch.equal(model._runs.X, first._runs.X) and torch.equal(model._runs.y, first._runs.y)
+            torch.equal(model.runs.X, first.runs.X) and torch.equal(model.runs.y, first.runs.y)
         ):
             raise ValueError(
                 f"{name} has other runs than the first model. Build all on the same X and Y."
@@ -86,7 +86,7 @@ def compare_models(
         for name, part in errors.items()
     }
     close = [n for n in scores if scores[top].score - scores[n].score <= 2 * standard_errors[n]]
-    sizes = {name: len(model._settings.keys() - {"warp"}) for name, model in models.items()}
+    sizes = {name: len(model.options.specs.keys() - {"warp"}) for name, model in models.items()}
     return Comparison(
         scores, standard_errors, min(close, key=lambda n: (sizes[n], -scores[n].score))
     )

@@ -7,7 +7,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_runs
-from botorch_hetgp.fit import check_member
+from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import normal_scores
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
@@ -81,7 +81,7 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
 def evaluate(model: Model, X: ArrayLike, Y: ArrayLike) -> Scores:
     """Score any single-output BoTorch model on held-out runs, `N x d` and `N x 1`."""
     X, Y, _ = as_runs(
-        X, Y, like=model.replicates.sites if isinstance(model, ReplicatedModel) else None
+        X, Y, template=model.replicates.sites if isinstance(model, ReplicatedModel) else None
     )
     if len(X) == 0:
         raise ValueError("X has no rows. Pass at least one held-out run.")
@@ -117,7 +117,11 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     a flexible noise model. To choose between models, use `compare_models`.
     """
     check_member(model, "leave_one_out")
-    left, response, df = model._algebra.leave_one_out(), model._response, model._kriging.df
+    left, response, df = (
+        model.algebra.leave_one_out(),
+        model.algebra.response,
+        model.algebra.kriging.df,
+    )
     y, index = model.train_targets, model.replicates.index
     m, v = left.mean[index], left.variance[index]
     mean, variance, noise = response_moments(response, m, v, left.noise)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_double, as_points
-from botorch_hetgp.fit import check_member
+from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import in_chunks, normal_scores
 
@@ -29,7 +29,7 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
         `... x m x k` quantiles.
     """
     check_member(model, "quantile")
-    kriging, response = model._kriging, model._response
+    kriging, response = model.algebra.kriging, model.algebra.response
     X, levels = as_points("X", X, kriging.sites), as_double("p", p, kriging.sites.device).detach()
     if levels.ndim > 1 or not levels.numel() or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(
@@ -37,7 +37,7 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
             "below 1: 0.95 for the 95% quantile."
         )
     if not response.transformed:
-        response = replace(response, law=model._algebra.error_law)
+        response = replace(response, law=model.algebra.error_law)
 
     def moments(chunk: Tensor) -> tuple[Tensor, Tensor]:
         points = kriging.at(chunk)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_hetgp.analysis.indices import Indices, closed_form_indices, sampled_indices
 from botorch_hetgp.analysis.tables import format_table, input_names
 from botorch_hetgp.checks import ArrayLike, check_count
-from botorch_hetgp.fit import check_member
+from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
@@ -134,7 +134,7 @@ def sensitivity(
         seed: For the samples and the draws.
     """
     check_member(model, "sensitivity")
-    kriging, noise, response = model._kriging, model._algebra.noise, model._response
+    kriging, noise, response = model.algebra.kriging, model.algebra.noise, model.algebra.response
     box = as_bounds(bounds, kriging.sites)
     labels = input_names(names, box.shape[1])
     steps = torch.linspace(
@@ -174,7 +174,7 @@ def sensitivity(
 
         def drawn_noise(X: Tensor) -> Tensor:
             log_noise = noise.log_moments(X)[0].unsqueeze(-1) + (of_log(X) if of_log else 0)
-            r = model._algebra.student_factor * log_noise.exp()
+            r = model.algebra.student_factor * log_noise.exp()
             return (
                 response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r) if curved else r
             )

@@ -17,7 +17,7 @@ from botorch_hetgp.campaign.options import check_unchanged, given_options, new_c
 from botorch_hetgp.campaign.store import Row, Store
 from botorch_hetgp.campaign.workers import Simulator, as_outcome, count_workers
 from botorch_hetgp.checks import ArrayLike, as_double, as_settings, check_count, name_indices
-from botorch_hetgp.fit import fit_hetgp, update_hetgp
+from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.horizons import Horizon
@@ -126,7 +126,7 @@ class Campaign:
     def model(self) -> HetGP:
         """The fit to all results so far."""
         model = self._fit(self._rows("done"))
-        return model._with_runs(model._runs)
+        return model.with_runs(model.runs)
 
     def _choose(self, q: int, rows: list[Row], X_pending: Tensor) -> Tensor:
         finished = [row for row in rows if row.status in ("done", "failed")]

@@ -13,14 +13,14 @@ from botorch_hetgp.kernels.families import Factors, Family
 _KEPT_ELEMENTS = 2**20
 
 
-def block_elements(like: Tensor) -> int:
+def block_elements(template: Tensor) -> int:
     """How many elements a temporary should hold: a core's cache, or enough to fill a GPU."""
-    return 2**17 if like.device.type == "cpu" else 2**26
+    return 2**17 if template.device.type == "cpu" else 2**26
 
 
-def row_blocks(rows: int, row_size: int, like: Tensor) -> list[slice]:
+def row_blocks(rows: int, row_size: int, template: Tensor) -> list[slice]:
     """Split `rows` rows of `row_size` elements into blocks of about `block_elements`."""
-    step = max(1, block_elements(like) // max(1, row_size))
+    step = max(1, block_elements(template) // max(1, row_size))
     return [slice(start, start + step) for start in range(0, max(1, rows), step)]
 
 
@@ -96,13 +96,13 @@ class Gram:
         z = self._coordinates
         return _factors(self._family, z[..., rows], z[..., : rows.stop])
 
-    def backward(self, sensitivities: list[Tensor]) -> Tensor:
-        """Carry symmetric gradients in the p matrices to the coordinates, `p x d x n`.
+    def backward(self, by_matrices: list[Tensor]) -> Tensor:
+        """Carry symmetric gradients in the p matrices to the coordinates, `p x d x n`: (D7).
 
         This overwrites `matrices`.
         """
-        for matrix, sensitivity in zip(self.matrices, sensitivities):
-            matrix.mul_(sensitivity)
+        for matrix, by_matrix in zip(self.matrices, by_matrices):
+            matrix.mul_(by_matrix)
         weighted = self.matrices.unsqueeze(1)
         gradient = torch.zeros_like(self._coordinates)
         for block, rows in enumerate(self._blocks):

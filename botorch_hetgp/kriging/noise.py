@@ -1,5 +1,6 @@
 """The noise of one run as a function of the inputs, once a model is fitted."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -14,14 +15,12 @@ def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
     return torch.logaddexp(2 * log_noise, 2 * log_floor) / 2
 
 
-@dataclass(frozen=True, eq=False)
-class FlatNoise:
-    """The same `variance` everywhere."""
+class Noise(ABC):
+    """A noise function. Unless a subclass says otherwise, it is taken as known exactly."""
 
-    variance: Tensor
-
+    @abstractmethod
     def __call__(self, X: Tensor) -> Tensor:
-        return self.variance.expand(X.shape[:-1])
+        """The variance of one run at `... x d` points, as `...`."""
 
     def log_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the log noise at `... x d` points."""
@@ -34,7 +33,17 @@ class FlatNoise:
 
 
 @dataclass(frozen=True, eq=False)
-class ProcessNoise:
+class FlatNoise(Noise):
+    """The same `variance` everywhere."""
+
+    variance: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.variance.expand(X.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessNoise(Noise):
     """r(x) = exp(μ + σ²/2), where a GP on the log noise has mean μ and variance σ².
 
     Attributes:
@@ -80,6 +89,3 @@ class ProcessNoise:
             find_equal(right, process.sites),
         )
         return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)
-
-
-Noise = FlatNoise | ProcessNoise

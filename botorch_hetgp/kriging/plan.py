@@ -25,7 +25,7 @@ class Plan:
     @cached_property
     def whitener(self) -> Tensor:
         """The inverse Cholesky factor of the responses' covariance, `... x j x j`."""
-        noise = self.runs.noise + JITTER / 10 * self.kriging.outputscale
+        noise = self.runs.noise + JITTER / 10 * self.kriging.outputscale  # For exact repeats.
         factor, _ = torch.linalg.cholesky_ex(self.kriging.joint_covariance(self.runs, noise))
         identity = torch.eye(len(self.runs), dtype=factor.dtype, device=factor.device)
         return torch.linalg.solve_triangular(factor, identity, upper=False)
@@ -40,5 +40,4 @@ class Plan:
 
     def variance_left(self, points: Points, loadings: Tensor) -> Tensor:
         """The variance at points with these loadings, once the runs are made."""
-        floor = JITTER / 100 * self.kriging.outputscale
-        return (points.variance - loadings.square().sum(-1)).clamp_min(floor)
+        return (points.variance - loadings.square().sum(-1)).clamp_min(self.kriging.least_variance)

@@ -91,6 +91,11 @@ class Kriging:
         """The standard error of β, which is zero when it is known."""
         return (self.known_mean is None) / self.trend.ones.norm()
 
+    @cached_property
+    def least_variance(self) -> Tensor:
+        """A margin above rounding, with which joint covariances factorise in any unit of Y."""
+        return JITTER / 100 * self.outputscale
+
     def prior_covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """ν C between coordinates of `... x m` and of `... x k` points."""
         return self.outputscale * self.kernel.correlation(left, right)
@@ -110,8 +115,7 @@ class Kriging:
         trend = (1 - whitened @ self.trend.ones) * self.constant_sd
         prior = self.outputscale * self.kernel.diagonal(z)
         variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square()
-        # The margin exceeds rounding, so joint covariances factorise in any unit of Y.
-        variance = variance + JITTER / 100 * self.outputscale
+        variance = variance + self.least_variance
         mean = self.trend.constant + whitened @ self.trend.residual
         run_variance = self.noise(X) if noise else torch.zeros_like(mean)
         return Points(X, z, mean, variance, run_variance, whitened, trend)

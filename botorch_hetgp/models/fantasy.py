@@ -59,7 +59,7 @@ class FantasyModel(KrigingModel):
         return self._scale
 
     @property
-    def _like(self) -> Tensor:
+    def _sites(self) -> Tensor:
         return self._plan.kriging.sites
 
     @property
@@ -69,7 +69,7 @@ class FantasyModel(KrigingModel):
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The sites, then the further runs."""
-        parts = (self._like, self._plan.runs.X)
+        parts = (self._sites, self._plan.runs.X)
         return (torch.cat([X.expand(*self.batch_shape, -1, -1) for X in parts], -2),)
 
     @property

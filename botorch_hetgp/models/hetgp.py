@@ -1,27 +1,20 @@
 """The heteroskedastic GP."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
-import torch
 from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 
-from botorch_hetgp.checks import ArrayLike
-from botorch_hetgp.kriging.noise import ProcessNoise
-from botorch_hetgp.mlls.guard import Baseline, fit_guarded
-from botorch_hetgp.mlls.hyperparameters import Hyperparameter
-from botorch_hetgp.mlls.joint import fit_joint, joint_names
-from botorch_hetgp.mlls.noise_terms import Raw
-from botorch_hetgp.mlls.problem import Problem
-from botorch_hetgp.mlls.search import Optimum
-from botorch_hetgp.mlls.strategies import LATENT_NAMES
+from botorch_hetgp.checks import ArrayLike, as_choice
+from botorch_hetgp.fitting.hyperparameters import Hyperparameter
+from botorch_hetgp.fitting.treatments.given import GivenNoise
+from botorch_hetgp.fitting.treatments.joint import JointNoise
+from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.estimation import Fit
-from botorch_hetgp.models.given_noise import fit_under, noise_process, smooth_variances
 
 
 class HetGP(ReplicatedModel):
@@ -90,8 +83,7 @@ class HetGP(ReplicatedModel):
         smoothing: Hyperparameter = None,
         latent: Hyperparameter = None,
     ) -> None:
-        if objective not in ("laplace", "joint"):
-            raise ValueError(f"objective is {objective!r}. Pass 'laplace' or 'joint'.")
+        objective = as_choice("objective", objective, ["laplace", "joint"])
         noise = {"noise_outputscale": noise_outputscale, "smoothing": smoothing, "latent": latent}
         used = ["smoothing", "latent"] if objective == "joint" else ["noise_outputscale"]
         unused = [name for name in noise if name not in used and noise[name] is not None]
@@ -102,24 +94,32 @@ class HetGP(ReplicatedModel):
                 f"objective={objective!r} has no use for {unused[0]}. Leave it out, or change "
                 "the objective."
             )
-        options = {
-            "bounds": bounds,
-            "response": response,
-            "kernel": kernel,
-            "ard": ard,
-            "warp": warp,
-            "mean": mean,
-        }
+        kind = (
+            JointNoise
+            if objective == "joint"
+            else LaplaceNoise
+            if train_Yvar is None
+            else GivenNoise
+        )
+        treatment = kind(
+            noise_mean, noise_lengthscale=noise_lengthscale, **{n: noise[n] for n in used}
+        )
+        treatment.keywords["objective"] = objective
         super().__init__(
-            (train_X, train_Y, train_Yvar),
-            (input_transform, outcome_transform),
-            options | {"noise_mean": noise_mean, "objective": objective},
-            {
-                "lengthscale": lengthscale,
-                "outputscale": outputscale,
-                "noise_lengthscale": noise_lengthscale,
-            }
-            | {name: noise[name] for name in used},
+            train_X,
+            train_Y,
+            treatment,
+            train_Yvar,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            bounds=bounds,
+            response=response,
+            kernel=kernel,
+            ard=ard,
+            warp=warp,
+            mean=mean,
+            lengthscale=lengthscale,
+            outputscale=outputscale,
         )
 
     @classmethod
@@ -139,76 +139,10 @@ class HetGP(ReplicatedModel):
             del inputs["train_Yvar"]
         return inputs
 
-    def _unfitted(self, problem: Problem) -> Fit:
-        if self._runs.variance is not None:
-            return self._fit_given(problem, None, search=False)
-        joint = self._options["objective"] == "joint"
-        names = [*joint_names(problem), "noise_outputscale"] if joint else LATENT_NAMES
-        return self._latent_fit(
-            problem, Optimum(problem.start([*problem.signal_names, *names]), 0.0)
-        )
-
-    def _fits(self, problem: Problem, start: Raw | None, fresh: bool) -> list[Fit]:
-        if self._runs.variance is not None or self._options["objective"] == "joint":
-            return super()._fits(problem, start, fresh)
-        state, names, warm, baseline = self._state(), [*problem.signal_names, "noise"], None, None
-        if start is not None:
-            warm = start, self._noise_function().process.mean(problem.sample.sites)
-            if "baseline" in state:
-                sizes = [len(start[name]) for name in problem.signal_names]
-                raw = dict(zip(names, state["baseline"].split([*sizes, 1])))
-                baseline = Baseline(raw, float(state["baseline_error"]))
-        guarded = fit_guarded(problem, fresh=fresh, warm=warm, baseline=baseline)
-        fit, like = self._latent_fit(problem, guarded.optimum), problem.sample.means
-        buffers = {
-            "noise_floor": like.new_tensor(guarded.problem.sample.floor),
-            "anchored": like.new_tensor(guarded.anchored),
-            "baseline": torch.cat([guarded.baseline.raw[name] for name in names]),
-            "baseline_error": like.new_tensor(guarded.baseline.error),
-        }
-        return [Fit(fit.optimum, fit.buffers | buffers)]
-
-    def _fit(self, problem: Problem, start: Raw | None) -> Fit:
-        if self._runs.variance is not None:
-            return self._fit_given(problem, start)
-        if problem.settings["latent"] and len(self.latent) != len(self._like):
-            raise ValueError(
-                "latent was given for the first sites only, so this model cannot be refitted on "
-                "other sites. Pass refit=False, or build a new model."
-            )
-        if start is None:
-            return self._latent_fit(problem, fit_joint(problem))
-        log_noise = self._noise_function().process.mean(problem.sample.sites)
-        ratio = (start["noise_lengthscale"] - start["lengthscale"]).mean(0, keepdim=True)
-        return self._latent_fit(
-            problem, fit_joint(problem, start | {"latent": log_noise, "noise_ratio": ratio})
-        )
-
-    @staticmethod
-    def _latent_fit(problem: Problem, optimum: Optimum) -> Fit:
-        raw = dict(optimum.raw)
-        if "noise_ratio" in raw:
-            raw["noise_lengthscale"] = raw["lengthscale"] + raw.pop("noise_ratio")
-        nugget = (raw["smoothing"] + raw["noise_outputscale"]).exp() if "smoothing" in raw else 2
-        sample = problem.sample
-        return Fit(
-            optimum._replace(raw=raw),
-            {"noise_sites": sample.sites, "noise_nugget": nugget / sample.counts},
-        )
-
-    def _fit_given(self, problem: Problem, start: Raw | None, *, search: bool = True) -> Fit:
-        sample = problem.sample
-        pooled = self._gp_runs.pooled(sample.counts, sample.floor)
-        noise = pooled.variance * sample.counts
-        problem = replace(
-            problem, sample=replace(sample, means=pooled.means, within_ss=pooled.within * noise)
-        )
-        smoothed = smooth_variances(problem, sample.sites, noise, None, search=search)
-        return fit_under(problem, smoothed, start, search=search)
-
-    def _noise_function(self) -> ProcessNoise:
-        state = self._state()
-        kernel = self._kernel(self.noise_lengthscale, warped="site_noise" not in state)
-        return noise_process(
-            kernel, state, self._options["noise_mean"], plug_in="smoothing" in state
-        )
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        # Models with given and with estimated noise can take each other's state.
+        own = self.options.treatment
+        if isinstance(own, GivenNoise | LaplaceNoise) and prefix + "latent" in state_dict:
+            kind = GivenNoise if prefix + "site_noise" in state_dict else LaplaceNoise
+            self._fitted_by = kind(own.noise_mean)
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -43,9 +43,9 @@ class _NoiseAtInputs(Noise):
         )
 
 
-def as_noise(name: str, noise: ArrayLike, shape: torch.Size, like: Tensor) -> Tensor:
+def as_noise(name: str, noise: ArrayLike, shape: torch.Size, template: Tensor) -> Tensor:
     """Variances `... x m x 1` given by a user, as `... x m`, for points of `shape` `... x m`."""
-    noise = as_double(name, noise, like.device)
+    noise = as_double(name, noise, template.device)
     if noise.ndim < 2:
         noise = noise.reshape(-1, 1)
     if noise.shape[-1] != 1 or noise.shape[-2] not in (1, shape[-1]):
@@ -75,7 +75,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     def noise_variance(self, X: ArrayLike) -> Tensor:
         """The variance of one run at `... x m x d` points, as `... x m x 1`."""
-        X = as_points("X", X, self._like)
+        X = as_points("X", X, self._sites)
         noise = self._gp_noise(X)
         if self._response.transformed:
             f, _ = self._predict(X, False)
@@ -92,8 +92,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     @property
     @abstractmethod
-    def _like(self) -> Tensor:
-        """A tensor with the model's device, whose last dimension is d."""
+    def _sites(self) -> Tensor:
+        """The `n x d` sites, which also give the device."""
 
     @property
     def likelihood(self) -> _GaussianLikelihoodBase:
@@ -121,7 +121,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
             raise ValueError(f"output_indices is {output_indices}, but the model has one output.")
         if self.training:
             self.eval()
-        X = as_points("X", X, self._like)
+        X = as_points("X", X, self._sites)
         if not isinstance(observation_noise, bool | np.bool_ | int | None):
             observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
             X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
@@ -147,7 +147,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
                 "likelihoods know nothing of the spread within sites. Call fit_hetgp(model) or "
                 "fit_gpytorch_mll(mll); or call model.eval() first to predict."
             )
-        return self._posterior(as_points("X", X, self._like), False).distribution
+        return self._posterior(as_points("X", X, self._sites), False).distribution
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

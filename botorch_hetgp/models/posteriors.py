@@ -14,8 +14,10 @@ from linear_operator.operators import (
 from scipy import stats
 from torch import Tensor
 
+from botorch_hetgp.kriging.predictor import Kriging
+
 # Above this many joint points, the covariance matrix is formed only when something asks for it.
-DENSE_POINTS = 512
+_DENSE_POINTS = 512
 
 # Marginals are computed for this many pairs of a point and a site at a time.
 _CHUNK = 2**20
@@ -63,6 +65,25 @@ def lazy_normal(
         return Normal(mean, variance.unsqueeze(-1), variance=variance)
     operator = KernelLinearOperator(X, X, covar_func=covariance)
     return Normal(mean, operator + DiagLinearOperator(nugget.expand_as(mean)), variance=variance)
+
+
+def predict(kriging: Kriging, X: Tensor, noise: bool | Tensor) -> Normal:
+    """The GP at `... x m x d` points, with the noise of one run or these `... x m` variances."""
+    given = noise if isinstance(noise, Tensor) else 0.0
+    if 1 < X.shape[-2] <= _DENSE_POINTS:
+        points = kriging.at(X, noise=noise is True)
+        return Normal(points.mean, kriging.joint_covariance(points, points.noise + given))
+
+    def marginals(chunk: Tensor) -> tuple[Tensor, ...]:
+        points = kriging.at(chunk, noise=noise is True)
+        return points.mean, points.variance, points.noise
+
+    def covariance(left: Tensor, right: Tensor) -> Tensor:
+        return kriging.covariance(kriging.at(left, noise=False), kriging.at(right, noise=False))
+
+    mean, variance, run_variance = in_chunks(marginals, X, len(kriging.sites))
+    added = run_variance + given
+    return lazy_normal(X, mean, variance + added, covariance, added + kriging.least_variance)
 
 
 def normal_scores(levels: Tensor, df: float | None) -> Tensor:

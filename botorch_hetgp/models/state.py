@@ -8,7 +8,8 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
-State = dict[str, Tensor]
+# Each tensor of a state, with the count of its changes in place.
+Stamp = list[tuple[Tensor, int]]
 
 # The rest of a model's state is held in buffers.
 _PARAMETERS = (
@@ -41,8 +42,6 @@ class FittedState(Module):
     noise_outputscale: Tensor
     latent: Tensor
     span: Tensor
-    kernel_index: Tensor
-    error_quantiles: Tensor
     noise_floor: Tensor
     runs_at_fit: Tensor
     runs_at_restart: Tensor
@@ -56,14 +55,19 @@ class FittedState(Module):
             else:
                 self._buffers[name] = value
 
+    def _replace_state(self, values: Mapping[str, Tensor]) -> None:
+        self._parameters.clear()
+        self._buffers.clear()
+        self._set_state(values)
+
     def _state(self) -> dict[str, Tensor]:
         return {**self._parameters, **self._buffers}
 
-    def _stamp(self) -> list[tuple[Tensor, int]]:
+    def _stamp(self) -> Stamp:
         """Equal stamps mean that no tensor of the state was replaced or changed in place."""
         return [(tensor, tensor._version) for tensor in self._state().values()]
 
-    def _is_current(self, stamp: list[tuple[Tensor, int]]) -> bool:
+    def _is_current(self, stamp: Stamp) -> bool:
         now = self._stamp()
         return len(now) == len(stamp) and all(
             a is b and v == w for (a, v), (b, w) in zip(now, stamp)

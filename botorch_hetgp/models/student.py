@@ -8,7 +8,7 @@ GP's times (df - 2 + misfit) / (df - 2 + N). After Binois and Gramacy, "hetGP", 
 from typing import Any
 
 from botorch_hetgp.checks import ArrayLike
-from botorch_hetgp.mlls.hyperparameters import Hyperparameter, as_setting
+from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
 
@@ -25,7 +25,7 @@ class HetTP(HetGP):
         **kwargs: Any,
     ) -> None:
         super().__init__(train_X, train_Y, *args, **kwargs)
-        self._add_setting("df", as_setting("df", df, 1))
+        self._make_student(df)
 
 
 class HomTP(HomGP):
@@ -40,4 +40,4 @@ class HomTP(HomGP):
         **kwargs: Any,
     ) -> None:
         super().__init__(train_X, train_Y, *args, **kwargs)
-        self._add_setting("df", as_setting("df", df, 1))
+        self._make_student(df)

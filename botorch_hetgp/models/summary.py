@@ -4,7 +4,7 @@ import textwrap
 
 from torch import Tensor
 
-from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import Response
 
@@ -24,14 +24,9 @@ def describe_data(replicates: Replicates, kernel: str, response: Response, runs_
     return line if runs_at_fit == size else f"{line}, fitted to {runs_at_fit} runs"
 
 
-def describe_fit(
-    kriging: Kriging,
-    response: Response,
-    state: dict[str, Tensor],
-    noise: Tensor,
-    log_likelihood: Tensor,
-) -> str:
-    """The other lines, in the user's units. `noise` is the variance of a run at each site."""
+def describe_fit(algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor) -> str:
+    """The other lines, from the variance of a run at each site and all the responses."""
+    kriging, response = algebra.kriging, algebra.response
     scale = f" ({response.name} scale)" * response.transformed
     low, high = (_numbers(end) for end in noise.sqrt().aminmax())
     optional = [name for name in ("noise_lengthscale", "warp", "df") if name in state]
@@ -41,12 +36,13 @@ def describe_fit(
         "lengthscale": _numbers(state["lengthscale"]),
         "noise sd": low if low == high else f"{low} to {high} over the sites",
         **{name.replace("_", " "): _numbers(state[name]) for name in optional},
-        "log likelihood": f"{float(log_likelihood):.2f}",
+        "log likelihood": f"{float(algebra.log_likelihood):.2f}",
     }
-    return "\n".join(f"  {name:<19}{value}" for name, value in rows.items())
+    lines = [f"  {name:<19}{value}" for name, value in rows.items()]
+    return "\n".join(lines + ([_describe_guard(y, response)] if state.get("anchored") else []))
 
 
-def describe_guard(y: Tensor, response: Response) -> str:
+def _describe_guard(y: Tensor, response: Response) -> str:
     """The note on a fit whose signal was anchored."""
     note = (
         "The guard stepped in: a free fit took some signal for noise, so the mean's "

@@ -64,12 +64,12 @@ class Slice:
     def __init__(
         self,
         bounds: ArrayLike,
-        like: Tensor,
+        template: Tensor,
         inputs: Sequence[int] | None,
         at: ArrayLike | None,
         names: Sequence[str] | None,
     ) -> None:
-        self.bounds = box = as_bounds(bounds, like)
+        self.bounds = box = as_bounds(bounds, template)
         d = box.shape[1]
         self.names = input_names(names, d)
         varying = (box[1] > box[0]).nonzero().flatten().tolist()
@@ -83,7 +83,7 @@ class Slice:
                 f"inputs is {self.inputs}. Pass one or two distinct inputs that vary within the "
                 "bounds."
             )
-        self.at = box.mean(0) if at is None else as_settings("at", at, like)[0]
+        self.at = box.mean(0) if at is None else as_settings("at", at, template)[0]
         self.is_line, self.is_whole = len(self.inputs) == 1, len(self.inputs) == len(varying)
         steps = torch.linspace(
             0, 1, 400 if self.is_line else 70, dtype=box.dtype, device=box.device

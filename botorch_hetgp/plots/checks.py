@@ -24,8 +24,12 @@ def plot_calibration(
     """Two panels: site means against their leave-one-out predictions, and residual quantiles."""
     result = leave_one_out(model)
     left, right = axes = panels(ax, 1, 2)
-    replicates, means, noise = model.replicates, model._kriging.means, model._kriging.site_variance
-    if model._response.transformed:
+    replicates, means, noise = (
+        model.replicates,
+        model.algebra.kriging.means,
+        model.algebra.kriging.site_variance,
+    )
+    if model.algebra.response.transformed:
         means = replicates.means
         noise = model.noise_variance(replicates.sites)[:, 0] / replicates.counts
     half = 1.96 * host((result.variance + noise).sqrt())

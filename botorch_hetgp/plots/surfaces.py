@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from botorch_hetgp.acquisition.contour import exceedance_probability
 from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.checks import ArrayLike
-from botorch_hetgp.fit import check_member
+from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
 

@@ -15,8 +15,8 @@ _REACH, _NODES = 5.0, 61
 _PRIOR_RUNS = 30
 
 
-def _scores(like: Tensor) -> Tensor:
-    return torch.linspace(-_REACH, _REACH, _NODES, dtype=like.dtype, device=like.device)
+def _scores(template: Tensor) -> Tensor:
+    return torch.linspace(-_REACH, _REACH, _NODES, dtype=template.dtype, device=template.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,9 @@ class ErrorLaw:
     quantiles: Tensor
 
     @classmethod
-    def normal(cls, like: Tensor) -> "ErrorLaw":
-        """The standard normal, on the device of `like`."""
-        return cls(_scores(like))
+    def normal(cls, template: Tensor) -> "ErrorLaw":
+        """The standard normal, on the device of `template`."""
+        return cls(_scores(template))
 
     @classmethod
     def of(cls, residuals: Tensor) -> "ErrorLaw":

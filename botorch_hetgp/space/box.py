@@ -11,12 +11,14 @@ from botorch_hetgp.checks import ArrayLike, as_double, check_finite, name_indice
 _TRANSPOSED_FIT = 4
 
 
-def as_bounds(bounds: ArrayLike, like: Tensor | None = None) -> Tensor:
+def as_bounds(bounds: ArrayLike, template: Tensor | None = None) -> Tensor:
     """A checked copy of a `2 x d` box. Some of its sides may have no width."""
-    box = as_double("bounds", bounds, None if like is None else like.device).detach().clone()
+    box = (
+        as_double("bounds", bounds, None if template is None else template.device).detach().clone()
+    )
     if box.shape == (2,):
         box = box.unsqueeze(-1)
-    d = "d" if like is None else like.shape[-1]
+    d = "d" if template is None else template.shape[-1]
     if box.ndim != 2 or len(box) != 2 or not box.numel() or d not in ("d", box.shape[1]):
         raise ValueError(
             f"bounds has shape {tuple(box.shape)}; expected (2, {d}). "

@@ -15,18 +15,18 @@ from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
 Constraint = tuple[Tensor, Tensor, float]
 
 
-def _dense(name: str, constraint: Constraint, like: Tensor) -> Tensor:
+def _dense(name: str, constraint: Constraint, template: Tensor) -> Tensor:
     indices, coefficients, rhs = constraint
-    positions, values = as_double(name, indices), as_double(name, coefficients, like.device)
+    positions, values = as_double(name, indices), as_double(name, coefficients, template.device)
     if positions.ndim != 1 or positions.shape != values.shape:
         raise ValueError(
             f"{name} has indices of shape {tuple(positions.shape)} and coefficients of shape "
             f"{tuple(values.shape)}. Pass two vectors of equal length: constraints that tie "
             "several runs together are not supported."
         )
-    row = like.new_zeros(like.shape[-1] + 1)
+    row = template.new_zeros(template.shape[-1] + 1)
     for position, value in zip(positions.long().tolist(), values):
-        row[as_input_index(name, position, like.shape[-1])] += value
+        row[as_input_index(name, position, template.shape[-1])] += value
     row[-1] = rhs
     return row
 

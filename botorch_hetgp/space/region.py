@@ -39,7 +39,7 @@ class Region:
     def __init__(
         self,
         bounds: ArrayLike,
-        like: Tensor | None = None,
+        template: Tensor | None = None,
         *,
         steps: Mapping[int, float] | None = None,
         fixed_features: Mapping[int, float] | None = None,
@@ -47,7 +47,7 @@ class Region:
         equality_constraints: Sequence[Constraint] | None = None,
         candidates: ArrayLike | None = None,
     ) -> None:
-        self.bounds = as_bounds(bounds, like)
+        self.bounds = as_bounds(bounds, template)
         self.width = box_width(self.bounds)
         for index, value in (fixed_features or {}).items():
             column = as_input_index("fixed_features", index, len(self.width))

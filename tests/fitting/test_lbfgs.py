@@ -8,7 +8,7 @@ from torch.distributions import Exponential, Gamma, HalfCauchy, HalfNormal, LogN
 
 import botorch_hetgp as bh
 from botorch_hetgp import Estimate, HetGP, HetTP, fit_hetgp
-from botorch_hetgp.mlls.search import Block, Ending, maximize
+from botorch_hetgp.fitting.lbfgs import Block, Ending, maximize
 from tests.oracles import close, runs, tensor
 
 

@@ -1,62 +1,38 @@
-"""The likelihood of all N runs at the cost of n sites, with its gradient.
-
-With counts a, means ȳ, sums of squares S, log noise h, r = exp(h) and K = ν C + diag(r/a), the
-covariance of the N runs has
-
-    misfit  = (ȳ - β)ᵀ K⁻¹ (ȳ - β) + Σ S/r
-    log_det = log |K| + Σ [(a - 1) h + log a]
+"""The likelihood of all N runs at the cost of n sites, with its gradient: (D1) to (D7).
 
 The gradient is written by hand throughout: below 200 sites autograd would cost more than the
 algebra, and above that it would hold d matrices of size n x n.
+
+That is also why K and its likelihood are built here and again for predicting, in `Kriging` and
+`Algebra`. A fit fills only the lower triangles, for both GPs at once, and overwrites them with
+gradients. A posterior keeps its factor, needs the ramps beyond the data, and lets runs at one site
+differ in variance. They share the correlations, the trend and the density, and
+`test_the_objective_and_the_posterior_have_one_likelihood` holds the rest together.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp.fitting.factorization import Factorization
+from botorch_hetgp.fitting.hyperparameters import Raw
+from botorch_hetgp.fitting.site_data import SiteData
+from botorch_hetgp.fitting.terms import NoiseTerm
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kernels.matrices import Gram
 from botorch_hetgp.kernels.warp import warp_and_derivative
+from botorch_hetgp.kriging.density import log_density
 from botorch_hetgp.kriging.noise import floored
 from botorch_hetgp.kriging.predictor import JITTER
-from botorch_hetgp.mlls.density import Factorization, log_density, student_gradients
-from botorch_hetgp.mlls.noise_terms import NoiseTerm, Raw
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """The data of a fit, in the user's units.
-
-    Attributes:
-        sites: `n x d`.
-        counts: `n`, as floats.
-        means: `n`.
-        within_ss: `n`.
-        span: The `2 x d` box that holds the sites and that the warp sees as the unit cube.
-        width: The `d` lengths by which lengthscales are judged.
-        variance: The variance by which signal and noise are judged.
-        floor: The least variance of a run.
-        spread_to_floor: Whether each site's runs count as spread at least as widely as the floor.
-            A Student-t process needs that, since it rescales all its variances, the floor too,
-            to the spread that it sees.
-    """
-
-    sites: Tensor
-    counts: Tensor
-    means: Tensor
-    within_ss: Tensor
-    span: Tensor
-    width: Tensor
-    variance: float
-    floor: float
-    spread_to_floor: bool = False
-
-    @property
-    def added_ss(self) -> Tensor:
-        """What `spread_to_floor` adds to each site's sum of squares."""
-        return (self.counts * self.floor - self.within_ss).relu() * self.spread_to_floor
+def _student_gradients(misfit: Tensor, size: int, df: Tensor) -> tuple[Tensor, Tensor]:
+    """The Student-t log density's derivatives in -misfit/2 and in log(df - 2): (D5)."""
+    excess = df - 2
+    weight = (df + size) / (excess + misfit)
+    digammas = ((df + size) / 2).digamma() - (df / 2).digamma()
+    return weight, (excess * (digammas - (misfit / excess).log1p()) - size + weight * misfit) / 2
 
 
 class Objective:
@@ -68,17 +44,17 @@ class Objective:
     """
 
     def __init__(
-        self, sample: Sample, family: Family, mean: float | None, noise: NoiseTerm
+        self, data: SiteData, family: Family, mean: float | None, noise: NoiseTerm
     ) -> None:
-        self._sample, self._family, self._mean, self._noise = sample, family, mean, noise
-        width = sample.span[1] - sample.span[0]
-        self._unit_sites = ((sample.sites - sample.span[0]) / width).mT.contiguous()
+        self._data, self._family, self._mean, self._noise = data, family, mean, noise
+        width = data.span[1] - data.span[0]
+        self._unit_sites = ((data.sites - data.span[0]) / width).mT.contiguous()
         self._log_stretch = (family.scale * width).log()
-        self._size = int(sample.counts.sum())
-        self._within_ss = sample.within_ss + sample.added_ss
-        self._repeats = sample.counts - 1
-        self._log_counts = sample.counts.log().sum()
-        self._log_floor = width.new_tensor(math.log(sample.floor))
+        self._size = int(data.counts.sum())
+        self._within_ss = data.within_ss + data.added_ss
+        self._repeats = data.counts - 1
+        self._log_counts = data.counts.log().sum()
+        self._log_floor = width.new_tensor(math.log(data.floor))
 
     def _processes(self, raw: Raw) -> tuple[list[Tensor], list[Tensor]]:
         """The log lengthscales and log variances of the mean process and any noise process."""
@@ -104,12 +80,12 @@ class Objective:
         K, *noise_covariance = gram.matrices.unbind()
 
         log_noise, backward = self._noise(raw, noise_covariance[0] if noise_covariance else None)
-        value, gradients, by_log_noise, sensitivity = self._likelihood(raw, K, log_noise)
-        pullback = backward(value, by_log_noise)
-        gradients.update(pullback.gradients)
+        value, gradients, by_log_noise, by_K = self._likelihood(raw, K, log_noise)
+        share = backward(value, by_log_noise)
+        gradients.update(share.gradients)
 
-        sensitivities = [s for s in (sensitivity, pullback.sensitivity) if s is not None]
-        by_z = gram.backward(sensitivities)
+        # From the covariance matrices to the coordinates, and on to what scales them: (D7).
+        by_z = gram.backward([each for each in (by_K, share.by_covariance) if each is not None])
         by_lengthscale, *by_noise_lengthscale = (by_z * z).sum(-1).neg_().unbind()
         if "noise_ratio" in raw:
             gradients["noise_ratio"] = by_noise_lengthscale[0].sum(0, keepdim=True)
@@ -119,31 +95,31 @@ class Objective:
         gradients["lengthscale"] = by_lengthscale
         if "warp" in raw:
             gradients["warp"] = by_z.mul_(stretch).mul_(u_by_warp).sum((0, 2))
-        return value + pullback.penalty, gradients
+        return value + share.value, gradients
 
     def _likelihood(
         self, raw: Raw, K: Tensor, log_noise: Tensor
     ) -> tuple[Tensor, Raw, Tensor, Tensor]:
         """The log likelihood, and its gradients: in ν and df, in `log_noise`, and in K."""
-        sample = self._sample
+        data = self._data
         h = floored(log_noise, self._log_floor)
         noise = h.exp()
-        site_variance, within = noise / sample.counts, self._within_ss / noise
+        site_variance, within = noise / data.counts, self._within_ss / noise
         K.diagonal().mul_(1 + JITTER).add_(site_variance)
-        factorization = Factorization(K, sample.means, self._mean)
-        between, pull = factorization.misfit, factorization.weights
+        factorization = Factorization(K, data.means, self._mean)
+        between, weights = factorization.misfit, factorization.weights
         misfit = between + within.sum()
         log_det = self._repeats.dot(h).add_(factorization.log_det).add_(self._log_counts)
         gradients, df = {}, None
         if "df" in raw:
             df = raw["df"][0].exp() + 2
-            weight, by_df = student_gradients(misfit, self._size, df)
+            weight, by_df = _student_gradients(misfit, self._size, df)
             gradients["df"] = by_df.view(1)
-            between, pull, within = weight * between, weight * pull, weight * within
-        sensitivity = factorization.sensitivity(pull)
-        by_log_variance = sensitivity.diagonal() * site_variance
-        # Scaling all of K has the gradient (misfit - n)/2; ν scales all of it but the noise.
+            between, weights, within = weight * between, weight * weights, weight * within
+        by_K = factorization.covariance_gradient(weights)
+        by_log_variance = by_K.diagonal() * site_variance
+        # Scaling all of K has the gradient (misfit - n)/2; ν scales all but the noise: (D6).
         gradients["outputscale"] = ((between - len(h)) / 2 - by_log_variance.sum()).view(1)
         by_h = by_log_variance.add_(within - self._repeats, alpha=0.5)
         by_log_noise = by_h.mul_((log_noise - h).mul_(2).exp_())
-        return log_density(misfit, log_det, self._size, df), gradients, by_log_noise, sensitivity
+        return log_density(misfit, log_det, self._size, df), gradients, by_log_noise, by_K

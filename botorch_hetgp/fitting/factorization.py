@@ -1,6 +1,4 @@
-"""The log density of a vector with a constant mean, Gaussian or Student-t."""
-
-import math
+"""What a log density and its gradient need from a covariance matrix."""
 
 import torch
 from torch import Tensor
@@ -38,7 +36,7 @@ class Factorization:
     """What the density of `y` needs from a covariance `K`, of which the lower triangle is read.
 
     Attributes:
-        weights: α = K⁻¹ (y - β), with β the `known` mean or else its estimate.
+        weights: α = K⁻¹ (y - β), with β the `known` mean or else its estimate (D2).
         misfit: (y - β)ᵀ α.
         log_det: log |K|, which is not finite if K is not positive definite.
     """
@@ -62,32 +60,12 @@ class Factorization:
             return solved
         return solved.addcmul_(self._solved_ones, solved.sum() / self._solved_ones.sum(), value=-1)
 
-    def sensitivity(
-        self, pull: Tensor, push: Tensor | None = None, determinant: float = 1.0
+    def covariance_gradient(
+        self, left: Tensor, right: Tensor | None = None, log_det_weight: float = 1.0
     ) -> Tensor:
-        """½ (pull αᵀ + α pushᵀ - determinant K⁻¹), after which `solve` is spent.
+        """½ (left αᵀ + α rightᵀ - log_det_weight K⁻¹), after which `solve` is spent.
 
-        With pull = α, this is the gradient of the Gaussian log density in K.
+        Every gradient in a covariance matrix has this form: see (D4) and (D10).
         """
-        result = self._inverse.addr_(pull, self.weights, beta=-determinant / 2, alpha=0.5)
-        return result if push is None else result.addr_(self.weights, push, alpha=0.5)
-
-
-def log_density(misfit: Tensor, log_det: Tensor, size: int, df: Tensor | None) -> Tensor:
-    """The log density of `size` values with covariance K, from yᵀK⁻¹y and log |K|.
-
-    It is Gaussian when `df` is None, and else Student-t with `df` > 2 degrees of freedom.
-    """
-    if df is None:
-        return (misfit + log_det).add_(size * math.log(2 * math.pi)).mul_(-0.5)
-    shape = (df + size) / 2
-    normalizer = shape.lgamma() - (df / 2).lgamma() - size / 2 * (math.pi * (df - 2)).log()
-    return normalizer - log_det / 2 - shape * (misfit / (df - 2)).log1p()
-
-
-def student_gradients(misfit: Tensor, size: int, df: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the Student-t `log_density`: the derivative in -misfit/2, and that in log(df - 2)."""
-    excess = df - 2
-    weight = (df + size) / (excess + misfit)
-    digammas = ((df + size) / 2).digamma() - (df / 2).digamma()
-    return weight, (excess * (digammas - (misfit / excess).log1p()) - size + weight * misfit) / 2
+        result = self._inverse.addr_(left, self.weights, beta=-log_det_weight / 2, alpha=0.5)
+        return result if right is None else result.addr_(self.weights, right, alpha=0.5)

@@ -26,6 +26,8 @@ _PRIORS = {
 _REAL = ("warp", "latent")
 _LIMITS = {"df": 2.0}
 
+PER_INPUT = ("lengthscale", "noise_lengthscale", "warp")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
@@ -47,9 +49,12 @@ class Estimate:
 
 Hyperparameter = float | ArrayLike | Estimate | None
 
-# A hyperparameter in plain values, as a model keeps and saves it. The keys are `fixed`, or any of
-# `start` and `prior`.
-Setting = dict[str, Any]
+# What the user specified for a hyperparameter, in plain values, as a model keeps and saves it. The
+# keys are `fixed`, or any of `start` and `prior`.
+Spec = dict[str, Any]
+
+# Hyperparameters by name, each a vector on the scale of `to_raw`.
+Raw = dict[str, Tensor]
 
 
 def to_raw(name: str, value: Tensor) -> Tensor:
@@ -90,9 +95,9 @@ def _describe_prior(name: str, prior: Distribution, size: int) -> dict[str, Any]
     )
 
 
-def build_prior(description: dict[str, Any], like: Tensor) -> Distribution:
-    """The distribution that a setting's `prior` describes."""
-    parameters = {p: like.new_tensor(description[p]) for p in _PRIORS[description["family"]]}
+def build_prior(description: dict[str, Any], template: Tensor) -> Distribution:
+    """The distribution that a spec's `prior` describes."""
+    parameters = {p: template.new_tensor(description[p]) for p in _PRIORS[description["family"]]}
     return getattr(torch.distributions, description["family"])(**parameters, validate_args=False)
 
 
@@ -121,18 +126,23 @@ def _check_support(name: str, prior: Distribution) -> None:
         )
 
 
-def as_setting(name: str, given: Hyperparameter | Setting, size: int) -> Setting:
-    """Check what the user gave for a hyperparameter of `size` values."""
+def _as_spec(name: str, given: Hyperparameter | Spec, size: int) -> Spec:
     if given is None:
         return {}
     if isinstance(given, dict) and given.keys() <= {"fixed", "start", "prior"}:
         return given
     if not isinstance(given, Estimate):
         return {"fixed": _as_values(name, given, size)}  # type: ignore[arg-type]
-    setting: Setting = {}
+    spec: Spec = {}
     if given.start is not None:
-        setting["start"] = _as_values(name, given.start, size)
+        spec["start"] = _as_values(name, given.start, size)
     if given.prior is not None:
-        setting["prior"] = _describe_prior(name, given.prior, size)
+        spec["prior"] = _describe_prior(name, given.prior, size)
         _check_support(name, given.prior)
-    return setting
+    return spec
+
+
+def as_specs(given: dict[str, Hyperparameter], n: int, d: int) -> dict[str, Spec]:
+    """Check what the user gave for each hyperparameter of a model with n sites and d inputs."""
+    sizes = dict.fromkeys(PER_INPUT, d) | {"latent": n}
+    return {name: _as_spec(name, value, sizes.get(name, 1)) for name, value in given.items()}

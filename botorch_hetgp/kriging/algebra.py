@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_hetgp.kriging.density import log_density
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.mlls.density import log_density
-from botorch_hetgp.models.runs import Pooled, Runs
 from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.scales import Response
+from botorch_hetgp.runs import Pooled, Runs
 
 
 class LeftOut(NamedTuple):
@@ -35,6 +36,7 @@ class Algebra:
     """The posterior on the scale of the GPs.
 
     Attributes:
+        response: The way from that scale to the units of Y.
         runs: On that scale.
         pooled: The same, averaged by site.
         noise: The noise function.
@@ -43,6 +45,7 @@ class Algebra:
         floor_misfit: What the noise floor added to the misfit of that process in its fit.
     """
 
+    response: Response
     runs: Runs
     pooled: Pooled
     noise: Noise
@@ -56,7 +59,7 @@ class Algebra:
 
     @cached_property
     def student_factor(self) -> Tensor:
-        """By how much the runs have rescaled the variances of a Student-t process; else 1."""
+        """By how much the runs have rescaled the variances of a Student-t process: (D20)."""
         if self.df is None:
             return torch.ones_like(self._misfit)
         return (self.df - 2 + self._misfit + self.floor_misfit) / (self.df - 2 + len(self.runs.y))
@@ -70,9 +73,19 @@ class Algebra:
 
     @cached_property
     def log_likelihood(self) -> Tensor:
-        """The log density of all runs."""
+        """The log density of all runs, in the units of Y: (D1) and (D3)."""
         log_det = self.pooled.log_det + 2 * self.gaussian.cholesky.diagonal().log().sum()
-        return log_density(self._misfit, log_det, len(self.runs.y), self.df)
+        slopes = self.response.slope(self.runs.y)
+        on_gp_scale = log_density(self._misfit, log_det, len(self.runs.y), self.df)
+        return on_gp_scale - slopes[slopes > 0].log().sum()
+
+    def observe(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, floor: Tensor) -> Kriging:
+        """`gaussian` after further runs, which are in the units of Y, in O(n²) each."""
+        gaussian, response = self.gaussian, self.response
+        given = None if Yvar is None else response.gp_variance(Y, Yvar)[:, 0].clamp_min(floor)
+        for run in zip(X, response.to_gp(Y[:, 0]), self.noise(X) if given is None else given):
+            gaussian = gaussian.observe(*run)
+        return gaussian
 
     def leave_one_out(self) -> LeftOut:
         """Leave out each site with all its runs, in O(n³)."""

@@ -4,9 +4,11 @@ from scipy import stats
 from torch.autograd import gradcheck
 
 from botorch_hetgp import HetGP, HetTP
-from botorch_hetgp.mlls.density import Factorization
-from botorch_hetgp.mlls.noise_terms import ConstantNoise, GivenNoise, JointNoise, LaplaceNoise
-from tests.oracles import KERNELS, close, correlation, runs
+from botorch_hetgp.fitting.factorization import Factorization
+from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm
+from botorch_hetgp.fitting.treatments.joint import JointTerm
+from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
+from tests.oracles import KERNELS, close, correlation, problem_of, runs
 
 
 def jittered(problem, names):
@@ -29,18 +31,18 @@ def as_function(objective, names):
 
 
 TERMS = {
-    "given": (lambda a, mean: GivenNoise(-a.log() - 2), []),
-    "constant": (lambda a, mean: ConstantNoise(a, 0.0), ["noise"]),
+    "given": (lambda a, mean: GivenTerm(-a.log() - 2), []),
+    "constant": (lambda a, mean: ConstantTerm(a, 0.0), ["noise"]),
     "laplace": (
-        lambda a, mean: LaplaceNoise(a, 0.0, mean),
+        lambda a, mean: LaplaceTerm(a, 0.0, mean),
         ["noise_lengthscale", "noise_outputscale", "latent"],
     ),
     "joint": (
-        lambda a, mean: JointNoise(a, mean, -torch.inf),
+        lambda a, mean: JointTerm(a, mean, -torch.inf),
         ["noise_ratio", "smoothing", "latent"],
     ),
     "guarded": (
-        lambda a, mean: JointNoise(a, mean, torch.inf),
+        lambda a, mean: JointTerm(a, mean, torch.inf),
         ["noise_lengthscale", "smoothing", "latent"],
     ),
 }
@@ -52,23 +54,23 @@ TERMS = {
     [(HetGP, "matern52", None), (HetTP, "matern32", -1.0), (HetTP, "gaussian", None)],
 )
 def test_every_objective_passes_gradcheck(term, cls, kernel, mean, device):
-    problem = cls(*runs(8, counts=(1, 3), device=device), kernel=kernel, mean=mean)._problem()
+    problem = problem_of(cls(*runs(8, counts=(1, 3), device=device), kernel=kernel, mean=mean))
     make, names = TERMS[term]
     raw = jittered(problem, names)
     if term == "guarded":
         # Nearly flat latents have a positive log density, which the guard drops.
         raw["latent"] = 0.02 * raw["latent"] + (mean or -1)
-    function = as_function(problem.objective(make(problem.sample.counts, mean)), list(raw))
+    function = as_function(problem.objective(make(problem.data.counts, mean)), list(raw))
     assert gradcheck(function, [value.requires_grad_() for value in raw.values()])
 
 
 def test_the_gradient_holds_across_blocks_and_at_the_noise_floor():
-    problem = HetGP(*runs(420, 4, counts=(1, 1)))._problem()
+    problem = problem_of(HetGP(*runs(420, 4, counts=(1, 1))))
     make, names = TERMS["laplace"]
     raw = jittered(problem, names)
     raw["latent"] -= 16
     raw["lengthscale"] -= 2
-    function = as_function(problem.objective(make(problem.sample.counts, None)), list(raw))
+    function = as_function(problem.objective(make(problem.data.counts, None)), list(raw))
     assert gradcheck(function, [value.requires_grad_() for value in raw.values()], fast_mode=True)
 
 
@@ -76,9 +78,9 @@ def test_the_gradient_holds_across_blocks_and_at_the_noise_floor():
 def test_the_laplace_objective_equals_its_formula_on_all_rows(kernel):
     X, Y = runs(9, counts=(1, 4))
     model = HetGP(X, Y, kernel=kernel, warp=False, mean=0.4)
-    problem, replicates = model._problem(), model.replicates
+    problem, replicates = problem_of(model), model.replicates
     raw = jittered(problem, TERMS["laplace"][1])
-    counts = problem.sample.counts
+    counts = problem.data.counts
 
     def covariance(P, prefix):
         r = (P[:, None] - P).abs() / raw[prefix + "lengthscale"].exp()
@@ -92,7 +94,7 @@ def test_the_laplace_objective_equals_its_formula_on_all_rows(kernel):
     K = covariance(X, "") + h.exp()[replicates.index].diag()
     expected = stats.multivariate_normal([0.4] * len(X), K).logpdf(Y[:, 0])
     expected += -weights @ K_g @ weights / 2 - B.logdet() / 2 + 2 * (h.mean() - h.mean().exp())
-    close(problem.objective(LaplaceNoise(counts, 0.0, None))(raw)[0], expected)
+    close(problem.objective(LaplaceTerm(counts, 0.0, None))(raw)[0], expected)
 
 
 @pytest.mark.parametrize("n", [5, 257, 400])
@@ -100,4 +102,4 @@ def test_the_blocked_inverse_reads_only_the_lower_triangle(n, device):
     A = torch.randn(n, n, dtype=torch.float64, device=device)
     K = A @ A.T + torch.eye(n, device=device)
     factorization = Factorization(K.tril() + torch.full_like(K, torch.nan).triu(1), A[0], 0.0)
-    close(factorization.sensitivity(0 * A[0]), -K.inverse() / 2, atol=1e-11)
+    close(factorization.covariance_gradient(0 * A[0]), -K.inverse() / 2, atol=1e-11)

@@ -7,7 +7,7 @@ fit would give up anything else to get there. A floor under the noise takes that
 import numpy as np
 from torch import Tensor
 
-from botorch_hetgp.mlls.objective import Sample
+from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.response.scales import Response
 
 # Two equal responses can be chance, also in six printed digits. Three are a tie.
@@ -50,12 +50,12 @@ def rounding_variance(y: Tensor, site_index: Tensor, response: Response) -> floa
     return float(response.to_gp(ends).diff()) ** 2 / 12
 
 
-def latent_floor(sample: Sample, constant_noise: float) -> float:
+def latent_floor(data: SiteData, constant_noise: float) -> float:
     """The floor for noise that varies, given the variance that a constant noise would have."""
     floor = _SHARE_OF_CONSTANT * constant_noise
-    variances = (sample.within_ss / (sample.counts - 1))[sample.within_ss > 0]
+    variances = (data.within_ss / (data.counts - 1))[data.within_ss > 0]
     if len(variances) >= _EVIDENCE_SITES:
-        if ((sample.within_ss == 0) & (sample.counts >= _TIE)).any():
+        if ((data.within_ss == 0) & (data.counts >= _TIE)).any():
             floor = _SHARE_BESIDE_STEP * constant_noise
         floor = min(floor, float(variances.quantile(_EVIDENCE_QUANTILE)) / _EVIDENCE_MARGIN)
-    return max(floor, sample.floor)
+    return max(floor, data.floor)

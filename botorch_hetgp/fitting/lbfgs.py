@@ -14,8 +14,7 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_hetgp.mlls.hyperparameters import from_raw
-from botorch_hetgp.mlls.noise_terms import Raw
+from botorch_hetgp.fitting.hyperparameters import Raw, from_raw
 
 # A search has converged when this many iterations together gain less than its tolerance.
 _WINDOW = 3
@@ -112,8 +111,10 @@ class _Layout:
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.start + self.step * x[self.index]
 
-    def split(self, values: np.ndarray, like: Tensor) -> Raw:
-        return dict(zip(self.blocks, torch.as_tensor(values, device=like.device).split(self.sizes)))
+    def split(self, values: np.ndarray, template: Tensor) -> Raw:
+        return dict(
+            zip(self.blocks, torch.as_tensor(values, device=template.device).split(self.sizes))
+        )
 
     def log_prior(self, values: np.ndarray, raw: Raw) -> tuple[float, np.ndarray]:
         """The log prior density, up to a constant, and its gradient in the raw values."""
@@ -158,13 +159,13 @@ def _thread_pools() -> ThreadpoolController:
 def maximize(
     objective: Callable[[Raw], tuple[Tensor, Raw]],
     blocks: dict[str, Block],
-    like: Tensor,
+    template: Tensor,
     *,
     max_iterations: int,
     tolerance: float,
     on_evaluation: Callable[[], object],
 ) -> Optimum:
-    """Maximise `objective` plus the priors of `blocks`, on the device of `like`.
+    """Maximise `objective` plus the priors of `blocks`, on the device of `template`.
 
     `tolerance` is in units of log density, so it means the same for any unit or amount of data.
     """
@@ -176,7 +177,7 @@ def maximize(
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal start_loss, refusals
         values = layout.values(x)
-        raw = layout.split(values, like)
+        raw = layout.split(values, template)
         with torch.inference_mode():
             value, gradients = objective(raw)
             result = torch.cat([*(gradients[name] for name in blocks), value.view(1)]).cpu().numpy()
@@ -223,4 +224,4 @@ def maximize(
     if ending is Ending.CONVERGED and refusals:
         slope = np.clip(x - loss(x)[1], lower, upper) - x
         ending = Ending.STALLED if np.abs(slope).max() > _STEEP else ending
-    return Optimum(layout.split(layout.values(x), like), -best, ending)
+    return Optimum(layout.split(layout.values(x), template), -best, ending)

@@ -1,0 +1,1 @@
+"""All of fitting: from a model's runs and options to its state."""

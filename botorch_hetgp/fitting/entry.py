@@ -1,0 +1,114 @@
+"""Fit a model, and update it with new runs."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
+
+from botorch.exceptions import UnsupportedError
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from botorch_hetgp.checks import ArrayLike, as_runs
+from botorch_hetgp.fitting.problem import MAX_ITERATIONS
+from botorch_hetgp.runs import Runs
+
+
+class Fittable:
+    """What fitting needs of a model of the family."""
+
+    runs: Runs
+
+    @abstractmethod
+    def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
+        """Fit in place, if `warm` from the present fit. A fit that raises changes nothing."""
+
+    @abstractmethod
+    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
+        """A copy with these checked runs too, whose posterior is updated now or built when used."""
+
+
+ModelT = TypeVar("ModelT", bound=Fittable)
+
+
+def check_member(model: object, function: str) -> None:
+    """Refuse a model that is not of this package's family."""
+    if not isinstance(model, Fittable):
+        raise TypeError(
+            f"{function} takes a HetGP, HomGP, HetTP, HomTP or StochasticKriging, but got a "
+            f"{type(model).__name__}. For a ModelListGP, call it on each of its models."
+        )
+
+
+def fit_hetgp(
+    model: ModelT, *, max_iterations: int = MAX_ITERATIONS, progress: bool = True
+) -> ModelT:
+    """Fit any model of the family, in place. The fit is deterministic.
+
+    Args:
+        model: The model. Any earlier fit is discarded.
+        max_iterations: The limit for each search. Reaching it gives an `OptimizationWarning`.
+        progress: Whether a fit that takes over three seconds shows a bar on a terminal.
+
+    Returns:
+        `model`, in eval mode.
+    """
+    check_member(model, "fit_hetgp")
+    model.refit(warm=False, max_iterations=max_iterations, progress=progress)
+    return model
+
+
+def update_hetgp(
+    model: ModelT,
+    X: ArrayLike,
+    Y: ArrayLike,
+    Yvar: ArrayLike | None = None,
+    *,
+    refit: bool = True,
+    max_iterations: int = MAX_ITERATIONS,
+    progress: bool = True,
+) -> ModelT:
+    """A new model with further runs. The old one is left as it was.
+
+    The refit starts from the old fit. Each time the runs have grown by a quarter, a fit from
+    scratch is made too, and the better one is kept.
+
+    Args:
+        model: Any model of the family.
+        X: `q x d` settings, which may lie outside the old range.
+        Y: `q x 1` responses.
+        Yvar: Their `q x 1` variances, if and only if the model was given `train_Yvar`.
+        refit: False keeps the hyperparameters and the noise function, and costs O(n²) a run.
+        max_iterations: As for `fit_hetgp`.
+        progress: As for `fit_hetgp`.
+    """
+    check_member(model, "update_hetgp")
+    runs = as_runs(X, Y, Yvar, template=model.runs.X)
+    if (Yvar is None) != (model.runs.variance is None):
+        raise ValueError(
+            "The model was given the variances of its runs. Pass Yvar for the new ones too."
+            if Yvar is None
+            else "The model estimates its noise, so it cannot use Yvar. Leave it out, or build a "
+            "HetGP with train_Yvar for all runs."
+        )
+    updated = model.extended(*runs, update_algebra=not refit)
+    if refit:
+        updated.refit(warm=True, max_iterations=max_iterations, progress=progress)
+    return updated
+
+
+def iterations_for_botorch(
+    mll: MarginalLogLikelihood, optimizer_kwargs: Mapping[str, Any] | None = None, **kwargs: Any
+) -> int:
+    """The limit on iterations among the arguments of `fit_gpytorch_mll`. Others are refused."""
+    remaining = dict(optimizer_kwargs or {})
+    options = dict(remaining.pop("options", None) or {})
+    max_iterations = options.pop("maxiter", None)
+    # The fit is deterministic and picks its own starts, so retries have nothing to add.
+    moot = ("max_attempts", "pick_best_of_all_attempts")
+    refused = [*remaining, *options, *(k for k, v in kwargs.items() if v and k not in moot)]
+    if refused or type(mll).__name__ == "LeaveOneOutPseudoLikelihood":
+        raise UnsupportedError(
+            f"{type(mll.model).__name__} has its own objective and optimiser, and cannot use "
+            f"{', '.join(refused) or type(mll).__name__}. Call fit_hetgp(model)."
+        )
+    return MAX_ITERATIONS if max_iterations is None else max_iterations

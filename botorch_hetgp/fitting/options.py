@@ -1,0 +1,99 @@
+"""What a user chose for a model, and what those choices make of its runs and its state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.fitting.floors import rounding_variance
+from botorch_hetgp.fitting.hyperparameters import Spec
+from botorch_hetgp.fitting.problem import Problem, State, kernel_of
+from botorch_hetgp.fitting.site_data import SiteData
+from botorch_hetgp.fitting.treatments.base import NoiseTreatment
+from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.noise import Noise
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.scales import RESPONSES, Response
+from botorch_hetgp.runs import Runs
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The checked arguments of a model, but for its runs. They are those of `HetGP`.
+
+    Attributes:
+        specs: Of each hyperparameter that the model has.
+    """
+
+    treatment: NoiseTreatment
+    bounds: list[list[float]] | None
+    response: str
+    kernel: str
+    ard: bool
+    mean: float | None
+    specs: dict[str, Spec]
+
+    def keywords(self) -> dict[str, Any]:
+        """The constructor's keywords, as plain values."""
+        own = {
+            name: value for name, value in vars(self).items() if name not in ("treatment", "specs")
+        }
+        return {**own, "warp": False, **self.treatment.keywords, **self.specs}
+
+    def box(self, runs: Runs) -> Tensor:
+        """`bounds`, or else the range of the runs."""
+        sites = runs.replicates.sites
+        return (
+            torch.stack(tuple(sites.aminmax(dim=0)))
+            if self.bounds is None
+            else sites.new_tensor(self.bounds)
+        )
+
+    def kernel_name(self, state: State) -> str:
+        """`kernel`, or the one that the fit chose."""
+        return list(FAMILIES)[int(state["kernel_index"])] if self.kernel == "auto" else self.kernel
+
+    def scale(self, runs: Runs, state: State | None = None) -> Response:
+        """The `Response`, with the law of the errors that the state holds, if any."""
+        stored = (state or {}).get("error_quantiles")
+        return RESPONSES[self.response](
+            ErrorLaw.normal(runs.y) if stored is None else ErrorLaw(stored)
+        )
+
+    def problem(self, runs: Runs, kernel: str) -> Problem:
+        """The problem of fitting these runs with this kernel."""
+        response = self.scale(runs)
+        seen = runs.on_gp_scale(response)
+        data = SiteData.of(seen, self.box(runs))
+        if self.treatment.learns_noise and "fixed" not in self.specs.get("noise", {}):
+            rounding = rounding_variance(runs.y, runs.replicates.index, response)
+            data = data.with_floor(rounding, student="df" in self.specs)
+        return Problem(seen, data, FAMILIES[kernel], self.specs, self.mean, self.ard)
+
+    def algebra(
+        self, runs: Runs, state: State, noise: Noise | None = None, gaussian: Kriging | None = None
+    ) -> Algebra:
+        """The posterior given `runs`. An update may pass the `noise` and the `gaussian` it has."""
+        family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
+        noise = noise or self.treatment.noise_function(state, family)
+        runs, sites = runs.on_gp_scale(response), runs.replicates.sites
+        if gaussian is None or (runs.variance is not None and runs.variance.isnan().any()):
+            site_noise = noise(sites)
+        else:
+            # The noise function costs O(n³) at all sites, and an update already knows its values.
+            site_noise = gaussian.site_variance * runs.replicates.counts
+        pooled = runs.pooled(site_noise, state["noise_floor"])
+        gaussian = gaussian or Kriging.build(
+            kernel_of(state, family),
+            state["outputscale"],
+            sites,
+            pooled.means,
+            pooled.variance,
+            known_mean=self.mean,
+            noise=noise,
+        )
+        student = state.get("df"), state.get("floor_misfit", 0.0)
+        return Algebra(response, runs, pooled, noise, gaussian, *student)

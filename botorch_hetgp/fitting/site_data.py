@@ -1,0 +1,83 @@
+"""The runs as a fit sees them: by site, and with the scales by which X and Y are judged."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.box import box_width
+
+# The least variance of a run, as a share of the variance of Y. It stays well above the jitter.
+LEAST_NOISE = 1e-8
+
+# The warp bends only where there are data. It reaches a side of the box that the data come this
+# near, which keeps the integrals over the box in one piece.
+_NEAR_SIDE = 0.05
+
+# Responses that vary by less than this share of their size differ only by rounding.
+_CONSTANT = 1e-14
+
+# Fourth powers of Y occur, which beyond this scale would leave float64.
+_LARGEST_SCALE = 1e60
+
+
+@dataclass(frozen=True, eq=False)
+class SiteData:
+    """The data of a fit.
+
+    Attributes:
+        sites: `n x d`.
+        counts: `n`, as floats.
+        means: `n`.
+        within_ss: `n`.
+        span: The `2 x d` box that holds the sites and that the warp sees as the unit cube.
+        width: The `d` lengths by which lengthscales are judged.
+        variance: The variance by which signal and noise are judged.
+        floor: The least variance of a run.
+        spread_to_floor: Whether each site's runs count as spread at least as widely as the floor.
+            A Student-t process needs that, since it rescales all its variances, the floor too,
+            to the spread that it sees.
+    """
+
+    sites: Tensor
+    counts: Tensor
+    means: Tensor
+    within_ss: Tensor
+    span: Tensor
+    width: Tensor
+    variance: float
+    floor: float
+    spread_to_floor: bool = False
+
+    @classmethod
+    def of(cls, runs: Runs, bounds: Tensor) -> "SiteData":
+        """Judge the scales of X and Y from the runs and their `2 x d` box."""
+        by_site = runs.replicates
+        reach = torch.stack(tuple(by_site.sites.aminmax(dim=0)))
+        box = torch.stack([torch.minimum(bounds[0], reach[0]), torch.maximum(bounds[1], reach[1])])
+        width = box_width(box)
+        span = torch.where((reach - box).abs() <= _NEAR_SIDE * width, box, reach)
+        span[1] = torch.where(span[1] > span[0], span[1], span[0] + width)
+
+        size = float(runs.y.abs().max())
+        spread = float((runs.y / (size or 1)).std()) * size
+        if spread <= _CONSTANT * size:
+            given = 0.0 if runs.variance is None else float(runs.variance.nan_to_num().mean())
+            spread = math.sqrt(given) or size or 1.0
+        if not 1 / _LARGEST_SCALE < spread < _LARGEST_SCALE:
+            raise ValueError(
+                f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
+            )
+        columns = by_site.sites, by_site.counts.to(runs.y), by_site.means, by_site.within_ss
+        return cls(*columns, span, width, spread**2, LEAST_NOISE * spread**2)
+
+    def with_floor(self, floor: float, *, student: bool) -> "SiteData":
+        """These data with at least this floor, for a Gaussian or a Student-t process."""
+        return replace(self, floor=max(self.floor, floor), spread_to_floor=student)
+
+    @property
+    def added_ss(self) -> Tensor:
+        """What `spread_to_floor` adds to each site's sum of squares."""
+        return (self.counts * self.floor - self.within_ss).relu() * self.spread_to_floor

@@ -1,0 +1,71 @@
+"""How an objective gets the log noise h at the sites, and what it pays for it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from botorch_hetgp.fitting.hyperparameters import Raw
+
+
+class TermShare(NamedTuple):
+    """A term's share of the objective, and the whole objective's gradients through the term.
+
+    `by_covariance` is the gradient in the covariance matrix of the noise process.
+    """
+
+    value: Tensor | float
+    gradients: Raw
+    by_covariance: Tensor | None = None
+
+
+# From the log likelihood and its gradient in h.
+Backward = Callable[[Tensor, Tensor], TermShare]
+
+
+def noise_prior(log_noise: Tensor, log_variance: float) -> tuple[Tensor, Tensor]:
+    """A log prior on the mean of h, and its gradient in each entry: (D8).
+
+    It is that of a noise variance drawn from a gamma law with shape 2 and mean exp(`log_variance`).
+    Without replicates the likelihood is flat as the noise goes to zero, and this prior tips the
+    fit away from taking all noise for signal.
+    """
+    excess = log_noise.mean() - log_variance
+    ratio = excess.exp()
+    return 2 * (excess - ratio), (1 - ratio) * (2 / len(log_noise))
+
+
+class NoiseTerm(ABC):
+    """The noise's part of an objective."""
+
+    @abstractmethod
+    def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
+        """h (`n`), given the covariance matrix of the noise process if there is one."""
+
+
+class GivenTerm(NoiseTerm):
+    """h is known. Its gradient is still reported, as `log_noise`."""
+
+    def __init__(self, log_noise: Tensor) -> None:
+        self._log_noise = log_noise
+
+    def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
+        return self._log_noise, lambda _, gradient: TermShare(0.0, {"log_noise": gradient})
+
+
+class ConstantTerm(NoiseTerm):
+    """h is the one parameter `noise`. Without a `log_variance` it has no prior."""
+
+    def __init__(self, counts: Tensor, log_variance: float | None) -> None:
+        self._n, self._log_variance = len(counts), log_variance
+
+    def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
+        def backward(log_likelihood: Tensor, gradient: Tensor) -> TermShare:
+            by_noise = gradient.sum(0, keepdim=True)
+            if self._log_variance is None:
+                return TermShare(0.0, {"noise": by_noise})
+            prior, by_prior = noise_prior(raw["noise"], self._log_variance)
+            return TermShare(prior, {"noise": by_noise + by_prior})
+
+        return raw["noise"].expand(self._n), backward

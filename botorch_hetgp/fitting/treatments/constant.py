@@ -1,0 +1,24 @@
+"""One noise variance for all settings."""
+
+from botorch_hetgp.fitting.hyperparameters import Hyperparameter
+from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.starts import fit_constant
+from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
+from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kriging.noise import FlatNoise, floored
+
+
+class ConstantNoise(NoiseTreatment):
+    """The variance of a run is the one hyperparameter `noise`."""
+
+    def __init__(self, noise: Hyperparameter = None) -> None:
+        super().__init__(noise=noise)
+
+    def unfitted(self, problem: Problem) -> Fit:
+        return Fit(problem.unsearched([*problem.signal_names, "noise"]))
+
+    def fit(self, problem: Problem, earlier: Earlier | None) -> Fit:
+        return Fit(fit_constant(problem, earlier.raw if earlier else None))
+
+    def noise_function(self, state: State, family: Family) -> FlatNoise:
+        return FlatNoise(floored(state["noise"].log(), state["noise_floor"].log()).exp())

@@ -1,0 +1,119 @@
+"""The default treatment: a latent log noise, fitted so that it does not take signal for noise.
+
+Where a response is flat but for one peak, the Laplace objective is highest when it calls the peak
+noise: a signal variance large enough for the peak costs too much in the flat part. More starts do
+not help, since that is the true optimum. So a guard asks the fit to predict its sites about as well
+as a fit with constant noise, the *baseline*. If it does not, the noise is fitted again with the
+signal *anchored* at the baseline's.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from botorch_hetgp.fitting.choice import CLEARLY, SiteErrors, best_fit
+from botorch_hetgp.fitting.floors import latent_floor
+from botorch_hetgp.fitting.hyperparameters import Raw
+from botorch_hetgp.fitting.lbfgs import Optimum
+from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
+from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment, ProcessTreatment
+from botorch_hetgp.fitting.treatments.constant import ConstantNoise
+from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, fit_latent, refit_latent
+from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kriging.noise import ProcessNoise
+
+# The baseline's signal variance is an average over the flat part and the peak. Under the larger
+# noise at the peak, it would flatten that peak.
+_ANCHOR_GAIN = 2.0
+
+
+class _Baseline(NamedTuple):
+    """A fit with constant noise, and its mean squared error when it was `made` and `now`."""
+
+    raw: Raw
+    made: float
+    now: float
+
+
+def _errors(treatment: NoiseTreatment, problem: Problem, fit: Fit) -> SiteErrors:
+    state, data = problem.state(fit), problem.data
+    noise = treatment.noise_function(state, problem.family)(data.sites)
+    return SiteErrors.of(problem.kriging(state, noise), data.counts)
+
+
+def _baseline_error(problem: Problem, raw: Raw) -> float:
+    return _errors(ConstantNoise(), problem, Fit(Optimum(raw, 0.0))).mean_square
+
+
+def _kept_baseline(problem: Problem, earlier: Earlier | None) -> _Baseline | None:
+    """That of an earlier fit, unless new runs have clearly changed its error."""
+    if earlier is None or "baseline" not in earlier.state:
+        return None
+    sizes = {name: len(earlier.raw[name]) for name in problem.signal_names} | {"noise": 1}
+    raw = dict(zip(sizes, earlier.state["baseline"].split(list(sizes.values()))))
+    made, now = float(earlier.state["baseline_error"]), _baseline_error(problem, raw)
+    return _Baseline(raw, made, now) if made / CLEARLY <= now <= made * CLEARLY else None
+
+
+class LaplaceNoise(ProcessTreatment):
+    """The log noise is a GP that is integrated out by Laplace's method."""
+
+    def _as_fit(self, problem: Problem, optimum: Optimum) -> Fit:
+        data = problem.data
+        return Fit(optimum, {"noise_sites": data.sites, "noise_nugget": 2 / data.counts})
+
+    def unfitted(self, problem: Problem) -> Fit:
+        return self._as_fit(problem, problem.unsearched([*problem.signal_names, *LATENT_NAMES]))
+
+    def noise_function(self, state: State, family: Family) -> ProcessNoise:
+        return ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
+
+    def fits(self, problem: Problem, earlier: Earlier | None, fresh: bool) -> list[Fit]:
+        # A warm and a fresh fit must share one floor, or their objectives could not be compared.
+        return [self.fit(problem, earlier, fresh=fresh)]
+
+    def fit(self, problem: Problem, earlier: Earlier | None, *, fresh: bool = True) -> Fit:
+        baseline, rough = None if fresh else _kept_baseline(problem, earlier), []
+        if baseline is None:
+            rough = rough_constant_fits(problem)
+            constant = refine_constant(problem, rough[0])
+            if not math.isfinite(constant.value):
+                return Fit(constant)
+            error = _baseline_error(problem, constant.raw)
+            baseline = _Baseline(constant.raw, error, error)
+        data = problem.data
+        floor = latent_floor(data, float(baseline.raw["noise"].exp()))
+        problem = replace(problem, data=replace(data, floor=floor))
+
+        optima = [fit_latent(problem, self.noise_mean, raw) for raw in rough] if fresh else []
+        if earlier is not None:
+            log_noise = earlier.log_noise(data.sites)
+            optima.append(refit_latent(problem, self.noise_mean, earlier.raw, log_noise))
+        errors_of, anchored = partial(_errors, self, problem), False
+        fit = best_fit([(each.value, self._as_fit(problem, each)) for each in optima], errors_of)
+        if math.isfinite(fit.optimum.value) and (errors := errors_of(fit)).lose_signal(
+            baseline.now
+        ):
+            rival = self._as_fit(problem, self._fit_anchored(problem, baseline.raw))
+            if errors.lose_signal(errors_of(rival).mean_square):
+                fit, anchored = rival, True
+        record = {"noise_floor": floor, "anchored": anchored, "baseline_error": baseline.made}
+        buffers = {name: data.means.new_tensor(value) for name, value in record.items()}
+        buffers["baseline"] = torch.cat(list(baseline.raw.values()))
+        return Fit(fit.optimum, fit.buffers | buffers)
+
+    def _fit_anchored(self, problem: Problem, baseline: Raw) -> Optimum:
+        """Fit the noise alone, with the signal held at the baseline's."""
+        held = {name: baseline[name] for name in problem.signal_names if name != "df"}
+        if not problem.specs["outputscale"].keys() & {"fixed", "prior"}:
+            held["outputscale"] = held["outputscale"] + math.log(_ANCHOR_GAIN)
+        # A Student-t process would slip the anchor by rescaling the signal and the noise together.
+        specs = {name: spec for name, spec in problem.specs.items() if name != "df"}
+        optimum = fit_latent(replace(problem, specs=specs, held=held), self.noise_mean, baseline)
+        if "df" in problem.specs:
+            return fit_latent(replace(problem, held=optimum.raw), self.noise_mean, baseline)
+        return optimum

@@ -1,0 +1,90 @@
+"""The Laplace objective for a latent log noise, and the searches over it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.fitting.hyperparameters import Raw
+from botorch_hetgp.fitting.lbfgs import Optimum
+from botorch_hetgp.fitting.problem import NOISE_SMOOTHNESS, TOLERANCE, Problem
+from botorch_hetgp.fitting.starts import log_chi_square_bias
+from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoiseTerm, TermShare, noise_prior
+from botorch_hetgp.fitting.treatments.smoother import Smoother
+
+LATENT_NAMES = ("noise_lengthscale", "noise_outputscale", "latent")
+
+# An update's search may stop early, since the next update goes on from it.
+_WARM_TOLERANCE = 10 * TOLERANCE
+
+# A scoring step is linear in a squared error, so one wild run would overshoot its log by far.
+_LONGEST_STEP = 10
+
+# A squared error can round to zero or below, which has no log.
+_LEAST_ERROR = 1e-8
+
+
+class LaplaceTerm(NoiseTerm):
+    """The latent GP, integrated out by Laplace's method with the Fisher information a/2.
+
+    With s = 2/a, the term is -½ αᵀ K_g α - ½ log |B|: (D11).
+    """
+
+    def __init__(self, counts: Tensor, log_variance: float, mean: float | None) -> None:
+        self._nugget, self._log_variance, self._mean = 2 / counts, log_variance, mean
+
+    def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
+        assert covariance is not None
+        smoother = Smoother(covariance, raw["latent"], self._nugget, self._mean)
+        B = smoother.B
+
+        def backward(log_likelihood: Tensor, by_log_noise: Tensor) -> TermShare:
+            prior, by_prior = noise_prior(smoother.log_noise, self._log_variance)
+            by_log_noise = by_log_noise + by_prior
+            roughness = B.misfit - smoother.residual.dot(B.weights)
+            by_weights = torch.addcmul(smoother.residual, self._nugget, by_log_noise, value=-1)
+            by_latent, by_B = smoother.backward(by_log_noise, by_weights, B.weights)
+            by_scale = (  # (D12)
+                (B.misfit - len(by_latent)) / 2
+                - by_weights.dot(B.weights)
+                - by_B.diagonal().dot(self._nugget)
+            )
+            gradients = {"latent": by_latent, "noise_outputscale": by_scale.view(1)}
+            return TermShare(prior.sub_(roughness + B.log_det, alpha=0.5), gradients, by_B)
+
+        return smoother.log_noise, backward
+
+
+def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
+    """Each site's expected mean of (y - f)², as a multiple of its noise variance: (D14)."""
+    signal = {name: raw[name] for name in problem.signal_names}
+    _, gradients = problem.objective(GivenTerm(log_noise))(signal)
+    return (1 + 2 * gradients["log_noise"] / problem.data.counts).clamp_min(_LEAST_ERROR)
+
+
+def _search(problem: Problem, mean: float | None, start: Raw, tolerance: float) -> Optimum:
+    term = LaplaceTerm(problem.data.counts, problem.log_variance, mean)
+    blocks = problem.blocks([*problem.signal_names, *LATENT_NAMES], start)
+    return problem.maximize(term, blocks, tolerance=tolerance)
+
+
+def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
+    """Search from a fit with constant noise, and from the logs of its squared residuals."""
+    counts = problem.data.counts
+    log_noise = constant["noise"].expand(len(counts))
+    errors = _squared_errors(problem, constant, log_noise)
+    guesses = {
+        "noise_lengthscale": constant["lengthscale"] + math.log(NOISE_SMOOTHNESS),
+        "latent": log_noise + errors.log() - log_chi_square_bias(counts),
+    }
+    return _search(problem, mean, constant | problem.unless_started(guesses), TOLERANCE)
+
+
+def refit_latent(problem: Problem, mean: float | None, start: Raw, log_noise: Tensor) -> Optimum:
+    """Search from an earlier fit, whose log noise at the sites is given.
+
+    At an optimum, Δ is one Fisher scoring step from h, by (D14). Taking that step with the new
+    data leaves the latents of undisturbed sites where they were.
+    """
+    step = (_squared_errors(problem, start, log_noise) - 1).clamp_max(_LONGEST_STEP)
+    return _search(problem, mean, start | {"latent": log_noise + step}, _WARM_TOLERANCE)

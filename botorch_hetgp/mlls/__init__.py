@@ -1,1 +1,0 @@
-"""The objectives of a fit, their hand-written gradients, and the searches over them."""
