@@ -6,6 +6,7 @@ nav:
   - BoTorch and Ax: botorch-ax.md
   - Campaigns: campaigns.md
   - Method: method.md
+  - Derivations: derivations.md
   - From R's hetGP: from-r.md
   - API: api.md
   - Benchmarks: benchmarks.md

@@ -11,6 +11,9 @@ from torch import Tensor
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
+# A message names this many faulty rows, which keeps it to a line or two.
+_LISTED = 8
+
 
 def as_double(name: str, value: ArrayLike | float, device: torch.device | None = None) -> Tensor:
     """`value` in float64, on `device` or else where it already is. Gradients pass through."""
@@ -34,10 +37,10 @@ def as_double(name: str, value: ArrayLike | float, device: torch.device | None =
 def name_indices(mask: Tensor, noun: str = "row") -> str:
     """The true entries of `mask` in words, such as `rows 3 and 17`."""
     found = mask.nonzero().flatten()
-    listed = [str(index) for index in found[:8].tolist()]
+    listed = [str(index) for index in found[:_LISTED].tolist()]
     if len(found) == 1:
         return f"{noun} {listed[0]}"
-    last = f"{len(found) - 8} more" if len(found) > 8 else listed.pop()
+    last = f"{len(found) - _LISTED} more" if len(found) > _LISTED else listed.pop()
     return f"{noun}s {', '.join(listed)} and {last}"
 
 
@@ -54,6 +57,11 @@ def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
     return int(value)
+
+
+def as_seed(seed: int | None, template: Tensor) -> int:
+    """`seed`, or else one drawn from torch's generator on the device of `template`."""
+    return int(torch.randint(2**31, (), device=template.device)) if seed is None else seed
 
 
 def as_choice(name: str, value: Any, choices: Collection[str]) -> str:

@@ -37,11 +37,11 @@ def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:
     group = first = torch.zeros_like(rows)
     # Sorting whole rows is slow, and the first column usually tells the sites apart.
     for k in range(X.shape[1]):
-        levels, code = X[:, k].unique(return_inverse=True)
+        distinct, code = X[:, k].unique(return_inverse=True)
         if k > 0:
-            levels, code = (group * len(levels) + code).unique(return_inverse=True)
+            distinct, code = (group * len(distinct) + code).unique(return_inverse=True)
         group = code
-        first = rows.new_full((len(levels),), len(X)).scatter_reduce(0, group, rows, "amin")
+        first = rows.new_full((len(distinct),), len(X)).scatter_reduce(0, group, rows, "amin")
         if torch.equal(X[first[group]], X):
             break
     first, order = first.sort()

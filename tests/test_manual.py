@@ -1,17 +1,21 @@
 """The tutorials, the snippets of the README and the docs, and the benchmarks, all in small."""
 
 import importlib
+import math
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import jupytext
 import matplotlib.pyplot as plt
 import pytest
+import torch
 
 import botorch_hetgp
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
+from tests.oracles import close, tensor
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -35,15 +39,65 @@ def scratch(tmp_path, monkeypatch):
 def test_a_tutorial_opens_as_a_notebook_and_draws_its_figures(script):
     assert {cell.cell_type for cell in jupytext.read(script).cells} == {"markdown", "code"}
     runpy.run_path(str(script), run_name="__main__")
-    assert list(Path("figures").glob("*.png"))
+    promised = set(re.findall(r'"figures/(\w+\.png)"', script.read_text()))
+    assert {path.name for path in Path("figures").iterdir()} == promised
+    assert all(plt.imread(Path("figures", name))[..., :3].std() > 0.05 for name in promised)
+
+
+def run_page(name):
+    """The variables that the snippets of a page leave behind."""
+    namespace = {}
+    for snippet in SNIPPET.findall((ROOT / name).read_text()):
+        exec(compile(snippet, name, "exec"), namespace)
+    return SimpleNamespace(**namespace)
+
+
+def test_every_page_with_snippets_is_run_below():
+    run = re.findall(r'run_page\("(.*)"\)', Path(__file__).read_text())
+    assert sorted(ROOT / name for name in run) == sorted(PAGES)
+
+
+def test_the_readmes_loop_learns_the_mean_and_the_noise():
+    model = run_page("README.md").model
+    close(model.posterior([0.1, 0.5]).mean, tensor([0.6, 3.0]).sin(), atol=0.2)
+    assert model.noise_variance([[0.9]]) > 5 * model.noise_variance([[0.1]])
+    assert len(model.replicates.sites) < len(model.train_targets) / 2
+
+
+def test_the_contributors_examples_do_what_they_say():
+    page, x = run_page("CONTRIBUTING.md"), torch.linspace(2.4, 57.6, 200)
+    ratio = page.model.posterior(x).variance / page.model.noise_variance(x)
+    assert page.SignalToNoise(page.model)(page.proposal.X).exp() > 0.9 * ratio.max()
+    calm, wild = page.stepped.noise_variance([5.0, 30.0])
+    assert wild > 50 * calm
+    updated = botorch_hetgp.update_hetgp(page.stepped, [30.0] * 2, [300.0, -300.0])
+    assert updated.noise_variance([30.0]) > 2 * wild and updated.noise_variance([5.0]) == calm
+
+
+def test_the_models_page_fits_the_log_and_saves_its_model():
+    page = run_page("docs/models.md")
+    close(page.best.posterior([[0.5]]).mean, math.exp(2 + 0.3**2 / 2), rtol=0.15)
+    assert page.best.options.response == "log" and page.custom.constant_mean == 0
+    assert len(page.model.train_targets) == 135 and Path("fit.png").stat().st_size > 10_000
+
+
+def test_the_design_page_keeps_to_its_restrictions():
+    (x,) = run_page("docs/design.md").proposal.X
+    assert x.sum() <= 1.5 + 1e-8
+    close(20 * x[0], (20 * x[0]).round(), atol=1e-9)
+
+
+def test_the_campaigns_page_stores_what_it_was_told():
+    campaign = run_page("docs/campaigns.md").campaign
+    assert campaign.data()[1][-2:, 0].tolist() == [0.1, -0.3] and len(campaign.data()[1]) == 26
+    assert (len(campaign.failures()[1]), len(campaign.pending())) == (1, 0)
 
 
 @pytest.mark.filterwarnings("ignore:Optimization failed")
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.stem)
-def test_the_snippets_of_a_page_run_in_order(page):
-    namespace = {}
-    for snippet in SNIPPET.findall(page.read_text()):
-        exec(compile(snippet, str(page), "exec"), namespace)
+def test_the_botorch_and_ax_page_finds_good_settings():
+    page = run_page("docs/botorch-ax.md")
+    assert page.value >= page.acqf(page.model.replicates.sites[:, None]).quantile(0.9)
+    assert page.client.get_best_parameterization()[0]["rate"] < 1e-3
 
 
 def test_the_api_page_lists_every_public_name():
@@ -58,4 +112,8 @@ def test_a_benchmark_gives_its_tables(name):
     tables = dict(
         importlib.import_module(f"benchmarks.{name}").run(Options(None, "cpu", 1, quick=True))
     )
-    assert tables and all(text.count("\n") >= 2 for text in tables.values())
+    assert tables
+    for text in tables.values():
+        header, _, *rows = text.splitlines()
+        assert rows and all(row.count("|") == header.count("|") for row in rows)
+        assert all(re.search(r"\d", row) and not re.search(r"\b(nan|inf)\b", row) for row in rows)

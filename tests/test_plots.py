@@ -7,7 +7,7 @@ import pytest
 
 import botorch_hetgp as bh
 from botorch_hetgp import plots
-from tests.oracles import close, fitted, runs
+from tests.oracles import close, fitted, runs, tensor
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +42,41 @@ def test_a_fit_is_drawn_on_the_given_axes_in_the_users_units():
     close(mean, model.posterior(x).mean, atol=1e-6)
     with pytest.raises(ValueError, match="4 panels"):
         plots.plot_fit(fitted(), ax=ax)
+
+
+def heights(band, x):
+    """The lower and upper edge of a filled band at one of its own x."""
+    corners = band.get_paths()[0].vertices
+    return np.unique(corners[corners[:, 0] == x, 1])
+
+
+@pytest.mark.parametrize("response", ["identity", "log"])
+def test_bands_and_curves_are_the_models_own(response):
+    X, Y = runs(d=1)
+    model = bh.fit_hetgp(bh.HetGP(X, Y.exp(), response=response))
+    ax, p = plots.plot_fit(model), tensor([0.025, 0.975])
+    x = ax.lines[0].get_xdata()
+    close(heights(ax.collections[0], x[150]), bh.quantile(model, [[x[150]]], p))
+    close(heights(ax.collections[1], x[150]), model.posterior([[x[150]]]).quantile(p))
+    close(ax.lines[1].get_ydata(), Y.exp())
+    close(plots.plot_noise(model).lines[0].get_ydata(), model.noise_variance(x).sqrt())
+    acqf = bh.IMSPE(model, model.bounds)
+    curve = plots.plot_criterion(acqf, model.bounds).lines[0].get_ydata()
+    close(curve, acqf(tensor(x).view(-1, 1, 1)).exp())
+
+
+def test_a_slice_holds_the_other_inputs_where_it_says():
+    model = fitted(d=3)
+    ax = plots.plot_fit(model, inputs=[2], at=[0.2, 0.7, 0.0], names=["a", "b", "c"])
+    x, mean = ax.lines[0].get_data()
+    close(mean, model.posterior(np.c_[0 * x + 0.2, 0 * x + 0.7, x]).mean)
+    assert ax.get_xlabel() == "c\nat a = 0.2, b = 0.7"
+
+
+def test_a_design_shows_each_site_once():
+    X, _ = runs()
+    dots = plots.plot_design(X, [[0, 0], [1, 1]], inputs=[1, 0])[0].collections[0].get_offsets()
+    close(dots.data, fitted().replicates.sites.flip(-1))
 
 
 def test_a_plane_has_its_first_input_along_the_horizontal():

@@ -17,6 +17,10 @@ from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import Moments
 
+# Patience grows slowly with the horizon: 1.3 at h = 5. A longer one should replicate more, but
+# a gain that is concentrated in one run is soon lost by waiting.
+_PATIENCE_POWER = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
@@ -87,7 +91,7 @@ class Criterion(AcquisitionFunction):
         Paths that differ only in order gain the same, so without a limit a lookahead could put
         off a valuable new site for ever.
         """
-        return (horizon + 1) ** 0.15
+        return (horizon + 1) ** _PATIENCE_POWER
 
     def report(self, log_gain: Tensor) -> Tensor:
         """The value that a user sees for a log gain."""

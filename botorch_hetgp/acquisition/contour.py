@@ -22,15 +22,24 @@ from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.box import as_bounds
 
+# R's hetGP uses this variance for the band of the targeted MSE, on a standardised response.
+_BAND_VARIANCE = 0.05
+
+# Of the points that fill a box, few are in doubt; the rest would add only to the time of ICU.
+_FILLING, _REFERENCES = 4096, 256
+
+# A difference of variances means nothing below this share of them.
+_LEAST_SHARE = 1e-12
+
 
 def _as_threshold(threshold: float, response: Response) -> Tensor:
-    level = as_number("threshold", threshold)
-    if response.transformed and level <= 0:
+    threshold = as_number("threshold", threshold)
+    if response.transformed and threshold <= 0:
         raise ValueError(
-            f"threshold is {level:g}, but with response={response.name!r} the mean response is "
+            f"threshold is {threshold:g}, but with response={response.name!r} the mean response is "
             "above zero everywhere. Pass a positive threshold, in the units of Y."
         )
-    return response.law.quantiles.new_tensor(level)
+    return response.law.quantiles.new_tensor(threshold)
 
 
 def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tensor:
@@ -40,11 +49,11 @@ def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tens
         `... x m x 1` probabilities.
     """
     kriging, _, response = read_model(model)
-    X, level = as_points("X", X, kriging.sites), _as_threshold(threshold, response)
+    X, limit = as_points("X", X, kriging.sites), _as_threshold(threshold, response)
 
     def probability(chunk: Tensor) -> tuple[Tensor]:
         points = kriging.at(chunk, noise=response.transformed)
-        z = (response.crossing(level, points.noise) - points.mean) / points.variance.sqrt()
+        z = (response.crossing(limit, points.noise) - points.mean) / points.variance.sqrt()
         return (Standard(kriging.df).log_tail(z).exp(),)
 
     (probabilities,) = in_chunks(probability, X, len(kriging.sites))
@@ -56,14 +65,14 @@ class _ContourCriterion(Criterion):
         self, model: Model, threshold: float, *, X_pending: ArrayLike | None = None
     ) -> None:
         super().__init__(model, X_pending)
-        self._level = _as_threshold(threshold, self.response)
-        self.threshold = float(self._level)
+        self._threshold = _as_threshold(threshold, self.response)
+        self.threshold = float(self._threshold)
         # The units of Y in one unit of the GP, on the contour.
-        self._slope = float(self.response.slope(self.response.to_gp(self._level)))
+        self._slope = float(self.response.slope(self.response.to_gp(self._threshold)))
         self._standard = Standard(self.kriging.df)
 
     def _distance(self, points: Points) -> Tensor:
-        return (points.mean - self.response.crossing(self._level, points.noise)).abs()
+        return (points.mean - self.response.crossing(self._threshold, points.noise)).abs()
 
     def _log_fall(self, points: Points, variance: Tensor, ratio: Tensor) -> Tensor:
         """The log fall in Φ(-D/σ), when σ² is divided by 1 + `ratio`."""
@@ -153,7 +162,7 @@ class ContourTMSE(_ContourCriterion):
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
         self.bandwidth = (
-            math.sqrt(0.05) * self._spread * self._slope
+            math.sqrt(_BAND_VARIANCE) * self._spread * self._slope
             if bandwidth is None
             else as_number("bandwidth", bandwidth, least=0)
         )
@@ -194,11 +203,11 @@ class ContourICU(_ContourCriterion):
         if reference_X is not None and bounds is None and len(reference_X):
             self._reference = self.kriging.at(as_settings("reference_X", reference_X, sites))
         elif reference_X is None and bounds is not None:
-            unit = sites.new_tensor(qmc.Sobol(sites.shape[1], rng=0).random_base2(12))
+            unit = sites.new_tensor(qmc.Sobol(sites.shape[1], rng=0).random(_FILLING))
             lower, upper = as_bounds(bounds, sites)
             filling = self.kriging.at(lower.lerp(upper, unit), noise=self.response.transformed)
             z = self._distance(filling) / filling.variance.sqrt()
-            self._reference = filling[z.topk(256, largest=False).indices]
+            self._reference = filling[z.topk(_REFERENCES, largest=False).indices]
         else:
             raise ValueError(
                 "ContourICU sums over a region. Pass either reference_X, with at least one row, "
@@ -223,9 +232,9 @@ class ContourICU(_ContourCriterion):
                     if view.made is None
                     else view.made.to(squares) @ squares
                 )
-                variance = (variance - explained).clamp_min(1e-12 * variance)
+                variance = (variance - explained).clamp_min(_LEAST_SHARE * variance)
             fall = covariance.square() / (view.variance + view.points.noise).unsqueeze(-1)
-            ratio = fall / (variance - fall).clamp_min(1e-12 * variance)
+            ratio = fall / (variance - fall).clamp_min(_LEAST_SHARE * variance)
             return self._log_fall(reference, variance, ratio).logsumexp(-1)
 
         return score

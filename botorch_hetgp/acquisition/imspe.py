@@ -11,6 +11,9 @@ from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.space.box import as_bounds
 
+# IMSPE is not greedy, so it may put off a new site for all but the most worthless replicates.
+_PATIENCE = 100.0
+
 
 def integrated_variance(model: Model, bounds: ArrayLike) -> Tensor:
     """The IMSPE: the average of `model.posterior(x).variance` over the `2 x d` box.
@@ -49,13 +52,13 @@ class qIMSPE(Criterion):
         self.integrator = integrator(self.kriging, self.bounds)
 
     def patience(self, horizon: int) -> float:
-        return 100.0
+        return _PATIENCE
 
     def locate(self, X: Tensor) -> Points:
         return self.integrator.attach(self.kriging.at(X))
 
     def _surprise_overlaps(self, plan: Plan) -> Tensor:
-        """G for the plan's standardised surprises. The diagonal is each run's fall in turn."""
+        """G for the plan's standardised surprises. The diagonal is each run's fall: (D27)."""
         return plan.whitener @ self.integrator.overlap(plan.runs, plan.runs) @ plan.whitener.mT
 
     def log_gain(self, plan: Plan | None) -> LogGain:

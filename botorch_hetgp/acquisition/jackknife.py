@@ -17,6 +17,7 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.space.box import box_width
 
+# The criterion recovers from its dip at a site within a tenth of a lengthscale: 1/√100.
 _KEEP_OFF = 100.0
 
 

@@ -10,6 +10,12 @@ from torch import Tensor
 
 from botorch_hetgp.kriging.density import log_density
 
+# The ends and the size of the rule (D29). Its step of 1/12, times π/2, is the π/24 of its weights.
+_RULE = (-3.5, 3.0, 79)
+
+# Over a narrower gap, a difference of tails has fewer good digits than the midpoint rule.
+_NARROW = 1e-4
+
 
 @dataclass(frozen=True)
 class Standard:
@@ -23,13 +29,13 @@ class Standard:
         return log_density(z.square(), z.new_zeros(()), 1, df)
 
     def _log_tail_moment(self, z: Tensor, power: int) -> Tensor:
-        """log ∫ s^power pdf(z + s) ds over s > 0, for z >= 0.
+        """log ∫ s^power pdf(z + s) ds over s > 0, for z >= 0: (D29).
 
         Torch has no Student-t distribution function. A double-exponential rule, scaled to the
         decay of the density, gives nine digits however far out z is.
         """
         assert self.df is not None
-        t = torch.linspace(-3.5, 3.0, 79, dtype=z.dtype, device=z.device)
+        t = torch.linspace(*_RULE, dtype=z.dtype, device=z.device)
         decay = (self.df + 1) * z / (self.df - 2 + z.square()) + 1 / (1 + z)
         log_s = math.pi / 2 * t.sinh() - decay.detach().log().unsqueeze(-1)
         log_weights = (math.pi / 24 * t.cosh()).log() + (power + 1) * log_s
@@ -51,7 +57,7 @@ class Standard:
 
     def log_between(self, z: Tensor, gap: Tensor) -> Tensor:
         """log P(z < Z < z + gap), for z >= 0 and gap >= 0."""
-        narrow = gap * (1 + z) < 1e-4
+        narrow = gap * (1 + z) < _NARROW
         near = self.log_tail(z)
         difference = (self.log_tail(z + gap.masked_fill(narrow, 1.0)) - near).clamp_max(-1e-12)
         midpoint = self.log_pdf(z + gap / 2) + gap.clamp_min(1e-150).log()

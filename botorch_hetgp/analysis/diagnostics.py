@@ -13,7 +13,11 @@ from botorch_hetgp.models.posteriors import normal_scores
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.replicates import pool
 
-_INTERVAL = [0.025, 0.975]
+# The ends of a 95% interval.
+INTERVAL = [0.025, 0.975]
+
+# Some models form the covariance of all points in a call, so they get this many at a time.
+_CHUNK = 1000
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Errors:
     @classmethod
     def symmetric(cls, errors: Tensor, variance: Tensor, df: float | None = None) -> "Errors":
         """With the intervals of a normal, or of a Student-t with `df` degrees of freedom."""
-        limit = normal_scores(errors.new_tensor(_INTERVAL[1:]), df)
+        limit = normal_scores(errors.new_tensor(INTERVAL[1:]), df)
         return cls(errors, variance, errors.abs() <= limit * variance.sqrt())
 
     @property
@@ -64,7 +68,7 @@ class Errors:
 @torch.no_grad()
 def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
     """The errors at `N x d` settings with `N x 1` responses."""
-    parts = [model.posterior(chunk, observation_noise=True) for chunk in X.split(1000)]
+    parts = [model.posterior(chunk, observation_noise=True) for chunk in X.split(_CHUNK)]
     mean, variance = (torch.cat([getattr(p, name) for p in parts]) for name in ("mean", "variance"))
     if mean.shape != Y.shape:
         raise ValueError(
@@ -74,7 +78,7 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
     errors, variance = (Y - mean)[:, 0], variance[:, 0]
     if not isinstance(parts[0], ResponsePosterior):
         return Errors.symmetric(errors, variance, getattr(parts[0], "df", None))
-    low, high = torch.cat([part.quantile(Y.new_tensor(_INTERVAL)) for part in parts], -2)
+    low, high = torch.cat([part.quantile(Y.new_tensor(INTERVAL)) for part in parts], -2)
     return Errors(errors, variance, ((low <= Y) & (high >= Y))[:, 0])
 
 
@@ -127,7 +131,7 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     mean, variance, noise = response_moments(response, m, v, left.noise)
     errors = Errors.symmetric(y - mean, variance + noise, df)
     if response.transformed:
-        scores = normal_scores(y.new_tensor(_INTERVAL), df)
+        scores = normal_scores(y.new_tensor(INTERVAL), df)
         low, high = response.quantiles(m, v + left.noise, scores).unbind(-1)
         errors = replace(errors, covered=(low <= y) & (y <= high))
     site_mean, site_variance = (

@@ -11,6 +11,12 @@ from botorch_hetgp.kernels.integrals import kernel_integrals
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kriging.predictor import Kriging
 
+# The closed form may lose this share to rounding, well below the three digits that are printed.
+_ROUNDING_SHARE = 1e-6
+
+# A main effect averages this many samples, and points are predicted this many at a time.
+LEAST_SAMPLES, _CHUNK = 256, 1024
+
 
 class Indices(NamedTuple):
     """Of k functions: indices `k x d`, main effects `k x g x d`, and moments over the box, `k`."""
@@ -31,7 +37,7 @@ def _others(factors: Tensor) -> Tensor:
 
 
 def closed_form_indices(kriging: Kriging, bounds: Tensor, grid: Tensor) -> Indices | None:
-    """Of the posterior mean β + Σ wᵢ ∏ c(x, siteᵢ), whose terms factor over the inputs.
+    """Of the posterior mean β + Σ wᵢ ∏ c(x, siteᵢ), whose terms factor over the inputs: (D28).
 
     None if rounding would spoil them, or if a site lies on a ramp of the kernel.
     """
@@ -49,7 +55,10 @@ def closed_form_indices(kriging: Kriging, bounds: Tensor, grid: Tensor) -> Indic
         first += torch.einsum("ki,kij,kj->k", marginal[:, rows], covariance, marginal)
         total += (covariance * _others(pairs)) @ weights @ weights[rows]
         variance += (pairs.prod(0) - independent.prod(0)) @ weights @ weights[rows]
-    if ramps.any() or torch.finfo(z.dtype).eps * weights.square().sum() >= 1e-6 * variance:
+    if (
+        ramps.any()
+        or torch.finfo(z.dtype).eps * weights.square().sum() >= _ROUNDING_SHARE * variance
+    ):
         return None
     along = kernel.split(kernel.coordinates(grid))[0].mT[:, None, :, None] - z.mT[:, None, None]
     effects = (kernel.family.factors(along).product() * marginal.unsqueeze(1)).sum(-1).mT
@@ -69,7 +78,7 @@ def sampled_indices(
     inputs = torch.eye(d, dtype=torch.bool, device=bounds.device)
 
     def values(X: Tensor) -> Tensor:
-        return torch.cat([functions(chunk) for chunk in X.flatten(0, -2).split(1024)]).mT
+        return torch.cat([functions(chunk) for chunk in X.flatten(0, -2).split(_CHUNK)]).mT
 
     on_A, on_B = values(A), values(B)
     mixed = torch.stack([values(torch.where(column, B, A)) for column in inputs])
@@ -84,7 +93,7 @@ def sampled_indices(
         first, total = (
             bounds.new_tensor(part).view(-1, d) for part in (result.first_order, result.total_order)
         )
-    base = A[:256]
+    base = A[:LEAST_SAMPLES]
     # Measuring from the same points with the input left free takes out most of the QMC error.
     offset = average - on_A[:, : len(base)].mean(-1)
     effects = [

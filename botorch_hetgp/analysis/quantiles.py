@@ -30,11 +30,14 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
     """
     check_member(model, "quantile")
     kriging, response = model.algebra.kriging, model.algebra.response
-    X, levels = as_points("X", X, kriging.sites), as_double("p", p, kriging.sites.device).detach()
-    if levels.ndim > 1 or not levels.numel() or not ((levels > 0) & (levels < 1)).all():
+    X, wanted = (
+        as_points("X", X, kriging.sites),
+        as_double("p", p, kriging.sites.device).detach(),
+    )
+    if wanted.ndim > 1 or not wanted.numel() or not ((wanted > 0) & (wanted < 1)).all():
         raise ValueError(
-            f"p is {levels.tolist()}. Pass one probability or a list of them, each above 0 and "
-            "below 1: 0.95 for the 95% quantile."
+            f"p is {wanted.tolist()}. Pass one probability or a list of them, each above 0 "
+            "and below 1: 0.95 for the 95% quantile."
         )
     if not response.transformed:
         response = replace(response, law=model.algebra.error_law)
@@ -44,4 +47,4 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
         return points.mean, points.variance + points.noise
 
     mean, variance = in_chunks(moments, X, len(kriging.sites))
-    return response.quantiles(mean, variance, normal_scores(levels.view(-1), kriging.df))
+    return response.quantiles(mean, variance, normal_scores(wanted.view(-1), kriging.df))

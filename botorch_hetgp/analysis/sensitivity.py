@@ -8,16 +8,28 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.analysis.indices import Indices, closed_form_indices, sampled_indices
+from botorch_hetgp.analysis.indices import (
+    LEAST_SAMPLES,
+    Indices,
+    closed_form_indices,
+    sampled_indices,
+)
 from botorch_hetgp.analysis.tables import format_table, input_names
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
-from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.space.box import as_bounds
 
-_DRAWS = 200
+# Ten draws lie beyond each end of a 90% interval. Each is exact at this many points.
+_DRAWS, _ANCHORS = 200, 512
+
+# Directions of a covariance below this share of the largest are rounding error.
+_LEAST_EIGENVALUE = 1e-8
+
+# A mean that varies by less than rounding is constant, and so is noise that varies by a thousandth.
+_FLAT_MEAN, _FLAT_NOISE = 1e-12, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,10 +90,10 @@ class Sensitivity:
 
 def _deviations(process: Kriging, bounds: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
     """Posterior draws less the mean, `m x draws`: exact at 512 points, and interpolated between."""
-    unit = bounds.new_tensor(qmc.Sobol(bounds.shape[1], rng=seed).random_base2(9))
+    unit = bounds.new_tensor(qmc.Sobol(bounds.shape[1], rng=seed).random(_ANCHORS))
     anchors = process.at(torch.lerp(bounds[0], bounds[1], unit), noise=False)
     values, vectors = torch.linalg.eigh(process.joint_covariance(anchors))
-    kept = values > torch.maximum(1e-8 * values[-1], 1e-11 * process.outputscale)
+    kept = values > torch.maximum(_LEAST_EIGENVALUE * values[-1], JITTER * process.outputscale)
     normals = bounds.new_tensor(np.random.default_rng(seed).normal(size=(int(kept.sum()), _DRAWS)))
     weights = (vectors[:, kept] / values[kept].sqrt()) @ normals
     return lambda X: process.covariance(process.at(X, noise=False), anchors) @ weights
@@ -96,9 +108,9 @@ def _effects(
     first, total = (torch.where(varies, part[0], 0.0).clamp(0, 1) for part in best[:2])
     intervals = []
     if drawn is not None:
-        levels = grid.new_tensor([0.05, 0.95])
+        ends = grid.new_tensor([0.05, 0.95])
         intervals = [
-            (draws[1:] - draws[0] + own).quantile(levels, 0) for draws, own in zip(drawn[:3], best)
+            (draws[1:] - draws[0] + own).quantile(ends, 0) for draws, own in zip(drawn[:3], best)
         ]
         intervals[:2] = [torch.where(varies, part, 0.0).clamp(0, 1) for part in intervals[:2]]
     return Effects(
@@ -141,7 +153,7 @@ def sensitivity(
         0, 1, check_count("grid_size", grid_size, 2), dtype=box.dtype, device=box.device
     )
     grid = torch.lerp(box[0], box[1], steps.unsqueeze(-1))
-    check_count("samples", samples, 256)
+    check_count("samples", samples, LEAST_SAMPLES)
 
     def sampled(
         function: Callable[[Tensor], Tensor], draws: Callable[[Tensor], Tensor] | None = None
@@ -181,6 +193,6 @@ def sensitivity(
 
         mean_draws, noise_draws = sampled(mean_at, drawn_mean), sampled(noise_at, drawn_noise)
     return Sensitivity(
-        _effects(labels, grid, mean, mean_draws, 1e-12 * mean.average[0].abs()),
-        _effects(labels, grid, variance, noise_draws, 1e-3 * variance.average[0]),
+        _effects(labels, grid, mean, mean_draws, _FLAT_MEAN * mean.average[0].abs()),
+        _effects(labels, grid, variance, noise_draws, _FLAT_NOISE * variance.average[0]),
     )

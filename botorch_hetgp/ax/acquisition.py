@@ -12,9 +12,11 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
+from botorch_hetgp.checks import as_seed
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.space.constraints import Constraint
+from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.region import Region
 
 # Choices that are not evenly stepped are searched on this many points, one pass of the criterion.
@@ -78,7 +80,7 @@ class HetGPAcquisition(Acquisition):
         steps = {
             k: float(v[1] - v[0])
             for k, v in choices.items()
-            if len(v) > 1 and v.diff().std(correction=0) <= 1e-10 * (v[1] - v[0])
+            if len(v) > 1 and v.diff().std(correction=0) <= ROUNDING / 10 * (v[1] - v[0])
         }
         region = Region(
             self._bounds,
@@ -92,7 +94,7 @@ class HetGPAcquisition(Acquisition):
             k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
         ]
         if candidate_set is None and (uneven or one_hot):
-            pool = region.sample(_POOL_SIZE, int(torch.randint(2**31, ()))).clone()
+            pool = region.sample(_POOL_SIZE, as_seed(None, self._bounds)).clone()
             for k, values in uneven.items():
                 pool[:, k] = values[(pool[:, k, None] - values).abs().argmin(-1)]
             if one_hot and rounding_func is not None:

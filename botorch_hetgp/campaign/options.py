@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import torch
-
 from botorch_hetgp.campaign.store import Setting
-from botorch_hetgp.checks import as_number, check_count
+from botorch_hetgp.checks import as_number, as_seed, check_count
 from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.optim.goal import Goal, plain_horizon
 from botorch_hetgp.space.box import as_bounds
@@ -46,8 +44,7 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
         "initial_sites": int(min(4 * bounds.shape[1] + 4, size)),
         "replicates": 2,
     } | given
-    if "seed" not in options:
-        options["seed"] = int(torch.randint(2**31, (), device=bounds.device))
+    options["seed"] = as_seed(options.get("seed"), bounds)
     Goal(options["criterion"], options["threshold"], options["horizon"])
     if not options["maximize"] and options["criterion"] != "ei":
         raise ValueError(

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 APPLICATION_ID = int.from_bytes(b"HGPc")
 VERSION = 1
 
+# Waiting long for another writer is better than losing a result.
+_WAIT_SECONDS = 600
+
 _SCHEMA = [
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE runs (
@@ -119,7 +122,7 @@ class Store:
     def _connect(self, *, write: bool, mode: str = "rw") -> Iterator[sqlite3.Connection]:
         uri = f"{self.path.as_uri()}?mode={mode}"
         with closing(
-            sqlite3.connect(uri, timeout=600, isolation_level=None, uri=True)
+            sqlite3.connect(uri, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)
         ) as connection:
             connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
             yield connection

@@ -13,7 +13,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
+# The bins resolve gaps of 0.002, and a table from distance to bin is 32 times finer still. Weighing
+# this many moves at once spreads the cost of a NumPy call.
 _BINS, _TABLE, _MOVES = 512, 2**14, 32
+
+# Steps for each coordinate of the design, and at most: by then few moves still help.
+_STEPS_PER_COORDINATE, _MOST_STEPS = 10, 4500
+
+# A move redraws at least about this share of a site's coordinates, so that few moves are empty.
+_LEAST_SHARE = 0.2
 
 # From a design: for each of several moves, the rows it changes (moves x r) and their new values.
 Moves = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
@@ -37,7 +45,7 @@ def _redraw(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.nda
     """Redraw one site: in all its coordinates, or in a share of them."""
     rows = rng.integers(len(X), size=(_MOVES, 1))
     chance, fresh = rng.random((2, _MOVES, 1, X.shape[1]))
-    return rows, np.where(chance < rng.random((_MOVES, 1, 1)) + 0.2, fresh, X[rows])
+    return rows, np.where(chance < rng.random((_MOVES, 1, 1)) + _LEAST_SHARE, fresh, X[rows])
 
 
 def _swap(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +66,8 @@ def _improve(
     rng: np.random.Generator,
 ) -> np.ndarray:
     n, d = X.shape
-    levels = stats.beta.cdf((np.arange(_TABLE + 1) + 0.5) / _TABLE, *shape)
-    table = np.minimum(levels * _BINS, _BINS - 1).astype(np.intp)
+    below = stats.beta.cdf((np.arange(_TABLE + 1) + 0.5) / _TABLE, *shape)
+    table = np.minimum(below * _BINS, _BINS - 1).astype(np.intp)
 
     def bins(points: np.ndarray) -> np.ndarray:
         squared = np.square(points).sum(-1, keepdims=True) + np.square(X).sum(-1) - 2 * points @ X.T
@@ -103,6 +111,5 @@ def beta_design(
 ) -> np.ndarray:
     """`n x d` sites. If `latin`, they are also a Latin hypercube."""
     X = stats.qmc.LatinHypercube(d, rng=rng).random(n) if latin else rng.random((n, d))
-    return (
-        X if n < 2 else _improve(X, _swap if latin else _redraw, shape, min(10 * n * d, 4500), rng)
-    )
+    steps = min(_STEPS_PER_COORDINATE * n * d, _MOST_STEPS)
+    return X if n < 2 else _improve(X, _swap if latin else _redraw, shape, steps, rng)

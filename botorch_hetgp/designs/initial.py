@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_choice, check_count
+from botorch_hetgp.checks import ArrayLike, as_choice, as_seed, check_count
 from botorch_hetgp.designs.beta import beta_design, default_shape
 from botorch_hetgp.designs.maximin import maximin_design
 from botorch_hetgp.space.grid import Grid
@@ -57,9 +56,7 @@ def design_sites(
             f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, "
             "and raise replicates."
         )
-    rng = np.random.default_rng(
-        int(torch.randint(2**31, (), device=box.device)) if seed is None else seed
-    )
+    rng = np.random.default_rng(as_seed(seed, box))
     free = box[1] > box[0]
     d = max(1, int(free.sum()))
     unit = box.new_zeros(n, len(free))

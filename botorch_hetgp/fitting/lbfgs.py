@@ -101,12 +101,12 @@ class _Layout:
             if block.tied:
                 self.index[self.slices[name]] = self.slices[name].start
                 self.precision[self.slices[name]] /= len(block.start)
-        step = np.where(self.step > 0, self.step, np.inf)
-        lower = np.maximum(spread("lower") - self.start, -1e300) / step
-        upper = np.minimum(spread("upper") - self.start, 1e300) / step
-        self.bounds = Bounds(
-            np.where(lower < -1e100, -np.inf, lower), np.where(upper > 1e100, np.inf, upper)
-        )
+        moves = self.step > 0
+        step = np.where(moves, self.step, 1.0)
+        limits = [
+            np.where(moves, (spread(end) - self.start) / step, 0) for end in ("lower", "upper")
+        ]
+        self.bounds = Bounds(*limits)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.start + self.step * x[self.index]

@@ -65,12 +65,12 @@ def _constant_noise(problem: Problem) -> tuple[NoiseTerm, list[str]]:
 
 
 def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:
-    """Fit one noise level."""
+    """Fit one noise variance."""
     return _fit_signal(problem, *_constant_noise(problem), start)
 
 
 def rough_constant_fits(problem: Problem) -> list[Raw]:
-    """The distinct ends of short searches with one noise level, best first."""
+    """The distinct ends of short searches with one noise variance, best first."""
     return _rough_fits(problem, *_constant_noise(problem))
 
 

@@ -64,7 +64,7 @@ class KernelAverages:
         start, slope, mean, second_moment = self._ramps
         along = (start * one.plain.unsqueeze(-3) + slope * one.linear.unsqueeze(-3)).sum(-2)
         others = single.unsqueeze(-1) / by_input.clamp_min(1e-150)
-        # The ramps' share of a pair's average is mixed(a) · φ(b) + φ(a) · mixed(b).
+        # The ramps' share of a pair's average is mixed(a) · φ(b) + φ(a) · mixed(b): (D25).
         mixed = (along * others.unsqueeze(-2)).flatten(-2) + own @ second_moment / 2
         features = torch.cat([one.features, own, mixed], -1)
         return single + own @ mean, square + 2 * (own * mixed).sum(-1), features

@@ -55,7 +55,7 @@ class Integrals(ABC):
 
 
 class _MaternIntegrals(Integrals):
-    """For c(r) = P(r) exp(-r), the two points cut a piece into three parts.
+    """For c(r) = P(r) exp(-r), the two points cut a piece into three parts: (D23).
 
     In each part the integrand is a polynomial times an exponential of the distance s from the
     part's end. The outer parts need only the moments of the nearer point, called its tails.
@@ -133,7 +133,7 @@ def _bell_height(measure: Measure, centre: Tensor, sharpness: float, z: Tensor) 
 
 
 def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor:
-    """The integral of exp(-sharpness (z - centre)²) over each piece, by completing the square.
+    """The integral of exp(-sharpness (z - centre)²) over each piece, by (D24).
 
     The tails are written with erfcx, since the two factors of the usual form overflow and
     underflow at large rates.

@@ -48,6 +48,7 @@ class _Correlation(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        # The first line of (D7), for each side of a matrix that is not symmetric.
         left, right, result = ctx.saved_tensors
         weighted = (grad * result).unsqueeze(-3)
         by_row, by_column = [], []

@@ -14,7 +14,7 @@ _SWITCH = 2.0
 def _downward(x: Tensor, count: int, reach: float) -> list[Tensor]:
     """φ_k(x) for |x| <= reach: the last from its series, the rest by recurrence."""
     terms = 1
-    while reach**terms / math.factorial(terms) > 1e-17:
+    while reach**terms / math.factorial(terms) > 1e-17:  # The last digit of float64.
         terms += 1
     # φ_(count - 1) = Σ x^j / (j! (j + count)), nested by the ratios of its terms.
     one, nested = x.new_ones(()), torch.ones_like(x)
@@ -59,7 +59,7 @@ class _Moments(torch.autograd.Function):
 
 
 def moments(length: Tensor, rate: Tensor, count: int, reach: float = math.inf) -> Tensor:
-    """∫ s^k exp(rate s) ds from 0 to `length`, stacked in front for k below `count`.
+    """∫ s^k exp(rate s) ds from 0 to `length`, stacked in front for k below `count`: (D22).
 
     Each is length^(k+1) φ_k(rate · length), with φ_k(x) = ∫ t^k exp(x t) dt over [0, 1] and
     x φ_k = e^x - k φ_(k-1). Differentiable in `length`. `reach` bounds |rate · length|.

@@ -21,7 +21,7 @@ def _bend(t: Tensor, curvature: Tensor, growth: Tensor) -> Tensor:
 
 
 def warp_and_derivative(t: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """u and du/dc, for t in [0, 1]."""
+    """u and du/dc, for t in [0, 1]: (D7)."""
     curvature, growth = _constants(curvature)
     u = _bend(t, curvature, growth)
     stretched = growth * t
@@ -51,7 +51,7 @@ class Warp:
         return torch.addcmul(_bend(inside, *self._constants), slope, t - inside)
 
     def pieces(self, box: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Cut a `2 x d` box at 0 and 1, so that dt = density · exp(rate (u - lower)) du in each.
+        """Cut a `2 x d` box at 0 and 1, so that dt = density · exp(rate (u - lower)) du: (D21).
 
         Returns:
             `lower`, `upper`, `rate` and `density`, each `3 x d`. A piece may be empty.

@@ -18,7 +18,11 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import solve_lower
 
-_NODES = 4096
+# Quadrature has about this many nodes, and no more along one line than NumPy's rule is good for.
+_NODES, _NODES_PER_LINE = 4096, 512
+
+# The closed form may lose this share to rounding: the default tolerance of a search.
+_ROUNDING_SHARE = 1e-3
 
 
 class Integrator(ABC):
@@ -40,7 +44,7 @@ class Integrator(ABC):
 
 
 class ClosedForm(Integrator):
-    """Exact averages.
+    """Exact averages: (D26).
 
     With the basis b(u) = (c(u, sites), 1), cov(x, u) = ν (c(x, u) - λ(x) · b(u)). So all averages
     follow from W, that of b bᵀ, and w(x), that of c(x, ·) b.
@@ -89,7 +93,9 @@ def quadrature_rule(bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights for an average over a box: Gauss-Legendre up to d = 3, then Sobol'."""
     d = bounds.shape[1]
     if d <= 3:
-        line, weight = np.polynomial.legendre.leggauss(min(512, round(_NODES ** (1 / d))))
+        line, weight = np.polynomial.legendre.leggauss(
+            min(_NODES_PER_LINE, round(_NODES ** (1 / d)))
+        )
         grid = np.indices([len(line)] * d).reshape(d, -1).T
         nodes, weights = (line[grid] + 1) / 2, (weight[grid] / 2).prod(1)
     else:
@@ -123,6 +129,6 @@ def integrator(kriging: Kriging, bounds: Tensor) -> Integrator:
     about a millionth of the prior's.
     """
     exact = ClosedForm(kriging, bounds)
-    if exact.resolution * kriging.site_variance.reciprocal().sum() < 1e-3 * exact.imspe:
+    if exact.resolution * kriging.site_variance.reciprocal().sum() < _ROUNDING_SHARE * exact.imspe:
         return exact
     return Quadrature(kriging, bounds)

@@ -16,7 +16,7 @@ class Plan:
 
     Each run brings one standardised surprise that is independent of those before it. The
     *loadings* of a point are its covariances with these j surprises. After the first k runs, the
-    covariance of two points has fallen by the inner product of their first k loadings.
+    covariance of two points has fallen by the inner product of their first k loadings: (D19).
     """
 
     kriging: Kriging

@@ -109,7 +109,7 @@ class Kriging:
         return self.trend.constant + self._to_sites(self.kernel.coordinates(X)) @ self.weights
 
     def at(self, X: Tensor, *, noise: bool = True) -> Points:
-        """The posterior at `... x m x d` points. Without `noise`, that field is zero."""
+        """The posterior at `... x m x d` points. By (D15); `noise` may be left at zero."""
         z = self.kernel.coordinates(X)
         whitened = solve_lower(self.cholesky, self._to_sites(z))
         trend = (1 - whitened @ self.trend.ones) * self.constant_sd
@@ -121,7 +121,7 @@ class Kriging:
         return Points(X, z, mean, variance, run_variance, whitened, trend)
 
     def covariance(self, left: Points, right: Points) -> Tensor:
-        """The posterior covariance of `... x m` with `... x k` points, `... x m x k`."""
+        """The posterior covariance of `... x m` with `... x k` points, `... x m x k`: (D15)."""
         prior = self.prior_covariance(left.coordinates, right.coordinates)
         explained = prior - left.whitened @ right.whitened.mT
         return torch.addcmul(explained, left.trend.unsqueeze(-1), right.trend.unsqueeze(-2))
@@ -132,7 +132,7 @@ class Kriging:
         return covariance.diagonal_scatter(points.variance + extra, dim1=-2, dim2=-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the response at each site, given all other sites."""
+        """The mean and variance of the response at each site, given all other sites: (D16)."""
         solved_ones = solve_lower(self.cholesky, self.trend.ones, transpose=True)
         precision = torch.cholesky_inverse(self.cholesky).diagonal()
         precision = precision - (solved_ones * self.constant_sd).square()
@@ -147,6 +147,7 @@ class Kriging:
         return self._add_site(x, y, variance)
 
     def _add_site(self, x: Tensor, y: Tensor, variance: Tensor) -> "Kriging":
+        """L gains a row: (D17)."""
         point = self.at(x.unsqueeze(0), noise=False)
         row, prior = (
             point.whitened[0],
@@ -164,7 +165,7 @@ class Kriging:
         )
 
     def _add_replicate(self, site: int, y: Tensor, variance: Tensor) -> "Kriging":
-        """K loses δ on one diagonal entry, so L gains the factor of I - p pᵀ, p = √δ L⁻¹ e."""
+        """K loses δ on one diagonal entry, so L gains the factor of I - p pᵀ: (D18)."""
         share = self.site_variance[site] / (self.site_variance[site] + variance)
         means, site_variance = self.means.clone(), self.site_variance.clone()
         means[site] += share * (y - means[site])

@@ -22,7 +22,7 @@ class Trend(NamedTuple):
 
 
 def fit_trend(factor: Tensor, y: Tensor, known: float | None) -> Trend:
-    """β = 1ᵀK⁻¹y / 1ᵀK⁻¹1 for K = L Lᵀ, unless it is `known`."""
+    """β = 1ᵀK⁻¹y / 1ᵀK⁻¹1 for K = L Lᵀ, unless it is `known`: (D2)."""
     # Centring first keeps the digits of a response whose origin is far from zero.
     centre = y.mean() if known is None else y.new_full((), known)
     columns = torch.stack([torch.ones_like(y), y - centre], 1)

@@ -1,4 +1,4 @@
-"""The GP with one noise level."""
+"""The GP with one noise variance."""
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform

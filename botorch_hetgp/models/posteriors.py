@@ -86,14 +86,25 @@ def predict(kriging: Kriging, X: Tensor, noise: bool | Tensor) -> Normal:
     return lazy_normal(X, mean, variance + added, covariance, added + kriging.least_variance)
 
 
-def normal_scores(levels: Tensor, df: float | None) -> Tensor:
+def normal_scores(probabilities: Tensor, df: float | None) -> Tensor:
     """The quantiles of a variable of variance 1, which is normal or has `df` degrees of freedom."""
     if df is None:
-        return torch.special.ndtri(levels)
-    return levels.new_tensor(stats.t.ppf(levels.cpu().numpy(), df) * (1 - 2 / df) ** 0.5)
+        return torch.special.ndtri(probabilities)
+    return probabilities.new_tensor(
+        stats.t.ppf(probabilities.cpu().numpy(), df) * (1 - 2 / df) ** 0.5
+    )
 
 
-class StudentTPosterior(GPyTorchPosterior):
+class ReshapedPosterior(GPyTorchPosterior):
+    """A posterior whose samples are a function of normal base samples, and are not normal."""
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        base_samples = self.mean.new_empty(shape + self.base_sample_shape).normal_()
+        return self.rsample_from_base_samples(shape, base_samples)
+
+
+class StudentTPosterior(ReshapedPosterior):
     """A multivariate Student-t posterior with `df` degrees of freedom.
 
     `distribution` is the normal with the same mean and covariance, which is what BoTorch's
@@ -114,14 +125,9 @@ class StudentTPosterior(GPyTorchPosterior):
         normal = super().rsample_from_base_samples(
             sample_shape, base_samples[..., :-1].contiguous()
         )
-        level = stats.norm.cdf(base_samples[..., -1:].cpu().numpy()).clip(1e-15, 1 - 1e-15)
-        stretch = normal.new_tensor(((self.df - 2) / stats.chi2.ppf(level, self.df)) ** 0.5)
+        probability = stats.norm.cdf(base_samples[..., -1:].cpu().numpy()).clip(1e-15, 1 - 1e-15)
+        stretch = normal.new_tensor(((self.df - 2) / stats.chi2.ppf(probability, self.df)) ** 0.5)
         return self.mean + stretch.unsqueeze(-1) * (normal - self.mean)
-
-    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        shape = torch.Size([1] if sample_shape is None else sample_shape)
-        base_samples = self.mean.new_empty(shape + self.base_sample_shape).normal_()
-        return self.rsample_from_base_samples(shape, base_samples)
 
     @property
     def _scale(self) -> Tensor:
@@ -129,7 +135,7 @@ class StudentTPosterior(GPyTorchPosterior):
 
     def quantile(self, value: Tensor) -> Tensor:
         if value.numel() > 1:
-            return torch.stack([self.quantile(level) for level in value])
+            return torch.stack([self.quantile(probability) for probability in value])
         return self.mean + self._scale * float(stats.t.ppf(value.item(), self.df))
 
     def density(self, value: Tensor) -> Tensor:

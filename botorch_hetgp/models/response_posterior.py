@@ -6,7 +6,7 @@ from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from botorch_hetgp.models.posteriors import Normal, in_chunks, normal_scores
+from botorch_hetgp.models.posteriors import Normal, ReshapedPosterior, in_chunks, normal_scores
 from botorch_hetgp.response.scales import TINY, Moments, Response
 
 # About how many numbers the moments of one point pass through.
@@ -23,7 +23,7 @@ def response_moments(response: Response, m: Tensor, v: Tensor, r: Tensor) -> Mom
     )
 
 
-class ResponsePosterior(GPyTorchPosterior):
+class ResponsePosterior(ReshapedPosterior):
     """The mean response M(f) at some points, or new runs there.
 
     `distribution` is a normal with the same means and variances and the correlations of f, which
@@ -74,11 +74,6 @@ class ResponsePosterior(GPyTorchPosterior):
             spread = (self._noise / (mean.square() + variance)).log1p() + TINY
             values = values * (spread.sqrt() * scores - spread / 2).exp()
         return values.unsqueeze(-1)
-
-    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        shape = torch.Size([1] if sample_shape is None else sample_shape)
-        base_samples = self.mean.new_empty(shape + self.base_sample_shape).normal_()
-        return self.rsample_from_base_samples(shape, base_samples)
 
     def quantile(self, value: Tensor) -> Tensor:
         if isinstance(self._noise, Tensor):

@@ -10,7 +10,10 @@ from torch import Tensor
 
 from botorch_hetgp.space.region import Region
 
-# Merging never gives up more than this share of the batch's gain.
+# The paper fits a quartic to the rising part of the curve.
+_TERMS = 5
+
+# A quartic fits a short curve exactly, so merging is also held to this share of the batch's gain.
 MAX_LOSS = 0.01
 
 
@@ -48,8 +51,10 @@ def change_point(gains: Tensor, tolerance: float) -> int:
     errors = []
     for last in range(len(loss)):
         flat, rest = loss[: last + 1], loss[last + 1 :]
-        powers = np.vander(np.linspace(-1, 1, len(rest)), 5)
-        misfit = rest - powers @ np.linalg.lstsq(powers, rest)[0] if len(rest) > 5 else rest[:0]
+        powers = np.vander(np.linspace(-1, 1, len(rest)), _TERMS)
+        misfit = (
+            rest - powers @ np.linalg.lstsq(powers, rest)[0] if len(rest) > _TERMS else rest[:0]
+        )
         errors.append(flat.var() * len(flat) + misfit @ misfit)
     affordable = np.flatnonzero(loss[: int(np.argmin(errors)) + 1] <= MAX_LOSS)
     return int(max(np.flatnonzero(loss <= tolerance).max(), affordable.max(initial=0)))

@@ -142,16 +142,8 @@ def optimize_batch(
         bounds: The `2 x d` box to search.
         q: The number of runs.
         backtrack: False makes no attempt to replicate.
-        X_pending: As for `optimize_lookahead`, like all the options below.
-        steps: Maps an input to its step from the lower bound.
-        fixed_features: Maps an input to the one value it may take.
-        inequality_constraints: BoTorch's linear constraints, on each run.
-        equality_constraints: Likewise, with equality.
-        candidates: A `k x d` pool to choose from, in which repeats are allowed.
-        tolerance: The share of the gain that replicating may always cost.
-        num_restarts: Starts for each continuous search.
-        raw_samples: Points from which those starts are picked.
-        seed: For those points. By default it is drawn from torch's generator.
+
+    The other arguments are those of `optimize_lookahead`. Constraints hold for each run.
     """
     criterion, q = as_criterion(acqf), check_count("q", q, 1)
     region = Region(

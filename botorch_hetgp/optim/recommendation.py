@@ -11,6 +11,9 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 
+# A search stops at small absolute gains, so the mean is scored in hundredths of the signal's sd.
+_SHARPNESS = 100
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recommendation:
@@ -48,7 +51,7 @@ class _Mean(Criterion):
     def log_gain(self, plan: Plan | None) -> LogGain:
         def score(view: Outlook) -> Tensor:
             mean = self.response.to_gp(self.moments(view.points).mean)
-            return 100 * (mean - self.kriging.trend.constant) / self._unit
+            return _SHARPNESS * (mean - self.kriging.trend.constant) / self._unit
 
         return score
 

@@ -10,7 +10,7 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
-from botorch_hetgp.checks import ArrayLike, as_settings, check_count
+from botorch_hetgp.checks import ArrayLike, as_seed, as_settings, check_count
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.replicates import find_equal, group_rows
 from botorch_hetgp.space.grid import ROUNDING
@@ -77,7 +77,7 @@ class Search:
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance is {tolerance}. Pass a share of the gain, zero or more.")
         sites = criterion.kriging.sites
-        self.seed = int(torch.randint(2**31, (), device=sites.device)) if seed is None else seed
+        self.seed = as_seed(seed, sites)
         if X_pending is None:
             X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
         pending = as_settings("X_pending", X_pending, sites)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_hetgp.acquisition.contour import exceedance_probability
+from botorch_hetgp.analysis.diagnostics import INTERVAL
 from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.entry import check_member
@@ -29,8 +30,8 @@ def _slice(
 
 
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
-    posterior, levels = model.posterior(view.X), view.X.new_tensor([0.025, 0.975])
-    ends = quantile(model, view.X, levels).mT if runs else posterior.quantile(levels)
+    posterior, p = model.posterior(view.X), view.X.new_tensor(INTERVAL)
+    ends = quantile(model, view.X, p).mT if runs else posterior.quantile(p)
     low, high = map(view.shaped, ends)
     colour, label = (ORANGE, "95% of runs") if runs else (BLUE, "95% for the mean")
     ax.fill_between(view.ticks[0], low, high, color=colour, alpha=0.3, linewidth=0, label=label)
@@ -210,7 +211,7 @@ def plot_contour(
             levels=np.linspace(0, 1, 11),
             cmap="cividis",
         )
-        for levels, style, label in [([0.5], "-", "contour"), ([0.025, 0.975], "--", "95% band")]:
+        for levels, style, label in [([0.5], "-", "contour"), (INTERVAL, "--", "95% band")]:
             crossed = [level for level in levels if chance.min() < level < chance.max()]
             if crossed:
                 only.contour(

@@ -62,9 +62,9 @@ class Response:
         """The variance of a run, given f."""
         return r
 
-    def crossing(self, level: Tensor, r: Tensor) -> Tensor:
-        """The f at which M(f) equals `level`."""
-        return level
+    def crossing(self, threshold: Tensor, r: Tensor) -> Tensor:
+        """The f at which M(f) equals `threshold`."""
+        return threshold
 
     def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
         """In the units of Y."""
@@ -110,7 +110,7 @@ class _Positive(Response):
 
 
 class LogResponse(_Positive):
-    """g(z) = exp z. Then M(f) = exp(f) E exp(√r ε), which is lognormal."""
+    """g(z) = exp z. Then M(f) = exp(f) E exp(√r ε), which is lognormal: (D30)."""
 
     name = "log"
     _remedy = (
@@ -136,11 +136,10 @@ class LogResponse(_Positive):
     def mean_given(self, f: Tensor, r: Tensor) -> Tensor:
         return f.exp() * super().mean_given(torch.zeros_like(r), r)
 
-    def crossing(self, level: Tensor, r: Tensor) -> Tensor:
-        return (level / self.mean_given(torch.zeros_like(r), r)).log()
+    def crossing(self, threshold: Tensor, r: Tensor) -> Tensor:
+        return (threshold / self.mean_given(torch.zeros_like(r), r)).log()
 
     def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
-        # E exp(k f) = exp(k m + k² v / 2), where k is 1 for the mean and 2 for the noise.
         mean = self.mean_given(m + v / 2, r)
         return Moments(mean, mean.square() * v.expm1(), self.noise_given(m + v, r))
 
@@ -154,8 +153,8 @@ class SqrtResponse(_Positive):
         "runs, or leave response out."
     )
 
-    # √M is convex and almost linear, so Newton's method needs this many steps only for a level
-    # far below the noise.
+    # √M is convex and almost linear, so Newton's method needs this many steps only for a
+    # threshold far below the noise.
     _NEWTON_STEPS = 12
 
     def _outside(self, y: Tensor) -> Tensor:
@@ -178,8 +177,8 @@ class SqrtResponse(_Positive):
         # A negative f is the GP overshooting the zeros, and no evidence that their noise vanishes.
         return super().noise_given(f.relu(), r)
 
-    def crossing(self, level: Tensor, r: Tensor) -> Tensor:
-        root, errors = level.clamp_min(TINY).sqrt(), self._errors(r)
+    def crossing(self, threshold: Tensor, r: Tensor) -> Tensor:
+        root, errors = threshold.clamp_min(TINY).sqrt(), self._errors(r)
         f = root + r.sqrt()
         for _ in range(self._NEWTON_STEPS):
             # Only the last step needs a gradient: at the root, it is that of the root.

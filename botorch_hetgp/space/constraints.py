@@ -11,6 +11,9 @@ from botorch_hetgp.checks import as_double
 from botorch_hetgp.space.box import box_width
 from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
 
+# The integer solver's tolerance is absolute, so rows are scaled until it lies below ROUNDING.
+_ROW_SCALE = 1e4
+
 # (indices, coefficients, rhs), for Σ coefficients · x[indices] >= rhs or == rhs.
 Constraint = tuple[Tensor, Tensor, float]
 
@@ -94,17 +97,15 @@ class Constraints:
                 grid.stepped,
             )
         )
-        # The variables are v and the distances |v - target|. The solver's tolerance is absolute,
-        # so the rows are scaled up until it lies below ROUNDING.
+        # The variables are v and the distances |v - target|.
+        matrix, rhs = _ROW_SCALE * matrix, _ROW_SCALE * rhs
         d, eye = len(target), np.eye(len(target))
         result = milp(
             np.r_[np.zeros(d), cost],
             integrality=np.r_[stepped, np.zeros(d)],
             bounds=Bounds(0, np.r_[top_, np.full(d, np.inf)]),
             constraints=[
-                LinearConstraint(
-                    1e4 * np.c_[matrix, 0 * matrix], 1e4 * rhs, np.where(equal, 1e4 * rhs, np.inf)
-                ),
+                LinearConstraint(np.c_[matrix, 0 * matrix], rhs, np.where(equal, rhs, np.inf)),
                 LinearConstraint(np.block([[eye, eye], [-eye, eye]]), np.r_[target, -target]),
             ],
         )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from scipy import stats
@@ -5,10 +7,11 @@ from torch.autograd import gradcheck
 
 from botorch_hetgp import HetGP, HetTP
 from botorch_hetgp.fitting.factorization import Factorization
+from botorch_hetgp.fitting.hyperparameters import to_raw
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm
 from botorch_hetgp.fitting.treatments.joint import JointTerm
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
-from tests.oracles import KERNELS, close, correlation, problem_of, runs
+from tests.oracles import FAMILY, KERNELS, close, correlation, fitted, problem_of, runs
 
 
 def jittered(problem, names):
@@ -95,6 +98,17 @@ def test_the_laplace_objective_equals_its_formula_on_all_rows(kernel):
     expected = stats.multivariate_normal([0.4] * len(X), K).logpdf(Y[:, 0])
     expected += -weights @ K_g @ weights / 2 - B.logdet() / 2 + 2 * (h.mean() - h.mean().exp())
     close(problem.objective(LaplaceTerm(counts, 0.0, None))(raw)[0], expected)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("cls", FAMILY)
+def test_the_objective_and_the_posterior_have_one_likelihood(cls, kernel):
+    model = fitted(cls, kernel=kernel)
+    problem, sites = problem_of(model), model.replicates.sites
+    problem = replace(problem, data=replace(problem.data, spread_to_floor=False))
+    raw = {name: to_raw(name, getattr(model, name)).flatten() for name in problem.signal_names}
+    value, _ = problem.objective(GivenTerm(model.algebra.noise(sites).log()))(raw)
+    close(value, model.log_likelihood)
 
 
 @pytest.mark.parametrize("n", [5, 257, 400])

@@ -172,6 +172,16 @@ def test_a_state_loads_into_a_model_with_other_sites():
     close(other.condition_on_observations(X[6:], Y[6:]).posterior(x).mean, model.posterior(x).mean)
 
 
+def test_given_and_estimated_noise_take_each_others_state_until_the_next_fit():
+    (X, Y), x = runs(), inside(3)
+    given = fit_hetgp(HetGP(X, Y, 0.1 + X[:, :1], bounds=fitted().bounds))
+    for model, source in [(fitted(), given), (given, fitted())]:
+        other = copy.deepcopy(model)
+        other.load_state_dict(source.state_dict())
+        close(other.noise_variance(x), source.noise_variance(x))
+        close(fit_hetgp(other).noise_variance(x), model.noise_variance(x))
+
+
 def test_changing_a_parameter_in_place_leaves_no_stale_cache():
     model, x = copy.deepcopy(fitted(HomGP)), inside(1)
     before = model.noise_variance(x)

@@ -46,11 +46,18 @@ def test_the_change_point_is_where_the_curve_leaves_its_plateau():
     assert change_point(tensor([1.0, 0.5]), 1e-3) == 0
 
 
-def test_a_greedy_batch_of_improvements_replicates_exactly():
-    model = fitted(d=1)
-    proposal = optimize_batch(bh.PlugInLogEI(model), unit_box(1), 8)
-    assert proposal.is_replicate.sum() >= 3
-    close(proposal.X[0], bh.optimize_lookahead(bh.PlugInLogEI(model), unit_box(1)).X, atol=1e-2)
+def test_each_run_of_a_greedy_batch_is_the_best_given_those_before_it():
+    model, grid = fitted(d=1), torch.linspace(0, 1, 501, dtype=torch.float64).view(-1, 1, 1)
+    proposal, seen = (
+        optimize_batch(bh.ContourSUR(model, 0.5), unit_box(1), 8),
+        model.replicates.sites,
+    )
+    for k, (x, repeated) in enumerate(zip(proposal.X, proposal.is_replicate)):
+        acqf = bh.ContourSUR(model, 0.5, X_pending=proposal.X[:k])
+        assert acqf(x) >= acqf(grid).max() - 0.02
+        assert repeated == (seen == x).any()
+        seen = torch.cat([seen, x[None]])
+    assert proposal.is_replicate.any()
 
 
 def row(*coefficients, rhs):
