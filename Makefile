@@ -19,9 +19,10 @@ lint: .venv/.dev
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
-# make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"]
+# make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"] [PEER=1] [SIMOPT=python]
 benchmark: .venv/.dev
-	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(if $(DATA),--data "$(DATA)") \
+		$(if $(PEER),--peer) $(if $(SIMOPT),--simopt "$(SIMOPT)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,7 +13,11 @@ NAMES = [
     "search",
     "sequential",
     "batches",
-    "criteria",
+    "optimisation",
+    "stepwise",
+    "contours",
+    "simulators",
+    "jackknife",
     "robustness",
     "designs",
     "campaign",
@@ -30,6 +34,8 @@ if __name__ == "__main__":
         "--jobs", type=int, default=2, help="processes for studies that are not timed"
     )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
+    parser.add_argument("--peer", action="store_true", help="add BoTorch's slow optimisations")
+    parser.add_argument("--simopt", type=Path, help="a Python that has simoptlib")
     given = parser.parse_args()
     if set(given.names) - set(NAMES):
         parser.error(f"choose among {', '.join(NAMES)}")
@@ -38,7 +44,9 @@ if __name__ == "__main__":
     results = Path(__file__).parent / "results"
     results.mkdir(exist_ok=True)
     for name in given.names or NAMES:
-        options = Options(given.data, given.device, given.jobs, given.quick)
+        options = Options(
+            given.data, given.device, given.jobs, given.quick, given.peer, given.simopt
+        )
         for title, text in importlib.import_module(f"benchmarks.{name}").run(options):
             print(f"## {title}\n\n{text}\n", flush=True)
             if not given.quick:

@@ -19,6 +19,8 @@ class Options:
     device: str
     jobs: int
     quick: bool
+    peer: bool = False
+    simopt: Path | None = None
 
     def seeds(self, count: int) -> range:
         return range(2 if self.quick else count)

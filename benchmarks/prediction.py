@@ -86,30 +86,17 @@ def run(options: Options):
     for name in names:
         seconds = {}
         for method in METHODS:
-            one, two = (isolated(measure, name, method, options, threads=count) for count in (1, 2))
-            if one is not None:
-                seconds[method] = np.array([one[3], two[3]])
-                figures = [
-                    f"{one[0]:.3f}",
-                    f"{one[1]:.3g}",
-                    f"{one[2]:.3f}",
-                    f"{one[3]:.3g}",
-                    f"{two[3]:.3g}",
-                    f"{one[4]:.0f}",
-                ]
+            found = isolated(measure, name, method, options)
+            if found is not None:
+                seconds[method] = found[3]
+                figures = map(format, found, [".3f", ".3g", ".3f", ".3g", ".0f"])
                 rows.append([name if method == "HetGP" else "", method, *figures])
         ratios[name] = seconds["hetGPy"] / seconds["HetGP"]
-    yield (
-        "prediction",
-        table(
-            ["Problem", "Model", "Score", "RMSE", "Coverage", "s, 1 thread", "s, 2 threads", "MB"],
-            rows,
-        ),
-    )
+    yield "prediction", table(["Problem", "Model", "Score", "RMSE", "Coverage", "s", "MB"], rows)
     small = [
         ratio for name, ratio in ratios.items() if name not in ("ATO", "Forrester, 12 × 1 to 3")
     ]
-    summary = {"20 to 200 sites, geometric mean": np.exp(np.log(small).mean(0))}
+    summary = {"20 to 200 sites, geometric mean": np.exp(np.log(small).mean())}
     summary |= {name: ratio for name, ratio in ratios.items() if name == "ATO"}
-    rows = [[name, *(f"{value:.1f}" for value in ratio)] for name, ratio in summary.items()]
-    yield "speed", table(["hetGPy's fit time over ours", "1 thread", "2 threads"], rows)
+    rows = [[name, f"{ratio:.1f}"] for name, ratio in summary.items()]
+    yield "speed", table(["Problems", "hetGPy's fit time over ours"], rows)

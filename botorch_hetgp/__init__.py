@@ -2,16 +2,17 @@
 
 from botorch_hetgp import datasets, test_functions
 from botorch_hetgp.acquisition.contour import (
-    ContourICU,
     ContourMCU,
     ContourMEE,
     ContourSUR,
     ContourTMSE,
     exceedance_probability,
 )
+from botorch_hetgp.acquisition.contour_region import ContourICU, ContourIMSPE
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import IMSPE, integrated_variance, qIMSPE
 from botorch_hetgp.acquisition.jackknife import KDSK
+from botorch_hetgp.acquisition.knowledge import LogKG
 from botorch_hetgp.analysis.comparison import compare_models
 from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.quantiles import quantile
@@ -37,6 +38,7 @@ __all__ = [
     "AdaptHorizon",
     "Campaign",
     "ContourICU",
+    "ContourIMSPE",
     "ContourMCU",
     "ContourMEE",
     "ContourSUR",
@@ -46,6 +48,7 @@ __all__ = [
     "HetTP",
     "HomGP",
     "HomTP",
+    "LogKG",
     "PlugInLogEI",
     "Proposal",
     "StochasticKriging",

@@ -73,11 +73,12 @@ def test_the_initial_design_repeats_arms_and_they_reach_the_model_as_rows():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_ei_minimises_and_maximises_and_ax_reads_the_model(sign):
-    client = study("ei", objective="y" if sign > 0 else "-y")
+@pytest.mark.parametrize("criterion", ["optimize", "ei"])
+def test_it_minimises_and_maximises_and_ax_reads_the_model(criterion, sign):
+    client = study(criterion, objective="y" if sign > 0 else "-y")
     settings = advance(client, 10, 1, 1, 1, 3, 1, report=lambda _, p: {"y": sign * response(p)})
     assert (
-        abs(settings[-1]["x"] - 3) < 1.2
+        abs(settings[-1]["x"] - 3) < (1.2 if criterion == "ei" else 2)
         and abs(client.get_best_parameterization()[0]["x"] - 3) < 1.2
     )
     assert client.predict([{"x": 3.0}])[0]["y"][0] == pytest.approx(sign * 100, abs=1.5)
@@ -86,8 +87,9 @@ def test_ei_minimises_and_maximises_and_ax_reads_the_model(sign):
     assert errors[len(errors) // 2] < 2
 
 
-def test_the_threshold_is_in_the_units_of_the_metric():
-    settings = advance(study("contour", objective="-y", threshold=84.0), 10, 1, 1, 1, 1)
+@pytest.mark.parametrize("criterion", ["contour", "csur"])
+def test_the_threshold_is_in_the_units_of_the_metric(criterion):
+    settings = advance(study(criterion, objective="-y", threshold=84.0), 10, 1, 1, 1, 1)
     assert abs(settings[-1]["x"] - 7) < 0.5
 
 
@@ -148,7 +150,7 @@ def test_a_missing_sem_warns_and_the_noise_is_estimated():
         assert cross_validate(client._generation_strategy.adapter)
 
 
-@pytest.mark.parametrize("criterion", ["imspe", "ei"])
+@pytest.mark.parametrize("criterion", ["imspe", "ei", "optimize"])
 def test_parameter_constraints_fixed_parameters_and_tracking_metrics(criterion):
     other = RangeParameterConfig("z", (0.0, 10.0), "float")
     client = study(criterion, (X, other), constraints=["x + z <= 6"])

@@ -78,6 +78,8 @@ def test_old_data_replace_the_initial_design_and_many_workers_extend_it(path, tm
         {"horizon": TargetHorizon(0.4)},
         {"criterion": "ei", "steps": {0: 0.5}},
         {"criterion": "contour", "threshold": 0.5},
+        {"criterion": "csur", "threshold": 0.5},
+        {"criterion": "optimize", "steps": {0: 0.25}},
     ],
 )
 def test_run_meets_the_budget_and_leaves_the_generators_alone(path, options):
@@ -254,11 +256,24 @@ def test_files_that_do_not_match_are_refused_and_left_untouched(path, tmp_path):
     for options in (
         {},
         {"bounds": BOUNDS, "criterion": "contour"},
-        {"bounds": BOUNDS, "maximize": False},
+        {"bounds": BOUNDS, "criterion": "imspe", "maximize": False},
     ):
         with pytest.raises((FileNotFoundError, ValueError)):
             Campaign(tmp_path / "new.db", **options)
         assert not (tmp_path / "new.db").exists()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_maximize_alone_means_optimize(path, sign):
+    campaign, X = Campaign(path, BOUNDS, maximize=sign > 0), torch.linspace(0, 10, 12).repeat(2)
+    campaign.tell(X, -sign * (X - 3).square() + torch.randn(24))
+    assert "optimize" in repr(Campaign(path, BOUNDS, maximize=sign > 0))
+    assert (campaign.ask(4) - 3).abs().max() < 2
+
+
+def test_a_file_that_maximize_alone_once_made_keeps_imspe(path):
+    Campaign(path, BOUNDS, "imspe", maximize=True)
+    assert "imspe" in repr(Campaign(path, BOUNDS, maximize=True))
 
 
 def test_a_file_of_version_1_opens_whole(path):

@@ -81,8 +81,11 @@ def test_the_models_page_fits_the_log_and_saves_its_model():
     assert len(page.model.train_targets) == 135 and Path("fit.png").stat().st_size > 10_000
 
 
-def test_the_design_page_keeps_to_its_restrictions():
-    (x,) = run_page("docs/design.md").proposal.X
+def test_the_design_page_finds_a_peak_and_keeps_to_its_restrictions():
+    page = run_page("docs/design.md")
+    assert page.simulate.evaluate_true(page.best.X) > 7.5
+    assert (page.simulate.evaluate_true(page.near.X) - 2).abs().median() < 2.5
+    (x,) = page.proposal.X
     assert x.sum() <= 1.5 + 1e-8
     close(20 * x[0], (20 * x[0]).round(), atol=1e-9)
 

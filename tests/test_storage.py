@@ -78,6 +78,21 @@ def test_files_of_version_1_open_with_their_predictions(name):
     close(predictions(model), torch.load(folder / "predictions.pt")[name])
 
 
+@pytest.mark.parametrize("name", ["HetTP", "guarded", "log", "sqrt"])
+def test_files_of_version_2_open_with_their_predictions(name):
+    folder = DATA / "models_v2"
+    model = load_model(folder / f"{name}.pt")
+    close(predictions(model), torch.load(folder / "predictions.pt")[name])
+    assert ("guard" in repr(model)) == (name == "guarded")
+
+
+@pytest.mark.parametrize("name", ["HetGP", "HetTP"])
+def test_a_file_of_version_1_takes_further_runs_as_a_new_model_does(name):
+    old = load_model(DATA / "models_v1" / f"{name}.pt")
+    updated = [update_hetgp(model, X[:1], Y[:1]) for model in (old, fitted(type(old)))]
+    close(*map(predictions, updated), rtol=0.1)
+
+
 def test_a_save_that_fails_leaves_the_old_file_whole(tmp_path):
     resource, path = pytest.importorskip("resource"), tmp_path / "model.pt"
     save_model(fitted(), path)

@@ -38,30 +38,21 @@ start = bh.fit_hetgp(bh.HetGP(X, simulate(X), bounds=bounds))
 search = {"bounds": bounds, "q": 1, "num_restarts": 4, "raw_samples": 64}
 
 # %% [markdown]
-# A plain BoTorch loop. The baseline is the distinct sites, not all the runs.
+# `LogKG` values a run by how much it improves the setting that we finally choose. It repeats a
+# setting when that helps as much as a new one, which keeps the model small.
 
 # %%
 neutral = start
 for _ in range(added):
-    x, _ = optimize_acqf(qLogNoisyExpectedImprovement(neutral, neutral.replicates.sites), **search)
+    x = bh.optimize_lookahead(bh.LogKG(neutral, bounds), bounds).X
     neutral = bh.update_hetgp(neutral, x, simulate(x))
 print("Best mean:", bh.recommend(neutral, bounds))
-
-# %% [markdown]
-# `PlugInLogEI` with a lookahead makes exact replicates, and so keeps the model small.
-
-# %%
-model = start
-for _ in range(added):
-    x = bh.optimize_lookahead(bh.PlugInLogEI(model), bounds, horizon=5).X
-    model = bh.update_hetgp(model, x, simulate(x))
-print(
-    f"Sites: {len(model.replicates.sites)} with lookahead, {len(neutral.replicates.sites)} without"
-)
+print(f"{len(neutral.train_targets)} runs at {len(neutral.replicates.sites)} sites")
 
 # %% [markdown]
 # If a single run must be good, maximise the mean less two standard deviations of the noise.
-# `noise_variance` is differentiable, so it can go into a BoTorch objective.
+# `noise_variance` is differentiable, so it can go into an objective of a plain BoTorch loop.
+# Its baseline is the distinct sites, not all the runs.
 
 
 # %%

@@ -33,12 +33,12 @@ X = bh.initial_design(15, bounds, replicates=3)
 first = model = bh.fit_hetgp(bh.HetGP(X, simulate(X), bounds=bounds))
 
 # %% [markdown]
-# `ContourSUR` scores a run by how much it lowers the chance of misclassifying its own setting.
-# `ContourICU` sums that over the whole box. It costs more, and spreads the runs better.
+# `ContourIMSPE` scores a run by the share of the variance that it removes wherever the side of the
+# contour is in doubt.
 
 # %%
 for _ in range(1 if QUICK else 25):
-    acqf = bh.ContourICU(model, threshold, bounds=bounds)
+    acqf = bh.ContourIMSPE(model, bounds, threshold)
     X = bh.optimize_batch(acqf, bounds, q=4).X
     model = bh.update_hetgp(model, X, simulate(X))
 

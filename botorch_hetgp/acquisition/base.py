@@ -16,6 +16,7 @@ from botorch_hetgp.checks import ArrayLike, as_points, as_settings
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import Moments
+from botorch_hetgp.space.region import Region
 
 # Patience grows slowly with the horizon: 1.3 at h = 5. A longer one should replicate more, but
 # a gain that is concentrated in one run is soon lost by waiting.
@@ -65,6 +66,9 @@ class Criterion(AcquisitionFunction):
     #: By default, optimisers replicate unless exploring gains more by this share.
     replicate_tolerance = 1e-2
 
+    #: Settings near which the gain is likely to be high, `k x d`. Searches start from them too.
+    promising: Tensor | None = None
+
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
         self.kriging, self.replicates, self.response = read_model(model)
@@ -80,6 +84,14 @@ class Criterion(AcquisitionFunction):
     def locate(self, X: Tensor) -> Points:
         """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""
         return self.kriging.at(X)
+
+    def within(self, region: Region) -> "Criterion":
+        """The criterion for a search of `region`. Most do not depend on it."""
+        return self
+
+    def as_planned(self, run: Points, q: int) -> Points:
+        """How a run that was picked for a batch of q counts for the later picks."""
+        return run
 
     def moments(self, points: Points) -> Moments:
         """The mean response and the noise at `points`, in the units of Y."""

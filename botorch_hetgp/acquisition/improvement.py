@@ -1,5 +1,7 @@
 """Optimise the mean response."""
 
+from dataclasses import replace
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -8,6 +10,7 @@ from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import TINY
 
 # Over a shorter step, in standard deviations, a secant would be lost in rounding.
@@ -46,6 +49,11 @@ class PlugInLogEI(Criterion):
         else:
             means = self.kriging.mean(sites)
         self._best = (self._sign * means).max()
+
+    def as_planned(self, run: Points, q: int) -> Points:
+        # EI values a run as if it had no noise. Were a pick to count with all its noise, it would
+        # hardly lower EI there, and take the whole batch. So it counts as if it had taken it.
+        return replace(run, noise=run.noise / q)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         sign = self._sign

@@ -100,7 +100,7 @@ class HetGPNode(GenerationNode):
                 "outcome constraints" if config.outcome_constraints else "several objective metrics"
             )
             raise UnsupportedError(
-                f"The experiment has {found}, but IMSPE, plug-in EI and contour criteria look at "
+                f"The experiment has {found}, but the criteria of botorch_hetgp look at "
                 "one metric alone. Pass criterion=None to use Ax's own acquisition functions on "
                 "HetGP."
             )

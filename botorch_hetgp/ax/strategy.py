@@ -18,7 +18,7 @@ from botorch_hetgp.ax.acquisition import HetGPAcquisition
 from botorch_hetgp.ax.nodes import HetGPNode
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.goal import Goal, plain_horizon
+from botorch_hetgp.optim.goal import Goal, default_horizon, plain_horizon
 from botorch_hetgp.optim.horizons import Horizon
 
 storage.register()
@@ -28,7 +28,7 @@ def generation_strategy(
     criterion: str | None = "imspe",
     *,
     threshold: float | None = None,
-    horizon: Horizon = 3,
+    horizon: Horizon | None = None,
     initial_sites: int = 8,
     replicates: int = 2,
     seed: int | None = None,
@@ -39,10 +39,11 @@ def generation_strategy(
         >>> client.set_generation_strategy(generation_strategy("contour", threshold=0.5))
 
     Args:
-        criterion: `"imspe"`, `"ei"` or `"contour"`, for one objective and no outcome constraints.
+        criterion: `"imspe"`, `"optimize"` for `LogKG`, `"contour"` for `ContourIMSPE`, or the
+            papers' `"ei"` and `"csur"`: all for one objective and no outcome constraints.
             None leaves the choice to Ax's own acquisition functions, with `HetGP` as the surrogate.
-        threshold: For `"contour"`, its level in the units of the metric.
-        horizon: As for `optimize_lookahead`.
+        threshold: For `"contour"` and `"csur"`, its level in the units of the metric.
+        horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         initial_sites: The number of arms in the initial design. Attached trials count towards it.
         replicates: The number of trials of each of those arms.
         seed: For the initial design.
@@ -59,6 +60,7 @@ def generation_strategy(
         # Ax's criteria expect standardised outcomes. Ours do not, so a threshold needs no change.
         options["transforms"].append(StandardizeY)
     else:
+        horizon = default_horizon(str(criterion)) if horizon is None else horizon
         goal = Goal(str(criterion), threshold, plain_horizon(horizon))
         options |= {
             "acquisition_class": HetGPAcquisition,

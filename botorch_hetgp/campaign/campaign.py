@@ -45,10 +45,12 @@ class Campaign:
     Args:
         path: The file.
         bounds: The `2 x d` box. Models are built on its device.
-        criterion: `"imspe"` (the default), `"ei"` or `"contour"`.
-        threshold: For `"contour"`, its level.
-        maximize: For `"ei"`. True by default.
-        horizon: As for `optimize_lookahead`. 3 by default.
+        criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
+            `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
+            `maximize` is given, and else `"imspe"`.
+        threshold: For `"contour"` and `"csur"`, the level of the contour.
+        maximize: For `"optimize"` and `"ei"`. True by default.
+        horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         steps: Maps an input to its step from the lower bound.
         initial_sites: The sites of the initial design, 4 d + 4 by default. The design is dropped
             once as many sites have been told without being asked for.
@@ -145,7 +147,7 @@ class Campaign:
             # Too few results are in to trust a model, so the design goes on filling the box.
             X = pool()
             return X[torch.arange(q, device=X.device) % len(X)]
-        acqf = self._goal.build(self._fit(done), self.bounds, options["maximize"])
+        acqf = self._goal.build(self._fit(done), self.bounds, options["maximize"], seed)
         proposal = self._goal.propose(Search(acqf, region, X_pending, seed=seed), q)
         if avoided(proposal.X, finished, region).any():
             safe = region.restricted_to(pool())

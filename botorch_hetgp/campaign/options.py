@@ -5,7 +5,7 @@ from typing import Any
 from botorch_hetgp.campaign.store import Setting
 from botorch_hetgp.checks import as_number, as_seed, check_count
 from botorch_hetgp.designs.initial import design_sites
-from botorch_hetgp.optim.goal import Goal, plain_horizon
+from botorch_hetgp.optim.goal import OPTIMIZING, Goal, default_horizon, plain_horizon
 from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.region import Region
 
@@ -35,20 +35,21 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
     bounds, size = region.bounds, region.grid.size
     if size < 2:
         raise ValueError(f"The bounds {given['bounds']} allow only one setting. Widen them.")
+    criterion = given.get("criterion", "optimize" if "maximize" in given else "imspe")
     options: dict[str, Any] = {
-        "criterion": "imspe",
+        "criterion": criterion,
         "threshold": None,
         "maximize": True,
-        "horizon": 3,
+        "horizon": default_horizon(criterion),
         "steps": [],
         "initial_sites": int(min(4 * bounds.shape[1] + 4, size)),
         "replicates": 2,
     } | given
     options["seed"] = as_seed(options.get("seed"), bounds)
     Goal(options["criterion"], options["threshold"], options["horizon"])
-    if not options["maximize"] and options["criterion"] != "ei":
+    if not options["maximize"] and criterion not in OPTIMIZING:
         raise ValueError(
-            "maximize=False has no effect on this criterion. Pass criterion='ei' with it."
+            "maximize=False has no effect on this criterion. Pass criterion='optimize' with it."
         )
     sites = design_sites(region, options["initial_sites"], options["seed"])
     return options, sites.tolist() * options["replicates"]

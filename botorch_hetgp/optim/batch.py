@@ -11,7 +11,7 @@ from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.backtracking import change_point, merge_sequence
-from botorch_hetgp.optim.lookahead import roll_out
+from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
 from botorch_hetgp.space.constraints import Constraint
@@ -25,20 +25,6 @@ _EXCHANGE_ROUNDS = 5
 
 # The q merged batches are scored this many at a time, since each holds q x n integrals.
 _BATCHES_AT_ONCE = 8
-
-
-def _greedy_batch(search: Search, q: int, horizon: int) -> Proposal:
-    """One run after another, each given those before it."""
-    planned, sites, gains = search.pending, search.repeatable, []
-    for _ in range(q):
-        x, gain = roll_out(search, planned, sites, horizon)
-        run = search.criterion.locate(x)
-        planned, sites = planned.join(run), sites.join(run)
-        gains.append(gain)
-    X = planned.X[-q:].clone()
-    return Proposal(
-        X, search.is_replicate(X), search.criterion.report(torch.cat(gains).logsumexp(0))
-    )
 
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
@@ -107,7 +93,8 @@ def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
     """q runs: jointly for IMSPE, and else greedily."""
     if isinstance(search.criterion, qIMSPE):
         return _joint_batch(search, search.criterion, q, backtrack)
-    return _greedy_batch(search, q, 0 if backtrack else -1)
+    greedy = searched_batch if search.criterion.promising is None else pooled_batch
+    return greedy(search, q, backtrack)
 
 
 @torch.no_grad()
@@ -132,7 +119,8 @@ def optimize_batch(
 
     For IMSPE, all q are optimised jointly. Then the nearest pairs are merged one by one, up to the
     point where the IMSPE starts to rise. Other criteria choose greedily: each run is the best
-    replicate or new site, given those before it.
+    replicate or new site, given those before it. `LogKG` and `ContourIMSPE` take new sites from
+    the `raw_samples` and their own promising settings, so they have no use for `num_restarts`.
 
     Example:
         >>> proposal = optimize_batch(qIMSPE(model, bounds), bounds, q=24)

@@ -8,16 +8,25 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import ContourSUR
+from botorch_hetgp.acquisition.contour_region import ContourIMSPE
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
-from botorch_hetgp.checks import as_number, check_count
+from botorch_hetgp.acquisition.knowledge import LogKG
+from botorch_hetgp.checks import as_choice, as_number, check_count
 from botorch_hetgp.optim.batch import choose_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
 
+OPTIMIZING, _CONTOURS = ("optimize", "ei"), ("contour", "csur")
+
 _HORIZONS = {"target": TargetHorizon, "adapt": AdaptHorizon}
+
+
+def default_horizon(criterion: str) -> int:
+    """The knowledge gradient values replicates itself. The others need a short lookahead for it."""
+    return 0 if criterion == "optimize" else 3
 
 
 def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:
@@ -37,21 +46,28 @@ class Goal:
     horizon: int | dict[str, Any]
 
     def __post_init__(self) -> None:
-        if self.criterion not in ("imspe", "ei", "contour"):
-            raise ValueError(f"criterion is {self.criterion!r}. Pass 'imspe', 'ei' or 'contour'.")
-        if (self.criterion == "contour") != (self.threshold is not None):
+        criterion = as_choice("criterion", self.criterion, [*OPTIMIZING, *_CONTOURS, "imspe"])
+        object.__setattr__(self, "criterion", criterion)
+        if (criterion in _CONTOURS) != (self.threshold is not None):
             raise ValueError(
-                f"criterion is {self.criterion!r} and threshold is {self.threshold}. "
-                "Pass a threshold with 'contour', and only then."
+                f"criterion is {criterion!r} and threshold is {self.threshold}. "
+                "Pass a threshold with 'contour' or 'csur', and only then."
             )
         if self.threshold is not None:
             object.__setattr__(self, "threshold", as_number("threshold", self.threshold))
 
-    def build(self, model: Model, bounds: Tensor, maximize: bool) -> Criterion:
+    def build(self, model: Model, bounds: Tensor, maximize: bool, seed: int) -> Criterion:
         """The criterion for a model."""
-        if self.threshold is not None:
-            return ContourSUR(model, self.threshold)
-        return PlugInLogEI(model, maximize) if self.criterion == "ei" else qIMSPE(model, bounds)
+        match self.criterion, self.threshold:
+            case "optimize", _:
+                return LogKG(model, bounds, maximize, seed=seed)
+            case "ei", _:
+                return PlugInLogEI(model, maximize)
+            case "contour", float(threshold):
+                return ContourIMSPE(model, bounds, threshold, seed=seed)
+            case "csur", float(threshold):
+                return ContourSUR(model, threshold)
+        return qIMSPE(model, bounds)
 
     def propose(self, search: Search, q: int) -> Proposal:
         """One run by lookahead, or several as a batch."""

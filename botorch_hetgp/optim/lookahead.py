@@ -118,7 +118,7 @@ def optimize_lookahead(
         equality_constraints: Likewise, with equality.
         candidates: A `k x d` pool to choose from, in which repeats are allowed.
         tolerance: Exploring must gain more than replicating by this share. The default is 0.001
-            for IMSPE and 0.01 for the other criteria.
+            for IMSPE, 0.1 for `LogKG` and 0.01 for the other criteria.
         num_restarts: Starts for each continuous search, besides one at the best replicate.
         raw_samples: Points from which those starts are picked.
         seed: For those points. By default it is drawn from torch's generator.

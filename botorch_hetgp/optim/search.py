@@ -32,6 +32,9 @@ _LBFGS_OPTIONS = {"factr": 1e11}
 # One run settles well within this many steps, of L-BFGS-B or along a grid.
 MAX_STEPS = 100
 
+# A start among `promising` settings is near its peak, and gains almost all in its first steps.
+_LAST_STEPS = 4
+
 # Samples are scored this many at a time, which bounds the memory for a large pool.
 _CHUNK = 1024
 
@@ -71,7 +74,8 @@ class Search:
         raw_samples: int = RAW_SAMPLES,
         seed: int | None = None,
     ) -> None:
-        self.criterion, self.region = criterion, region
+        self.region = region
+        self.criterion = criterion = criterion.within(region)
         self.num_restarts = check_count("num_restarts", num_restarts, 1)
         self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
         if not self.tolerance >= 0:
@@ -86,9 +90,11 @@ class Search:
         located = criterion.locate(self.known)
         self.pending = located[find_equal(pending, self.known)[1]]
         self.repeatable = located[region.contains(self.known)]
-        self.samples = self.merge(
-            region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
-        )
+        samples = region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
+        if criterion.promising is not None and region.pool is None:
+            promising = region.grid.snap(criterion.promising)
+            samples = torch.cat([samples, promising[region.contains(promising)]])
+        self.samples = self.merge(samples)
 
     def merge(self, X: Tensor) -> Tensor:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
@@ -168,7 +174,8 @@ class Search:
             return self.samples[best], gains
         starts = torch.cat([self.samples[self._peaks(values)], hints], 1)
         tags = depths.repeat_interleave(starts.shape[1])
-        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=MAX_STEPS)
+        limit = MAX_STEPS if self.criterion.promising is None else _LAST_STEPS
+        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=limit)
         if self.region.grid.stepped.any():
             X = self._walk(score, X, tags)
         X = self.merge(X.squeeze(1))

@@ -14,6 +14,14 @@ from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import as_criterion
 from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Slice, host, legend, panels
 
+_GAINS = {
+    "IMSPE": "fall in IMSPE",
+    "qIMSPE": "fall in IMSPE",
+    "LogKG": "knowledge gradient per run",
+    "PlugInLogEI": "expected improvement",
+    "ContourIMSPE": "share of the contour's variance removed",
+}
+
 
 @torch.no_grad()
 def plot_criterion(
@@ -40,10 +48,7 @@ def plot_criterion(
         values = torch.cat([criterion(chunk.unsqueeze(-2)) for chunk in X.split(512)])
         return values.exp() if criterion._log else values
 
-    name = type(criterion).__name__
-    name = (
-        "fall in IMSPE" if "IMSPE" in name else name.replace("PlugInLogEI", "expected improvement")
-    )
+    name = _GAINS.get(type(criterion).__name__, type(criterion).__name__)
     if view.is_line:
         only.plot(view.ticks[0], view.shaped(gain(view.X)), color=BLUE, label="gain of one run")
         if view.is_whole:

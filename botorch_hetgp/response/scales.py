@@ -70,6 +70,10 @@ class Response:
         """In the units of Y."""
         return Moments(m, v, r)
 
+    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of `moments`, and its derivative in m."""
+        return m, torch.ones_like(m)
+
     def quantiles(self, m: Tensor, variance: Tensor, scores: Tensor) -> Tensor:
         """g(m + √(v + r) ε) at `k` normal scores of ε, `... x k`, where `variance` is v + r.
 
@@ -143,6 +147,10 @@ class LogResponse(_Positive):
         mean = self.mean_given(m + v / 2, r)
         return Moments(mean, mean.square() * v.expm1(), self.noise_given(m + v, r))
 
+    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self.mean_given(m + v / 2, r)
+        return mean, mean
+
 
 class SqrtResponse(_Positive):
     """g(z) = max(z, 0)², so that a run is exactly zero with some probability."""
@@ -188,15 +196,22 @@ class SqrtResponse(_Positive):
             f = f - (reached - root) * (reached / (z @ self.law.weights).clamp_min(TINY)).detach()
         return f
 
-    def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
-        # The law's own nodes serve for f too. M is smooth, so every other one is enough.
+    def _over_f(self, m: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Values of f, `... x nodes`, and their weights. M is smooth, so half the law's will do."""
         nodes, weights = ErrorLaw.normal(m).quantiles[::2], self.law.weights[::2]
-        weights = weights / weights.sum()
-        f, r = m.unsqueeze(-1) + v.sqrt().unsqueeze(-1) * nodes, r.unsqueeze(-1)
+        return m.unsqueeze(-1) + v.sqrt().unsqueeze(-1) * nodes, weights / weights.sum()
+
+    def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
+        (f, weights), r = self._over_f(m, v), r.unsqueeze(-1)
         given = self.mean_given(f, r)
         mean = given @ weights
         variance = (given - mean.unsqueeze(-1)).square() @ weights
         return Moments(mean, variance + TINY, self.noise_given(f, r) @ weights)
+
+    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        f, weights = self._over_f(m, v)
+        z = (f.unsqueeze(-1) + self._errors(r.unsqueeze(-1))).relu()
+        return z.square() @ self.law.weights @ weights, 2 * (z @ self.law.weights @ weights) + TINY
 
 
 RESPONSES: dict[str, type[Response]] = {

@@ -72,6 +72,11 @@ class Region:
         if len(self.pool) == 0:
             raise self._empty()
 
+    @property
+    def is_box(self) -> bool:
+        """Whether every setting within `bounds` is allowed."""
+        return self.pool is None and not (self.grid.stepped.any() or len(self.constraints))
+
     def restricted_to(self, candidates: Tensor) -> "Region":
         """Those of `k x d` settings that this region allows."""
         region = copy.copy(self)

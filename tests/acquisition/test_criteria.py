@@ -16,10 +16,12 @@ CRITERIA = {
     "MCU": lambda model, **kw: bh.ContourMCU(model, 0.5, **kw),
     "TMSE": lambda model, **kw: bh.ContourTMSE(model, 0.5, bandwidth=0.2, **kw),
     "ICU": lambda model, **kw: bh.ContourICU(model, 0.5, runs(20, seed=5)[0], **kw),
+    "KG": lambda model, **kw: bh.LogKG(model, model.bounds, **kw),
+    "contour IMSPE": lambda model, **kw: bh.ContourIMSPE(model, model.bounds, 0.5, **kw),
     "KDSK": bh.KDSK,
     "KDSK-PI": lambda model, **kw: bh.KDSK(model, form="pi", **kw),
 }
-BELIEVERS = [name for name in CRITERIA if "KDSK" not in name]
+BELIEVERS = [name for name in CRITERIA if name not in ("KG", "contour IMSPE", "KDSK", "KDSK-PI")]
 
 
 @pytest.mark.parametrize("name", CRITERIA)

@@ -1,8 +1,4 @@
-"""Test problems whose noise changes with the inputs. All are on the unit cube.
-
-Calling a problem on `... x d` settings draws one run at each, from torch's global generator.
-`evaluate_true` gives the mean, and `noise_variance` the variance of a run.
-"""
+"""Problems whose mean and noise are known exactly."""
 
 import math
 from abc import abstractmethod
@@ -12,8 +8,6 @@ import torch
 from botorch.test_functions.base import BaseTestProblem
 from scipy.signal import lfilter
 from torch import Tensor
-
-__all__ = ["SIR", "Bump", "Forrester", "Friedman", "NoisyProblem", "Toy2D"]
 
 
 class NoisyProblem(BaseTestProblem):
@@ -37,6 +31,13 @@ class NoisyProblem(BaseTestProblem):
         if self.noise_std is None:
             return self._noise_variance(X)
         return X.new_tensor(self.noise_std).square().expand(X.shape[:-1])
+
+    def _check_settings(self, X: Tensor) -> None:
+        if X.shape[-1] != self.dim or not ((X >= 0) & (X <= 1)).all():
+            raise ValueError(
+                f"{type(self).__name__} takes settings (..., {self.dim}) in [0, 1], but got shape "
+                f"{tuple(X.shape)} or values outside."
+            )
 
     def _draw(self, X: Tensor) -> Tensor:
         mean = self.evaluate_true(X)
@@ -125,11 +126,7 @@ class SIR(NoisyProblem):
         self._moments: Tensor | None = None
 
     def _start(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if X.shape[-1] != 2 or not ((X >= 0) & (X <= 1)).all():
-            raise ValueError(
-                f"SIR takes settings (..., 2) in [0, 1], but got shape {tuple(X.shape)} or "
-                "values outside."
-            )
+        self._check_settings(X)
         return (1200 + 600 * X[..., 0]).round().long(), (200 * X[..., 1]).round().long()
 
     def _draw(self, X: Tensor) -> Tensor:

@@ -1,0 +1,54 @@
+"""Noisy problems with known truth, on the unit cube, for optimisation (maximise) and contours.
+
+A study starts with `replicates` runs at each of `sites` points of a Latin hypercube, and adds
+`added` runs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from botorch.test_functions import Branin, Hartmann, SixHumpCamel
+
+from botorch_hetgp.test_functions import Bump, Toy2D
+
+
+class Problem(NamedTuple):
+    d: int
+    mean: Callable
+    sd: Callable
+    sites: int
+    replicates: int
+    added: int
+    threshold: float
+
+    @property
+    def bounds(self) -> torch.Tensor:
+        return torch.tensor([[0.0] * self.d, [1.0] * self.d], dtype=torch.float64)
+
+    def __call__(self, X: torch.Tensor) -> torch.Tensor:
+        """One run at each of `m x d` settings, as `m x 1`."""
+        return (self.mean(X) + self.sd(X) * torch.randn_like(X[:, 0])).unsqueeze(-1)
+
+
+def negated(problem):
+    low, high = problem.bounds
+    return lambda X: -problem.evaluate_true(low + (high - low) * X.clamp(0, 1))
+
+
+bump, toy = Bump(), Toy2D()
+branin, hart3, hart6 = negated(Branin()), negated(Hartmann(3)), negated(Hartmann(6))
+camel = negated(SixHumpCamel(bounds=[(-2, 2), (-1, 1)]))
+
+PROBLEMS = {
+    "bump": Problem(
+        1, bump.evaluate_true, lambda X: bump.noise_variance(X).sqrt(), 10, 3, 120, -0.5
+    ),
+    "toy": Problem(2, toy.evaluate_true, lambda X: toy.noise_variance(X).sqrt(), 20, 3, 60, 2.0),
+    # The noise grows with the loss, as a simulated cost's does.
+    "branin": Problem(2, branin, lambda X: 2 - 0.3 * branin(X), 12, 2, 100, -25.0),
+    # The noise is largest at the optimum.
+    "camel": Problem(2, camel, lambda X: 0.05 + 0.07 * (camel(X) + 6), 12, 2, 100, 0.0),
+    "hart3": Problem(3, hart3, lambda X: 0.05 * torch.exp(3 * X[..., 1]), 16, 2, 100, 1.5),
+    "hart6": Problem(6, hart6, lambda X: 0.05 + 0.5 * X[..., 0], 28, 2, 140, 0.5),
+}

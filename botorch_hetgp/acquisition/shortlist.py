@@ -1,0 +1,68 @@
+"""The settings that could turn out to be the best: the rivals of a knowledge gradient."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.replicates import group_rows
+from botorch_hetgp.space.region import Region
+
+# Points that fill the region, to find the basins that the sites have missed.
+_FILLING = 512
+
+# The best points so far are moved this many times, by shares of the box from fine to coarse. A
+# second round moves the winners of the first, which in several inputs are still far from the top.
+_CENTRES, _MOVES, _ROUNDS = 4, 256, 2
+_FINEST, _COARSEST = 0.006, 0.25
+
+# About 100 rivals. The best means and the largest improvements crowd around one peak, so half are
+# drawn in proportion to the improvement, to reach the others. The sites can be repeated.
+_BY_MEAN, _BY_IMPROVEMENT, _DRAWN, _SITES = 15, 15, 50, 20
+
+# From `m x d` settings to the mean and the standard deviation of what is maximised, each `m`.
+Belief = Callable[[Tensor], tuple[Tensor, ...]]
+
+
+def _best(values: Tensor, count: int) -> Tensor:
+    return values.topk(min(count, len(values))).indices
+
+
+def _log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
+    return Standard(None).log_excess((mean.max() - mean) / sd) + sd.log()
+
+
+def _moved(centres: Tensor, filling: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
+    """Allowed settings near the centres."""
+    starts = centres.repeat(_MOVES // len(centres), 1)
+    reach = starts.new_tensor(np.geomspace(_FINEST, _COARSEST, len(starts))).unsqueeze(-1)
+    moved = starts + reach * region.width * starts.new_tensor(rng.normal(size=starts.shape))
+    # A free move leaves a thin region, but one towards another allowed point cannot.
+    inward = starts.lerp(filling[rng.integers(len(filling), size=len(starts))], reach)
+    moved, inward = region.grid.snap(moved), region.grid.snap(inward)
+    moved = moved.where(region.contains(moved).unsqueeze(-1), inward)
+    return moved[region.contains(moved)]
+
+
+def shortlist(belief: Belief, sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
+    """Distinct settings of `region`, `k x d`, among which the final choice is likely to fall."""
+    sites = sites[region.contains(sites)]
+    filling = region.sample(_FILLING, int(rng.integers(2**31)))
+    X = torch.cat([sites, filling])
+    mean, sd = belief(X)
+    for _ in range(_ROUNDS if region.pool is None else 0):
+        centres = torch.cat([_best(mean, _CENTRES), _best(_log_improvement(mean, sd), _CENTRES)])
+        moved = _moved(X[centres], filling, region, rng)
+        if len(moved):
+            X, mean, sd = map(torch.cat, zip((X, mean, sd), (moved, *belief(moved))))
+    promise = _log_improvement(mean, sd)
+    chosen = [
+        _best(promise[: len(sites)], _SITES),
+        _best(mean, _BY_MEAN),
+        _best(promise, _BY_IMPROVEMENT),
+        _best(promise + promise.new_tensor(rng.gumbel(size=len(X))), _DRAWN),
+    ]
+    X = X[torch.cat(chosen)]
+    return X[group_rows(X)[0]]

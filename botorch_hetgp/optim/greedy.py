@@ -1,0 +1,44 @@
+"""Batches that are chosen one run after another, each given those before it."""
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.optim.lookahead import roll_out
+from botorch_hetgp.optim.proposal import Proposal
+from botorch_hetgp.optim.search import Search
+
+
+def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:
+    X = planned.X[-len(gains) :].clone()
+    value = search.criterion.report(torch.cat(gains).logsumexp(0))
+    return Proposal(X, search.is_replicate(X), value)
+
+
+def searched_batch(search: Search, q: int, replicate: bool) -> Proposal:
+    """Each run has a search of its own."""
+    criterion, planned, sites, gains = search.criterion, search.pending, search.repeatable, []
+    for _ in range(q):
+        x, gain = roll_out(search, planned, sites, 0 if replicate else -1)
+        run = criterion.locate(x)
+        planned, sites = planned.join(criterion.as_planned(run, q)), sites.join(run)
+        gains.append(gain)
+    return _proposal(search, planned, gains)
+
+
+def pooled_batch(search: Search, q: int, replicate: bool) -> Proposal:
+    """Each run is the best of the repeatable settings and the samples.
+
+    The samples of a criterion that names `promising` settings are good enough as they are. A climb
+    from them would cost more than all the rest, and their scatter helps to expose a wrong fit.
+    """
+    criterion = search.criterion
+    pool = search.repeatable.join(criterion.locate(search.samples))
+    known = torch.arange(len(pool), device=pool.X.device) < len(search.repeatable)
+    planned, gains = search.pending, []
+    for _ in range(q):
+        values = criterion.scorer(planned)(pool)
+        best = (values + search.tolerance * replicate * known).argmax(0, keepdim=True)
+        planned, known = planned.join(pool[best]), known.index_fill(0, best, True)
+        gains.append(values[best])
+    return _proposal(search, planned, gains)
