@@ -59,6 +59,13 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def as_sign(maximize: Any) -> float:
+    """1 to maximise, and -1 to minimise."""
+    if maximize not in (True, False):
+        raise ValueError(f"maximize is {maximize!r}. Pass True or False.")
+    return 1.0 if maximize else -1.0
+
+
 def as_seed(seed: int | None, template: Tensor) -> int:
     """`seed`, or else one drawn from torch's generator on the device of `template`."""
     return int(torch.randint(2**31, (), device=template.device)) if seed is None else seed

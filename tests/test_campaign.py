@@ -79,7 +79,7 @@ def test_old_data_replace_the_initial_design_and_many_workers_extend_it(path, tm
         {"criterion": "ei", "steps": {0: 0.5}},
         {"criterion": "contour", "threshold": 0.5},
         {"criterion": "csur", "threshold": 0.5},
-        {"criterion": "optimize", "steps": {0: 0.25}},
+        {"criterion": "optimize", "steps": {0: 0.5}},
     ],
 )
 def test_run_meets_the_budget_and_leaves_the_generators_alone(path, options):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.tails import Standard
-from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.checks import ArrayLike, as_sign
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import TINY
@@ -42,7 +42,7 @@ class PlugInLogEI(Criterion):
         self, model: Model, maximize: bool = True, *, X_pending: ArrayLike | None = None
     ) -> None:
         super().__init__(model, X_pending)
-        self._sign = 1.0 if maximize else -1.0
+        self._sign = as_sign(maximize)
         sites = self.kriging.sites
         if self.response.transformed:
             means = self.moments(self.kriging.at(sites)).mean

@@ -12,10 +12,11 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.shortlist import shortlist
 from botorch_hetgp.acquisition.tails import Standard
-from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.checks import ArrayLike, as_sign, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
+from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.region import Region
 
 # One noisy run seldom changes the choice, so its own gain is nearly zero and a search would stall.
@@ -25,6 +26,9 @@ _RUNS = (1, 4, 16, 64)
 # A rival that a run moves by less than this share of the largest sd counts as moved by that much,
 # which keeps logs finite where a candidate tells nothing.
 _LEAST_MOVE = 1e-12
+
+# Responses for this many planned runs are drawn at once, so that scoring seldom waits for the host.
+_USUAL_PLAN = 64
 
 
 def _rough_log_gain(move: Tensor, gap: Tensor) -> Tensor:
@@ -45,7 +49,7 @@ class LogKG(Criterion):
     the largest gain per run from 1, 4, 16 or 64 runs there, in the units of Y. After Frazier and
     Powell, "Paradoxes in learning and the marginal value of information".
 
-    The final choice is among the candidate and about 100 `rivals`. Under `optimize_lookahead` or
+    The final choice is among the candidate and up to 100 `rivals`. Under `optimize_lookahead` or
     `optimize_batch`, those obey every restriction of the search. A pending run counts with a
     response drawn from the model, so that a batch prepares for several outcomes.
 
@@ -76,14 +80,14 @@ class LogKG(Criterion):
         seed: int = 0,
     ) -> None:
         super().__init__(model, X_pending)
-        self._sign = 1.0 if maximize else -1.0
+        self._sign = as_sign(maximize)
         self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
         self._runs = self.kriging.sites.new_tensor(_RUNS)
         self._choose_rivals(Region(bounds, self.kriging.sites))
 
     def _merit(self, points: Points) -> tuple[Tensor, Tensor]:
-        """What is maximised, and its slope in the GP."""
-        mean, slope = self.response.mean_and_slope(points.mean, points.variance, points.noise)
+        """The mean response on the scale of the GP, signed to be maximised, and its slope in f."""
+        mean, slope = self.response.mean_on_gp_scale(points.mean, points.variance, points.noise)
         return self._sign * mean, self._sign * slope
 
     @torch.no_grad()
@@ -102,7 +106,7 @@ class LogKG(Criterion):
         self._bounds, self._rivals = region.bounds, kriging.at(self.rivals)
         self._merits, self._slopes = self._merit(self._rivals)
         self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
-        self._draws = self.rivals.new_zeros(0)
+        self._draws = self._draw(_USUAL_PLAN)
 
     def within(self, region: Region) -> "LogKG":
         if region.is_box and torch.equal(region.bounds, self._bounds):
@@ -111,12 +115,16 @@ class LogKG(Criterion):
         narrowed._choose_rivals(region)
         return narrowed
 
+    def _draw(self, count: int) -> Tensor:
+        # Each is the same whatever the count, so a batch keeps its story as it grows.
+        return self._merits.new_tensor(
+            np.random.default_rng([*self._entropy, 1]).normal(size=count)
+        )
+
     def surprises(self, count: int) -> Tensor:
         """The standardised surprises that the first `count` planned runs are taken to bring."""
         if len(self._draws) < count:
-            # Each is the same whatever the count, so a batch keeps its story as it grows.
-            rng = np.random.default_rng([*self._entropy, 1])
-            self._draws = self._merits.new_tensor(rng.normal(size=2 * count))
+            self._draws = self._draw(2 * count)
         return self._draws[:count]
 
     def locate(self, X: Tensor) -> Points:
@@ -138,7 +146,9 @@ class LogKG(Criterion):
                 merit = merit + slope * (view.loadings @ surprises)
             # The candidate is the last rival, but never the incumbent. All are ... x m x (k + 1).
             best, incumbent = merits.expand_as(covariance).max(-1, keepdim=True)
-            gaps = torch.cat([best - merits, (best - merit.unsqueeze(-1)).abs()], -1)
+            merits = torch.cat([merits.expand_as(covariance), merit.unsqueeze(-1)], -1)
+            gaps = (best - merits).abs()
+            log_units = self.response.slope(self._sign * (best + merits) / 2).clamp_min(TINY).log()
             leans = torch.cat(
                 [self._slopes * covariance, (slope * view.variance).unsqueeze(-1)], -1
             )
@@ -146,26 +156,31 @@ class LogKG(Criterion):
             spread = (
                 view.variance.unsqueeze(-1) + view.points.noise.unsqueeze(-1) / self._runs
             ).sqrt()
-            return (self._log_gains(gaps, leans, spread) - self._runs.log()).amax(-1)
+            return (self._log_gains(gaps, leans, spread, log_units) - self._runs.log()).amax(-1)
 
         return score
 
-    def _log_gains(self, gaps: Tensor, leans: Tensor, spread: Tensor) -> Tensor:
+    def _log_gains(self, gaps: Tensor, leans: Tensor, spread: Tensor, log_units: Tensor) -> Tensor:
         """(D31) for each number of runs, `... x m x 4`.
 
         Args:
             gaps: How far each rival's mean is behind the incumbent's, `... x m x rivals`.
             leans: Each one's covariance with the candidate, less the incumbent's, likewise.
             spread: The sd of the mean of the runs at the candidate, `... x m x 4`.
+            log_units: Of Y in one unit of the GP, midway between each rival and the incumbent.
         """
-        gaps, leans, spread = gaps.unsqueeze(-2), leans.unsqueeze(-2), spread.unsqueeze(-1)
+        gaps, leans, log_units = (each.unsqueeze(-2) for each in (gaps, leans, log_units))
+        spread = spread.unsqueeze(-1)
         with torch.no_grad():
             rough = _rough_log_gain((leans.abs() / spread).clamp_min_(self._least), gaps)
+            rough += log_units
             sides = [rough.where(side, -math.inf).max(-1) for side in (leans > 0, leans < 0)]
             values, chosen = (torch.stack(part, -1) for part in zip(*sides))
             # A side without a rival adds nothing. If both are without, either may stand in.
             empty = values.isinf() & values.isfinite().any(-1, keepdim=True)
-        gaps, leans = (each.expand_as(rough).gather(-1, chosen) for each in (gaps, leans))
+        gaps, leans, log_units = (
+            each.expand_as(rough).gather(-1, chosen) for each in (gaps, leans, log_units)
+        )
         moves = (leans.abs() / spread).clamp_min(self._least)
-        gains = Standard(self.kriging.df).log_excess(gaps / moves) + moves.log()
+        gains = Standard(self.kriging.df).log_excess(gaps / moves) + moves.log() + log_units
         return gains.masked_fill(empty, -math.inf).logsumexp(-1)

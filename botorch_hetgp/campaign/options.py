@@ -3,7 +3,7 @@
 from typing import Any
 
 from botorch_hetgp.campaign.store import Setting
-from botorch_hetgp.checks import as_number, as_seed, check_count
+from botorch_hetgp.checks import as_number, as_seed, as_sign, check_count
 from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.optim.goal import OPTIMIZING, Goal, default_horizon, plain_horizon
 from botorch_hetgp.space.box import as_bounds
@@ -13,7 +13,7 @@ _PLAIN = {
     "bounds": lambda bounds: as_bounds(bounds).tolist(),
     "criterion": str,
     "threshold": lambda threshold: as_number("threshold", threshold),
-    "maximize": bool,
+    "maximize": lambda maximize: as_sign(maximize) > 0,
     "horizon": plain_horizon,
     "steps": lambda steps: sorted([int(index), float(step)] for index, step in steps.items()),
     "initial_sites": lambda count: check_count("initial_sites", count, 2),

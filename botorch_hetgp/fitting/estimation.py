@@ -84,6 +84,16 @@ def fitted_state(
             f"A variance is given for some runs, but not for {name_indices(missing)}. "
             "To fit, give one for every run or for none."
         )
+    if (
+        options.response == "log"
+        and runs.variance is not None
+        and (wide := runs.variance > runs.y.square()).any()
+    ):
+        warnings.warn(
+            f"The given standard deviation exceeds the response in {name_indices(wide)}, so it "
+            "says little about the noise of log Y. Leave out the variances, or response='log'.",
+            stacklevel=_CALLER - 1,
+        )
     limit, size = check_count("max_iterations", max_iterations, 1), len(runs.y)
     restart = 0 if earlier is None else int(earlier.state["runs_at_restart"])
     fresh = size >= _RESTART_GROWTH * restart
@@ -110,6 +120,9 @@ def fitted_state(
         added = replace(problem.data, floor=float(state["noise_floor"])).added_ss
         noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
         state["floor_misfit"] = (added / noise(problem.data.sites)).sum()
-    if options.scale(runs).transformed:
-        state["error_quantiles"] = options.algebra(runs, state).error_law.quantiles
+    # Given variances are to hold as they are, so the law of the errors must not rescale them.
+    response = options.scale(runs)
+    if response.transformed:
+        law = options.algebra(runs, state).error_law if runs.variance is None else response.law
+        state["error_quantiles"] = law.quantiles
     return state

@@ -7,7 +7,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
-from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.checks import ArrayLike, as_sign
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 
@@ -46,7 +46,7 @@ class _Mean(Criterion):
 
     def __init__(self, model: Model, maximize: bool) -> None:
         super().__init__(model)
-        self._unit = self.kriging.outputscale.sqrt() * (1 if maximize else -1)
+        self._unit = self.kriging.outputscale.sqrt() * as_sign(maximize)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         def score(view: Outlook) -> Tensor:

@@ -70,8 +70,8 @@ class Response:
         """In the units of Y."""
         return Moments(m, v, r)
 
-    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of `moments`, and its derivative in m."""
+    def mean_on_gp_scale(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        """The z that g takes to the mean of `moments`, and its derivative in m."""
         return m, torch.ones_like(m)
 
     def quantiles(self, m: Tensor, variance: Tensor, scores: Tensor) -> Tensor:
@@ -147,9 +147,8 @@ class LogResponse(_Positive):
         mean = self.mean_given(m + v / 2, r)
         return Moments(mean, mean.square() * v.expm1(), self.noise_given(m + v, r))
 
-    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self.mean_given(m + v / 2, r)
-        return mean, mean
+    def mean_on_gp_scale(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        return m + v / 2 + self.mean_given(torch.zeros_like(r), r).log(), torch.ones_like(m)
 
 
 class SqrtResponse(_Positive):
@@ -208,10 +207,11 @@ class SqrtResponse(_Positive):
         variance = (given - mean.unsqueeze(-1)).square() @ weights
         return Moments(mean, variance + TINY, self.noise_given(f, r) @ weights)
 
-    def mean_and_slope(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+    def mean_on_gp_scale(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
         f, weights = self._over_f(m, v)
         z = (f.unsqueeze(-1) + self._errors(r.unsqueeze(-1))).relu()
-        return z.square() @ self.law.weights @ weights, 2 * (z @ self.law.weights @ weights) + TINY
+        root = (z.square() @ self.law.weights @ weights + TINY).sqrt()
+        return root, z @ self.law.weights @ weights / root + TINY
 
 
 RESPONSES: dict[str, type[Response]] = {

@@ -1,5 +1,7 @@
 """LogKG and ContourIMSPE against brute force, and in whole studies."""
 
+from functools import partial
+
 import pytest
 import torch
 from botorch.models import SingleTaskGP
@@ -20,13 +22,15 @@ NEW = {
 }
 
 
-def simulated_gain(model, x, rivals, sign):
-    """The largest gain per run, from conditioning on draws of the mean of k runs at x."""
+def simulated_gain(model, x, rivals, sign, draws=512):
+    """The largest gain per run, from conditioning on draws of k runs at x."""
     choices, gains = torch.cat([rivals, x]), []
     for k in (1, 4, 16, 64):
-        sampler = SobolQMCNormalSampler(torch.Size([512]), seed=0)
-        fantasy = model.fantasize(x, sampler, observation_noise=model.noise_variance(x) / k)
-        after = sign * fantasy.posterior(choices[:, None, None]).mean[..., 0, 0]
+        sampler = SobolQMCNormalSampler(torch.Size([draws]), seed=0)
+        fantasy = model.fantasize(x.repeat(k, 1), sampler)
+        after = sign * torch.cat(
+            [fantasy.posterior(part).mean[..., 0].T for part in choices.split(16)]
+        )
         gains.append((after.amax(0).mean() - after.mean(1).max()) / k)
     return max(gains)
 
@@ -48,7 +52,7 @@ def test_between_two_settings_the_knowledge_gradient_is_exact(noise):
     model = bh.HomGP([0.1, 0.8], [0.0, 0.5], **options)
     pool = model.replicates.sites
     proposal = bh.optimize_lookahead(bh.LogKG(model, [0, 1]), [0, 1], candidates=pool)
-    close(proposal.value.exp(), simulated_gain(model, proposal.X, pool, 1), rtol=0.01)
+    close(proposal.value.exp(), simulated_gain(model, proposal.X, pool, 1, 2**14), rtol=0.01)
 
 
 def test_a_pending_run_counts_with_its_drawn_response():
@@ -70,6 +74,24 @@ def test_with_a_response_the_gain_is_in_the_units_of_y(response):
     acqf = bh.LogKG(model, BOX)
     x = bh.optimize_lookahead(acqf, BOX, horizon=-1, seed=0).X
     assert 0.7 < acqf(x).exp() / simulated_gain(model, x, acqf.rivals, 1) < 1.15
+
+
+@pytest.mark.parametrize("response", ["log", "sqrt"])
+def test_minimising_a_skewed_response_ignores_its_wide_spread_at_the_high_end(response):
+    X = torch.rand(60, 1, dtype=torch.float64)
+    model = bh.fit_hetgp(bh.HetGP(X, (4 * X + torch.randn_like(X)).exp(), response=response))
+    acqf = bh.LogKG(model, [0, 1], maximize=False)
+    proposal = bh.optimize_batch(acqf, [0, 1], 4, seed=0)
+    assert proposal.X.max() < 0.5
+    x = proposal.X[:1]
+    assert 0.6 < acqf(x).exp() / simulated_gain(model, x, acqf.rivals, -1) < 1.3
+
+
+@pytest.mark.parametrize("maximize", ["False", None])
+def test_a_direction_that_is_no_flag_is_refused(maximize):
+    for use in (partial(bh.LogKG, bounds=BOX), bh.PlugInLogEI, bh.recommend):
+        with pytest.raises(ValueError, match="True or False"):
+            use(fitted(), maximize=maximize)
 
 
 def test_with_the_log_it_seeks_the_best_mean_and_not_the_best_median():

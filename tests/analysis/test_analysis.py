@@ -61,7 +61,7 @@ def test_the_ishigami_function_has_its_known_indices():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_closed_form_equals_quasi_monte_carlo(kernel, device):
-    kriging = fitted(d=3, device=device, kernel=kernel, warp=(1.0, -2.0, 0.0))._kriging
+    kriging = fitted(d=3, device=device, kernel=kernel, warp=(1.0, -2.0, 0.0)).algebra.kriging
     bounds = tensor([[-0.2, 0.3, 0], [1.1, 0.8, 1]], device)
     sampled = sampled_indices(lambda X: kriging.mean(X)[:, None], bounds, bounds, 2**14, 0)
     for exact, estimate in zip(closed_form_indices(kriging, bounds, bounds), sampled):

@@ -12,7 +12,7 @@ from tests.oracles import close, fitted, tensor
     )
 )
 def test_updates_equal_a_new_factorisation(observations):
-    kriging = fitted()._kriging
+    kriging = fitted().algebra.kriging
     places = torch.cat([kriging.sites, tensor([[0.5, 0.5], [0.0, 1.0], [1.4, -0.3], [0.2, 0.9]])])
     for place, y, variance in observations:
         kriging = kriging.observe(places[place], tensor(y), tensor(variance))

@@ -158,6 +158,11 @@ def test_given_variances_are_in_the_units_of_y(response):
     close(model.noise_variance(sites).sqrt(), 0.05 * truth, rtol=0.2)
 
 
+def test_given_variances_that_swamp_a_positive_response_get_a_warning():
+    with pytest.warns(UserWarning, match="exceeds the response in rows"):
+        fit_hetgp(HetGP(X, Y, 4.0, response="log"))
+
+
 def test_the_log_wins_on_a_skewed_response_and_cross_validation_says_so():
     case = draw("skewed", 0)
     models = {r: fit_hetgp(HetGP(case.X, case.y, response=r)) for r in ("identity", "log")}
