@@ -36,16 +36,17 @@ def spare_botorchs_clamp(monkeypatch):
 @pytest.mark.parametrize(
     ("cls", "options"),
     [(cls, {}) for cls in FAMILY]
-    + [(bh.HetGP, {"objective": "joint"}), (bh.HetGP, {"train_Yvar": Y.abs()})],
+    + [(bh.HetGP, {"objective": "joint"}), (bh.HetGP, {"train_Yvar": Y.abs()})]
+    + [(bh.HetTP, {"response": "log"}), (bh.HomGP, {"response": "sqrt", "kernel": "auto"})],
 )
 def test_fits_predictions_and_analyses_follow_the_data(cls, options, tmp_path):
     def work():
-        model = bh.fit_hetgp(cls(X, Y, bounds=BOX, **options))
+        model = bh.fit_hetgp(cls(X, Y.exp(), bounds=BOX, **options))
         for refit in (True, False):
             model = bh.update_hetgp(
                 model,
                 X[:2] + 0.5,
-                Y[:2],
+                Y[:2].exp(),
                 Y[:2].abs() if "train_Yvar" in options else None,
                 refit=refit,
             )
@@ -54,7 +55,8 @@ def test_fits_predictions_and_analyses_follow_the_data(cls, options, tmp_path):
         return [
             model.posterior(X, observation_noise=True).variance,
             model.noise_posterior(X).mean,
-            model.condition_on_observations(X[None, :2], Y[None, :2]).posterior(X).mean,
+            model.condition_on_observations(X[None, :2], Y[None, :2].exp()).posterior(X).mean,
+            bh.quantile(model, X, 0.9),
             bh.leave_one_out(model).residuals,
             bh.sensitivity(model, BOX, intervals=True, samples=256).noise.total,
             bh.allocate_runs(model, BOX, 99, keep_runs=True),

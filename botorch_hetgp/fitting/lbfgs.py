@@ -28,6 +28,9 @@ _LBFGS_OPTIONS = {"maxcor": 30, "ftol": 0.0, "maxls": 12}
 # the slope is a hundred times less.
 _STEEP = 10.0
 
+# It is on a plateau if a factor of e in a hyperparameter changes the log density by less than this.
+_FLAT = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -64,6 +67,10 @@ class Ending(Enum):
 
     CONVERGED = ""
     OUT_OF_ITERATIONS = "It reached the limit of {limit} iterations. Raise max_iterations."
+    FLAT = (
+        "It stopped where the objective is flat in a hyperparameter that has your prior. Start "
+        "that one at a plausible value, in the units of X and Y."
+    )
     STALLED = (
         "It stopped beside values at which the objective is not finite. Check the "
         "hyperparameters, starts and priors that you gave against the units of X and Y."
@@ -110,6 +117,19 @@ class _Layout:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.start + self.step * x[self.index]
+
+    def probes(self, x: np.ndarray) -> list[list[np.ndarray]]:
+        """For each block under a user's prior: x with it 1 lower and 1 higher, where allowed."""
+        found = []
+        for name, block in self.blocks.items():
+            if block.prior is not None and np.all(block.step > 0):
+                move = np.zeros_like(x)
+                for other, linked in self.blocks.items():
+                    if name in (other, linked.relative_to) and np.all(linked.step > 0):
+                        move[self.slices[other]] = 1 / linked.step
+                pair = [x + sign * move for sign in (-1, 1)]
+                found.append([p for p in pair if np.min(self.bounds.residual(p)) >= 0])
+        return [pair for pair in found if pair]
 
     def split(self, values: np.ndarray, template: Tensor) -> Raw:
         return dict(
@@ -224,4 +244,9 @@ def maximize(
     if ending is Ending.CONVERGED and refusals:
         slope = np.clip(x - loss(x)[1], lower, upper) - x
         ending = Ending.STALLED if np.abs(slope).max() > _STEEP else ending
+    if ending is Ending.CONVERGED and math.isfinite(best):
+        # The default priors always lead off a plateau, but a user's may be flat there too.
+        for pair in layout.probes(x):
+            if all(abs(loss(probe)[0] - best) < _FLAT for probe in pair):
+                ending = Ending.FLAT
     return Optimum(layout.split(layout.values(x), template), -best, ending)

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from botorch.exceptions import ModelFittingError
+from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch.distributions import Exponential, Gamma, HalfCauchy, HalfNormal, LogNormal, Uniform
 
 import botorch_hetgp as bh
@@ -66,6 +66,14 @@ def test_under_a_prior_of_bounded_support_the_other_hyperparameters_converge(pri
     assert found.warp > low
     assert ["edge" in str(w.message) for w in caught] == [True] * bool(found.warp < low + 1e-6)
     close(found.log_likelihood, fit_hetgp(HetGP(X, Y, warp=found.warp)).log_likelihood, atol=0.5)
+
+
+@pytest.mark.parametrize("cls", [HetGP, bh.HomGP])
+def test_a_fit_that_starts_and_stays_on_a_plateau_warns(cls):
+    with pytest.warns(OptimizationWarning, match="flat"):
+        fit_hetgp(cls(*runs(), lengthscale=Estimate(start=1e-5, prior=Uniform(1e-7, 10.0))))
+    found = fit_hetgp(cls(*runs(), lengthscale=Estimate(start=0.3, prior=Uniform(1e-7, 10.0))))
+    assert 0.1 < found.lengthscale[0] < 2
 
 
 def test_priors_that_leave_no_optimum_are_refused():
