@@ -117,9 +117,8 @@ class LogKG(Criterion):
 
     def _draw(self, count: int) -> Tensor:
         # Each is the same whatever the count, so a batch keeps its story as it grows.
-        return self._merits.new_tensor(
-            np.random.default_rng([*self._entropy, 1]).normal(size=count)
-        )
+        rng = np.random.default_rng([*self._entropy, 1])
+        return self._merits.new_tensor(rng.normal(size=count))
 
     def surprises(self, count: int) -> Tensor:
         """The standardised surprises that the first `count` planned runs are taken to bring."""
@@ -149,13 +148,11 @@ class LogKG(Criterion):
             merits = torch.cat([merits.expand_as(covariance), merit.unsqueeze(-1)], -1)
             gaps = (best - merits).abs()
             log_units = self.response.slope(self._sign * (best + merits) / 2).clamp_min(TINY).log()
-            leans = torch.cat(
-                [self._slopes * covariance, (slope * view.variance).unsqueeze(-1)], -1
-            )
+            own = (slope * view.variance).unsqueeze(-1)
+            leans = torch.cat([self._slopes * covariance, own], -1)
             leans = leans - leans.gather(-1, incumbent)
-            spread = (
-                view.variance.unsqueeze(-1) + view.points.noise.unsqueeze(-1) / self._runs
-            ).sqrt()
+            noise = view.points.noise.unsqueeze(-1) / self._runs
+            spread = (view.variance.unsqueeze(-1) + noise).sqrt()
             return (self._log_gains(gaps, leans, spread, log_units) - self._runs.log()).amax(-1)
 
         return score

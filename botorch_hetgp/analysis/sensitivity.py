@@ -65,14 +65,8 @@ class Effects:
             limits = "" if interval is None else f" [{interval[0, k]:.3f}, {interval[1, k]:.3f}]"
             return f"{values[k]:.3f}{limits}"
 
-        rows = [
-            [
-                name,
-                cell(self.first_order, self.first_order_interval, k),
-                cell(self.total, self.total_interval, k),
-            ]
-            for k, name in enumerate(self.names)
-        ]
+        columns = [(self.first_order, self.first_order_interval), (self.total, self.total_interval)]
+        rows = [[name, *(cell(*each, k) for each in columns)] for k, name in enumerate(self.names)]
         table = format_table([["input", "first order", "total"], *rows])
         return f"average {self.average:.4g}, sd over the box {self.sd:.4g}\n{table}"
 

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
 import torch
@@ -245,10 +246,8 @@ class Campaign:
                 "ProcessPoolExecutor."
             )
         workers = count_workers(executor) if workers is None else check_count("workers", workers, 1)
-        budget, max_failures = (
-            check_count("budget", budget, 0),
-            check_count("max_failures", max_failures, 1),
-        )
+        budget = check_count("budget", budget, 0)
+        max_failures = check_count("max_failures", max_failures, 1)
 
         def describe() -> str:
             if self._model is None:
@@ -256,19 +255,12 @@ class Campaign:
             sites = len(self._model.replicates.sites)
             return f"{sites} sites, {self._goal.criterion} gain {self._last_gain:.3g}"
 
-        driver = Driver(
-            self._store,
-            lambda q: self._issue(q, "run"),
-            simulate,
-            executor,
-            str(self.bounds.device),
-        )
-        start = min(len(self._rows("done")), budget)
+        issue, device = partial(self._issue, source="run"), str(self.bounds.device)
+        driver = Driver(self._store, issue, simulate, executor, device)
+        start, hidden = min(len(self._rows("done")), budget), None if progress else True
         with (
             self._store.driving(),
-            tqdm(
-                total=budget, initial=start, unit="run", disable=None if progress else True
-            ) as bar,
+            tqdm(total=budget, initial=start, unit="run", disable=hidden) as bar,
         ):
             driver.run(budget, workers, max_failures, bar, describe)
         if executor is not None:

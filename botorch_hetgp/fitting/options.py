@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from botorch_hetgp.fitting.floors import rounding_variance
@@ -18,6 +17,7 @@ from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.box import enclosing_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +38,13 @@ class Options:
 
     def keywords(self) -> dict[str, Any]:
         """The constructor's keywords, as plain values."""
-        own = {
-            name: value for name, value in vars(self).items() if name not in ("treatment", "specs")
-        }
+        own = {key: getattr(self, key) for key in ("bounds", "response", "kernel", "ard", "mean")}
         return {**own, "warp": False, **self.treatment.keywords, **self.specs}
 
     def box(self, runs: Runs) -> Tensor:
         """`bounds`, or else the range of the runs."""
         sites = runs.replicates.sites
-        return (
-            torch.stack(tuple(sites.aminmax(dim=0)))
-            if self.bounds is None
-            else sites.new_tensor(self.bounds)
-        )
+        return enclosing_box(sites) if self.bounds is None else sites.new_tensor(self.bounds)
 
     def kernel_name(self, state: State) -> str:
         """`kernel`, or the one that the fit chose."""
@@ -59,9 +53,8 @@ class Options:
     def scale(self, runs: Runs, state: State | None = None) -> Response:
         """The `Response`, with the law of the errors that the state holds, if any."""
         stored = (state or {}).get("error_quantiles")
-        return RESPONSES[self.response](
-            ErrorLaw.normal(runs.y) if stored is None else ErrorLaw(stored)
-        )
+        law = ErrorLaw.normal(runs.y) if stored is None else ErrorLaw(stored)
+        return RESPONSES[self.response](law)
 
     def problem(self, runs: Runs, kernel: str) -> Problem:
         """The problem of fitting these runs with this kernel."""

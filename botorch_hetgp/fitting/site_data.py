@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.runs import Runs
-from botorch_hetgp.space.box import box_width
+from botorch_hetgp.space.box import box_width, enclosing_box
 
 # The least variance of a run, as a share of the variance of Y. It stays well above the jitter.
 LEAST_NOISE = 1e-8
@@ -55,7 +55,7 @@ class SiteData:
     def of(cls, runs: Runs, bounds: Tensor) -> "SiteData":
         """Judge the scales of X and Y from the runs and their `2 x d` box."""
         by_site = runs.replicates
-        reach = torch.stack(tuple(by_site.sites.aminmax(dim=0)))
+        reach = enclosing_box(by_site.sites)
         box = torch.stack([torch.minimum(bounds[0], reach[0]), torch.maximum(bounds[1], reach[1])])
         width = box_width(box)
         span = torch.where((reach - box).abs() <= _NEAR_SIDE * width, box, reach)

@@ -102,6 +102,5 @@ class ProductKernel:
         ends = torch.stack([lower, upper])
         overshoot = torch.stack([-ends, ends - 1], 1).clamp_min(0) * (upper > lower)
         ramps = overshoot * (self._ramp_slopes.view(2, -1) / self.warp.slopes).unsqueeze(-2)
-        return Measure(*(part[used] for part in parts)), ramps[
-            :, :, used
-        ] if ramps.max() > 1e-12 else None
+        measure = Measure(*(part[used] for part in parts))
+        return measure, ramps[:, :, used] if ramps.max() > 1e-12 else None

@@ -84,8 +84,5 @@ class ProcessNoise(Noise):
         )
         if self.given is None:
             return covariance
-        (on_left, _), (on_right, _) = (
-            find_equal(left, process.sites),
-            find_equal(right, process.sites),
-        )
+        on_left, on_right = (find_equal(X, process.sites)[0] for X in (left, right))
         return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)

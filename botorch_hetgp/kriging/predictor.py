@@ -149,10 +149,8 @@ class Kriging:
     def _add_site(self, x: Tensor, y: Tensor, variance: Tensor) -> "Kriging":
         """L gains a row: (D17)."""
         point = self.at(x.unsqueeze(0), noise=False)
-        row, prior = (
-            point.whitened[0],
-            self.outputscale * self.kernel.diagonal(point.coordinates[0]),
-        )
+        row = point.whitened[0]
+        prior = self.outputscale * self.kernel.diagonal(point.coordinates[0])
         pivot = (prior - row @ row).clamp_min(0) + variance + JITTER * self.outputscale
         factor = torch.nn.functional.pad(self.cholesky, (0, 1, 0, 1))
         factor[-1, :-1], factor[-1, -1] = row, pivot.sqrt()

@@ -83,9 +83,8 @@ class FantasyModel(KrigingModel):
         df = self._plan.kriging.df
         if df is None:
             return 1.0
-        return (df - 2 + self._surprises.square().sum(-1, keepdim=True)) / (
-            df - 2 + self._y.shape[-1]
-        )
+        misfit = self._surprises.square().sum(-1, keepdim=True)
+        return (df - 2 + misfit) / (df - 2 + self._y.shape[-1])
 
     def _gp_noise(self, X: Tensor) -> Tensor:
         return self._student_factor() * self._plan.kriging.noise(X)
@@ -99,11 +98,8 @@ class FantasyModel(KrigingModel):
         variance = (variance + noise if isinstance(noise, Tensor) else variance).expand_as(mean)
         covariance = kriging.covariance(points, points) - loadings @ loadings.mT
         covariance = covariance * (factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor)
-        covariance = (
-            covariance.expand(*mean.shape, -1)
-            .contiguous()
-            .diagonal_scatter(variance, dim1=-2, dim2=-1)
-        )
+        covariance = covariance.expand(*mean.shape, -1).contiguous()
+        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
         df = None if kriging.df is None else kriging.df + len(plan.runs)
         return Normal(mean, covariance, variance=variance), df
 

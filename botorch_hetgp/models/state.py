@@ -8,20 +8,13 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_hetgp.fitting.hyperparameters import PER_INPUT
+
 # Each tensor of a state, with the count of its changes in place.
 Stamp = list[tuple[Tensor, int]]
 
 # The rest of a model's state is held in buffers.
-_PARAMETERS = (
-    "lengthscale",
-    "outputscale",
-    "warp",
-    "df",
-    "noise",
-    "noise_lengthscale",
-    "noise_outputscale",
-    "latent",
-)
+_PARAMETERS = (*PER_INPUT, "outputscale", "df", "noise", "noise_outputscale", "latent")
 
 # Their first dimension counts the sites of the last fit, which need not be the model's own.
 _PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
@@ -74,9 +67,8 @@ class FittedState(Module):
         )
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        if prefix + "lengthscale" in state_dict and ("latent" in self._parameters) == (
-            prefix + "latent" in state_dict
-        ):
+        same_kind = ("latent" in self._parameters) == (prefix + "latent" in state_dict)
+        if same_kind and prefix + "lengthscale" in state_dict:
             for name in _OPTIONAL:
                 self._buffers.pop(name, None)
                 if prefix + name in state_dict:

@@ -58,9 +58,8 @@ def roll_out(search: Search, planned: Points, sites: Points, horizon: int) -> tu
     barred = (owner >= 0) & (owner != paths.unsqueeze(-1))
     for step in range(1, len(paths)):
         values = criterion.scorer(planned.join(pool[steps[:step, :step]]))(pool)
-        gains[:step, step], steps[:step, step] = values.masked_fill(barred[:step], -torch.inf).max(
-            -1
-        )
+        allowed = values.masked_fill(barred[:step], -torch.inf)
+        gains[:step, step], steps[:step, step] = allowed.max(-1)
     urgent = explore_gains[0] - replicate_gains[0] > math.log(criterion.patience(horizon))
     winner = (gains.logsumexp(-1) - search.tolerance * (paths == 0)).argmax() * ~urgent
     return pool.X[steps[winner]], gains[winner]

@@ -199,11 +199,8 @@ class Search:
             values = score(
                 options.flatten(0, 1).unsqueeze(1), tags.repeat_interleave(options.shape[1])
             )
-            best = (
-                values.view(len(X), -1)
-                .masked_fill(~self.region.contains(options), -torch.inf)
-                .argmax(-1)
-            )
+            barred = ~self.region.contains(options)
+            best = values.view(len(X), -1).masked_fill(barred, -torch.inf).argmax(-1)
             if not best.any():
                 break
             X = options.take_along_dim(best.view(-1, 1, 1), 1)

@@ -1,11 +1,13 @@
 """Axes, colours, legends, and the slice of the inputs that a figure shows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from torch import Tensor
 
 from botorch_hetgp.analysis.tables import input_names
@@ -41,15 +43,19 @@ def panels(ax: Panels | None, rows: int = 1, columns: int = 1) -> np.ndarray:
 
 def legend(ax: Axes, columns: int = 4) -> None:
     """A legend above the axes, where it hides nothing."""
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-        columnspacing=1.2,
-    )
+    spacing: dict[str, Any] = {"borderaxespad": 0.1, "columnspacing": 1.2, "fontsize": "small"}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, **spacing)
+
+
+def band(ax: Axes, x: np.ndarray, ends: Iterable[np.ndarray], colour: str, label: str = "") -> None:
+    """Shade between the lower and the upper of `ends`."""
+    low, high = ends
+    ax.fill_between(x, low, high, color=colour, alpha=0.3, linewidth=0, label=label)
+
+
+def outlined(ax: Axes, *place: np.ndarray, **style: Any) -> PathCollection:
+    """Markers with a dark edge, which show on any colour."""
+    return ax.scatter(*place, edgecolors="black", linewidths=0.6, **style)
 
 
 class Slice:
@@ -73,12 +79,9 @@ class Slice:
         d = box.shape[1]
         self.names = input_names(names, d)
         varying = (box[1] > box[0]).nonzero().flatten().tolist()
-        self.inputs = (
-            varying[:2] if inputs is None else [as_input_index("inputs", k, d) for k in inputs]
-        )
-        if len(self.inputs) not in (1, 2) or len(set(self.inputs) & set(varying)) != len(
-            self.inputs
-        ):
+        chosen = varying[:2] if inputs is None else inputs
+        self.inputs = [as_input_index("inputs", k, d) for k in chosen]
+        if len(chosen) not in (1, 2) or len(set(self.inputs) & set(varying)) != len(chosen):
             raise ValueError(
                 f"inputs is {self.inputs}. Pass one or two distinct inputs that vary within the "
                 "bounds."
@@ -133,13 +136,4 @@ class Slice:
         counts = host(replicates.counts)
         size = 8 + 60 * (counts - 1) / max(counts.max() - 1, 8)
         label = label or ("sites" if self.is_whole else "sites, projected")
-        across, up = self.project(replicates.sites)
-        ax.scatter(
-            across,
-            up,
-            s=size,
-            c="white",
-            edgecolors="black",
-            linewidths=0.6,
-            label=label,
-        )
+        outlined(ax, *self.project(replicates.sites), s=size, c="white", label=label)

@@ -13,7 +13,18 @@ from botorch_hetgp.analysis.sensitivity import Sensitivity
 from botorch_hetgp.checks import ArrayLike, as_settings
 from botorch_hetgp.designs.beta import default_shape
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
+from botorch_hetgp.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Panels,
+    Slice,
+    band,
+    host,
+    legend,
+    panels,
+)
 from botorch_hetgp.replicates import find_replicates
 from botorch_hetgp.space.box import as_bounds
 
@@ -49,13 +60,8 @@ def plot_calibration(
     )
     residuals = np.sort(host(result.residuals))
     normal = stats.norm.ppf((np.arange(len(residuals)) + 0.5) / len(residuals))
-    right.plot(
-        normal,
-        residuals,
-        ".",
-        color=BLUE,
-        label=f"runs: {result.scores.coverage:.0%} within their 95% intervals",
-    )
+    label = f"runs: {result.scores.coverage:.0%} within their 95% intervals"
+    right.plot(normal, residuals, ".", color=BLUE, label=label)
     right.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
     right.set(xlabel="normal quantile", ylabel="standardised residual")
     legend(left)
@@ -83,13 +89,7 @@ def plot_main_effects(
             panel.axhline(effects.average, color=GREY, linestyle=":", linewidth=1)
             panel.plot(grid, host(effects.main_effects[:, k]), color=colour)
             if effects.main_effects_interval is not None:
-                panel.fill_between(
-                    grid,
-                    *host(effects.main_effects_interval[..., k]),
-                    color=colour,
-                    alpha=0.25,
-                    linewidth=0,
-                )
+                band(panel, grid, host(effects.main_effects_interval[..., k]), colour)
     for panel, name in zip(axes[1], result.mean.names):
         panel.set_xlabel(name)
     return axes
@@ -130,10 +130,8 @@ def plot_design(
     """Two panels: the sites of `N x d` runs, and their distances beside the Beta `shape`."""
     box = as_bounds(bounds)
     X = as_settings("X", X, box)
-    view, replicates = (
-        Slice(box, box, inputs, None, names),
-        find_replicates(X, torch.zeros_like(X[:, 0])),
-    )
+    view = Slice(box, box, inputs, None, names)
+    replicates = find_replicates(X, torch.zeros_like(X[:, 0]))
     left, right = axes = panels(ax, 1, 2)
     if view.is_line:
         left.stem(*view.project(replicates.sites), host(replicates.counts), basefmt=" ")
@@ -145,14 +143,8 @@ def plot_design(
     varying = box[1] > box[0]
     d = int(varying.sum())
     distances = pdist(host((replicates.sites / (box[1] - box[0]))[:, varying])) / np.sqrt(d)
-    right.hist(
-        distances,
-        np.linspace(0, 1, 26),
-        density=len(distances) > 0,
-        color=BLUE,
-        alpha=0.6,
-        label="pairs of sites",
-    )
+    bins, scaled = np.linspace(0, 1, 26), len(distances) > 0
+    right.hist(distances, bins, density=scaled, color=BLUE, alpha=0.6, label="pairs of sites")
     a, b = shape or default_shape(d)
     ticks = np.linspace(0, 1, 200)
     right.plot(ticks, stats.beta.pdf(ticks, a, b), color=RED, label=f"Beta({a:.3g}, {b:.3g})")

@@ -12,7 +12,17 @@ from torch import Tensor
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import as_criterion
-from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Slice, host, legend, panels
+from botorch_hetgp.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Slice,
+    host,
+    legend,
+    outlined,
+    panels,
+)
 
 _GAINS = {
     "IMSPE": "fall in IMSPE",
@@ -74,17 +84,8 @@ def plot_criterion(
                 shown = view.at.repeat(int(rows.sum()), 1)
                 shown[:, view.inputs] = proposal.X[rows][:, view.inputs]
                 place = [*view.project(shown), *([host(gain(shown))] if view.is_line else [])]
-                only.scatter(
-                    *place,
-                    marker=marker,
-                    s=60 if marker == "^" else 22,
-                    color=colour,
-                    edgecolors="black",
-                    linewidths=0.6,
-                    label=label,
-                    zorder=3,
-                    clip_on=False,
-                )
+                style = {"marker": marker, "s": 60 if marker == "^" else 22, "color": colour}
+                outlined(only, *place, label=label, zorder=3, clip_on=False, **style)
     legend(only)
     return only
 

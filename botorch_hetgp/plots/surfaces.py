@@ -13,7 +13,19 @@ from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, Slice, host, legend, panels
+from botorch_hetgp.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Panels,
+    Slice,
+    band,
+    host,
+    legend,
+    outlined,
+    panels,
+)
 
 
 def _slice(
@@ -32,23 +44,16 @@ def _slice(
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
     posterior, p = model.posterior(view.X), view.X.new_tensor(INTERVAL)
     ends = quantile(model, view.X, p).mT if runs else posterior.quantile(p)
-    low, high = map(view.shaped, ends)
     colour, label = (ORANGE, "95% of runs") if runs else (BLUE, "95% for the mean")
-    ax.fill_between(view.ticks[0], low, high, color=colour, alpha=0.3, linewidth=0, label=label)
+    band(ax, view.ticks[0], map(view.shaped, ends), colour, label)
     if not runs:
         ax.plot(view.ticks[0], view.shaped(posterior.mean), color=BLUE, label="mean")
 
 
 def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
     """The runs, and beneath them a bar for the count at each site."""
-    ax.plot(
-        *view.project(model.train_inputs[0]),
-        host(model.train_targets),
-        ".",
-        color="black",
-        markersize=3,
-        label="runs",
-    )
+    (x,) = view.project(model.runs.X)
+    ax.plot(x, host(model.runs.y), ".", color="black", markersize=3, label="runs")
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.16 * (high - low), high)
     counts = host(model.replicates.counts)
@@ -56,15 +61,8 @@ def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
     strip = ax.inset_axes((0, 0, 1, 0.12), sharex=ax)
     strip.vlines(view.project(model.replicates.sites)[0], 0, counts, color=GREY, linewidth=1)
     strip.set(ylim=(0, most), yticks=[0, most], facecolor="none")
-    strip.tick_params(
-        bottom=False,
-        labelbottom=False,
-        left=False,
-        labelleft=False,
-        right=True,
-        labelright=True,
-        labelsize="small",
-    )
+    strip.tick_params(bottom=False, labelbottom=False, labelsize="small")
+    strip.yaxis.tick_right()
     strip.spines[:].set_visible(False)
     strip.yaxis.set_label_position("right")
     strip.set_ylabel("runs", fontsize="small")
@@ -102,14 +100,8 @@ def plot_fit(
     view.colour(axes[1], posterior.variance.sqrt(), "sd of the mean", cmap="cividis")
     view.colour(axes[2], model.noise_variance(view.X).sqrt(), "sd of one run", cmap="magma")
     counts = host(replicates.counts)
-    dots = axes[3].scatter(
-        *view.project(replicates.sites),
-        c=counts,
-        s=24,
-        cmap="cividis_r",
-        vmin=0,
-        edgecolors="black",
-        linewidths=0.4,
+    dots = outlined(
+        axes[3], *view.project(replicates.sites), c=counts, s=24, cmap="cividis_r", vmin=0
     )
     name = "runs at each site" + ("" if view.is_whole else ", projected")
     axes[3].figure.colorbar(dots, ax=axes[3], label=name, ticks=MaxNLocator(integer=True))
@@ -131,28 +123,19 @@ def plot_noise(
     """The standard deviation of one run; along one input, with its band and the sample values."""
     view = _slice(model, bounds, inputs, at, names)
     (only,) = panels(ax)
-    sd, name, replicates = (
-        model.noise_variance(view.X).sqrt(),
-        f"noise sd of {y_name}",
-        model.replicates,
-    )
+    sd, name = model.noise_variance(view.X).sqrt(), f"noise sd of {y_name}"
+    replicates = model.replicates
     if view.is_line:
-        low, high = map(view.shaped, _noise_band(model, view))
-        only.fill_between(
-            view.ticks[0], low, high, color=ORANGE, alpha=0.3, linewidth=0, label="95% interval"
-        )
+        log_noise = model.noise_posterior(view.X)
+        half = 1.96 * log_noise.variance.sqrt()
+        ends = [view.shaped(((log_noise.mean + side) / 2).exp()) for side in (-half, half)]
+        band(only, view.ticks[0], ends, ORANGE, "95% interval")
         only.plot(view.ticks[0], view.shaped(sd), color=RED, label="sd of one run")
         repeated = replicates.counts > 1
         if view.is_whole and repeated.any():
             sample = (replicates.within_ss / (replicates.counts - 1))[repeated].sqrt()
-            only.plot(
-                *view.project(replicates.sites[repeated]),
-                host(sample),
-                "x",
-                color="black",
-                markersize=4,
-                label="sample sd",
-            )
+            (x,) = view.project(replicates.sites[repeated])
+            only.plot(x, host(sample), "x", color="black", markersize=4, label="sample sd")
         only.set_ylim(bottom=0)
         view.label(only, name)
     else:
@@ -160,12 +143,6 @@ def plot_noise(
         view.draw_sites(only, replicates)
     legend(only)
     return only
-
-
-def _noise_band(model: ReplicatedModel, view: Slice) -> tuple[torch.Tensor, torch.Tensor]:
-    log_noise = model.noise_posterior(view.X)
-    half = 1.96 * log_noise.variance.sqrt()
-    return ((log_noise.mean - half) / 2).exp(), ((log_noise.mean + half) / 2).exp()
 
 
 @torch.no_grad()
@@ -204,13 +181,8 @@ def plot_contour(
             _draw_runs(only, model, view)
         view.label(only, y_name)
     else:
-        view.colour(
-            only,
-            probability,
-            f"P(mean of {y_name} > {threshold:g})",
-            levels=np.linspace(0, 1, 11),
-            cmap="cividis",
-        )
+        name = f"P(mean of {y_name} > {threshold:g})"
+        view.colour(only, probability, name, levels=np.linspace(0, 1, 11), cmap="cividis")
         for levels, style, label in [([0.5], "-", "contour"), (INTERVAL, "--", "95% band")]:
             crossed = [level for level in levels if chance.min() < level < chance.max()]
             if crossed:

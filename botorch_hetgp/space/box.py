@@ -41,7 +41,7 @@ def as_bounds(bounds: ArrayLike, template: Tensor | None = None) -> Tensor:
 def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
     """With two inputs, (lower, upper) pairs have the shape of a box. The data tell them apart."""
     if bounds.shape == (2, 2):
-        reach = torch.stack(tuple(X.aminmax(dim=0)))
+        reach = enclosing_box(X)
         given, flipped = (
             ((box - reach).abs() / box_width(reach)).sum() for box in (bounds, bounds.T)
         )
@@ -51,6 +51,11 @@ def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
                 "itself. Put the lower limits in row 0 and the upper limits in row 1.",
                 stacklevel=4,
             )
+
+
+def enclosing_box(X: Tensor) -> Tensor:
+    """The smallest box that holds `m x d` settings."""
+    return torch.stack(tuple(X.aminmax(dim=0)))
 
 
 def box_width(bounds: Tensor) -> Tensor:

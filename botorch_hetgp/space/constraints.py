@@ -86,17 +86,9 @@ class Constraints:
         width = box_width(self._bounds)
         unit = torch.where(grid.stepped, grid.step, width)
         top = torch.where(grid.stepped, grid.top, (upper - lower) / unit)
-        matrix, rhs, equal, target, cost, top_, stepped = (
-            t.cpu().numpy()
-            for t in (
-                *self._shifted(unit),
-                self._equal,
-                (x - lower) / unit,
-                unit / width,
-                top,
-                grid.stepped,
-            )
-        )
+        rows = *self._shifted(unit), self._equal
+        parts = *rows, (x - lower) / unit, unit / width, top, grid.stepped
+        matrix, rhs, equal, target, cost, top_, stepped = (part.cpu().numpy() for part in parts)
         # The variables are v and the distances |v - target|.
         matrix, rhs = _ROW_SCALE * matrix, _ROW_SCALE * rhs
         d, eye = len(target), np.eye(len(target))

@@ -98,9 +98,8 @@ class Region:
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings is allowed."""
         on_grid = (X - self.grid.snap(X)).abs() <= ROUNDING * self.width
-        in_box = ((self.bounds[0] <= X) & (self.bounds[1] >= X)) | (
-            self.bounds[0] == self.bounds[1]
-        )
+        lower, upper = self.bounds
+        in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
         allowed = (on_grid & in_box).all(-1) & self.constraints.hold(X)
         if self._listed and self.pool is not None:
             allowed &= (
