@@ -17,6 +17,7 @@ NAMES = [
     "stepwise",
     "contours",
     "simulators",
+    "mixed",
     "jackknife",
     "robustness",
     "designs",

@@ -3,6 +3,7 @@
 The peer's studies are slow, so they run only with --peer.
 """
 
+import sys
 import time
 from functools import cache
 from typing import NamedTuple
@@ -64,24 +65,24 @@ class Study(NamedTuple):
 
 
 def optimise(method, problem, q: int, seed: int, added: int) -> Study:
-    """The time of the simulator and of the recommendations is left out."""
+    """The time is the processor's, without that of the simulator and of the recommendations."""
     torch.manual_seed(seed)
     X = lhs(problem.sites, problem.d, seed).repeat(problem.replicates, 1)
     Y, end, runs, recommended = problem(X), len(X) + added, [], []
-    start = time.perf_counter()
+    start = time.process_time()
     study = method(X, Y, problem.bounds)
     while len(X) < end:
         new = study.ask(min(q, end - len(X)))
-        paused = time.perf_counter()
+        paused = time.process_time()
         X, Y = torch.cat([X, new]), problem(new)
-        start += time.perf_counter() - paused
+        start += time.process_time() - paused
         study.tell(new, Y)
-        paused = time.perf_counter()
+        paused = time.process_time()
         if len(X) == end or (method is Ours and (end - added - len(X)) % BATCH == 0):
             runs.append(len(X))
             recommended.append(bh.recommend(study.model, problem.bounds).X[0].numpy())
-        start += time.perf_counter() - paused
-    return Study(runs, np.array(recommended), len(X.unique(dim=0)), time.perf_counter() - start)
+        start += time.process_time() - paused
+    return Study(runs, np.array(recommended), len(X.unique(dim=0)), time.process_time() - start)
 
 
 @cache
@@ -124,6 +125,7 @@ def compare(q: int, options: Options) -> str:
             needed = ours[0].runs[reached.argmax()] if reached.any() else "over"
             cells.append(f"{needed} of {ours[0].runs[-1]}")
         rows.append([name, *cells])
+        print(*rows[-1], sep=" | ", file=sys.stderr)  # The peer's studies can take hours.
     means = np.exp(np.log(figures).reshape(len(rows), -1).mean(0))
     rows.append(["Geometric mean", *(f"{value:.3g}" for value in means), *[""] * options.peer])
     header = ["Problem", "LogKG: regret", "Sites", "s"]

@@ -30,6 +30,8 @@ from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_r
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.recommendation import recommend
+from botorch_hetgp.space.inputs import Choice, Integer, Linear, Real
+from botorch_hetgp.space.named import Space
 from botorch_hetgp.storage import load_model, save_model
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "KDSK",
     "AdaptHorizon",
     "Campaign",
+    "Choice",
     "ContourICU",
     "ContourIMSPE",
     "ContourMCU",
@@ -48,9 +51,13 @@ __all__ = [
     "HetTP",
     "HomGP",
     "HomTP",
+    "Integer",
+    "Linear",
     "LogKG",
     "PlugInLogEI",
     "Proposal",
+    "Real",
+    "Space",
     "StochasticKriging",
     "TargetHorizon",
     "allocate_runs",

@@ -3,32 +3,46 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-ArrayLike = Tensor | np.ndarray | Sequence[Any]
+from botorch_hetgp import cells
 
-# A message names this many faulty rows, which keeps it to a line or two.
-_LISTED = 8
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | pd.DataFrame | pd.Series
+
+
+def _as_array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, pd.Series):
+        return cells.read_numbers(name, value)
+    if isinstance(value, pd.DataFrame):
+        columns = [cells.read_numbers(name, column) for _, column in value.items()]
+        return np.stack(columns, -1) if columns else np.empty(value.shape)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "mMO" and cells.time_kind(pd.Series(array.ravel())):
+            return cells.read_numbers(name, pd.Series(array.ravel())).reshape(array.shape)
+        return np.array(value, complex if array.dtype.kind == "c" else float)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} is not an array of numbers ({error}). Pass a tensor or a NumPy array."
+        ) from error
 
 
 def as_double(name: str, value: ArrayLike | float, device: torch.device | None = None) -> Tensor:
-    """`value` in float64, on `device` or else where it already is. Gradients pass through."""
-    if not isinstance(value, Tensor):
-        try:
-            if isinstance(value, Sequence) and len(value) and isinstance(value[0], Tensor):
-                value = torch.stack(list(value))
-            else:
-                value = torch.from_numpy(
-                    np.array(value, complex if np.iscomplexobj(value) else float)
-                )
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"{name} is not an array of numbers ({error}). Pass a tensor or a NumPy array."
-            ) from error
+    """`value` in float64, on `device` or else where it already is. Gradients pass through.
+
+    Dates become seconds since 1970, and durations seconds.
+    """
+    if isinstance(value, Sequence) and len(value) and all(isinstance(v, Tensor) for v in value):
+        if len({each.shape for each in value}) > 1:
+            raise ValueError(f"{name} has tensors of different shapes. Pass one tensor.")
+        value = torch.stack(list(value))
+    elif not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(name, value))
     if value.is_complex():
         raise ValueError(f"{name} is complex. Pass real numbers.")
     return value.to(device=device, dtype=torch.float64)
@@ -36,12 +50,7 @@ def as_double(name: str, value: ArrayLike | float, device: torch.device | None =
 
 def name_indices(mask: Tensor, noun: str = "row") -> str:
     """The true entries of `mask` in words, such as `rows 3 and 17`."""
-    found = mask.nonzero().flatten()
-    listed = [str(index) for index in found[:_LISTED].tolist()]
-    if len(found) == 1:
-        return f"{noun} {listed[0]}"
-    last = f"{len(found) - _LISTED} more" if len(found) > _LISTED else listed.pop()
-    return f"{noun}s {', '.join(listed)} and {last}"
+    return cells.listing(noun, mask.nonzero().flatten().tolist())
 
 
 def check_finite(name: str, rows: Tensor, remedy: str) -> None:
@@ -59,11 +68,16 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """`value` as a plain True or False."""
+    if value not in (True, False):
+        raise ValueError(f"{name} is {value!r}. Pass True or False.")
+    return bool(value)
+
+
 def as_sign(maximize: Any) -> float:
     """1 to maximise, and -1 to minimise."""
-    if maximize not in (True, False):
-        raise ValueError(f"maximize is {maximize!r}. Pass True or False.")
-    return 1.0 if maximize else -1.0
+    return 1.0 if as_flag("maximize", maximize) else -1.0
 
 
 def as_seed(seed: int | None, template: Tensor) -> int:
@@ -111,6 +125,10 @@ def as_settings(name: str, X: ArrayLike, template: Tensor) -> Tensor:
 
 
 def _as_column(name: str, value: ArrayLike | float, X_name: str, X: Tensor) -> Tensor:
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    if isinstance(value, pd.Series):
+        value = cells.check_filled(name, value, cells.read_numbers(name, value))
     value = as_double(name, value, X.device).detach()
     if value.ndim == 2 and len(value) == len(X) and value.shape[1] > 1:
         raise ValueError(

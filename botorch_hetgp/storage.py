@@ -18,6 +18,7 @@ from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.named import Space
 
 FORMAT = "botorch-hetgp model"
 VERSION = 2
@@ -53,6 +54,7 @@ def model_contents(model: ReplicatedModel) -> dict[str, Any]:
         "version": VERSION,
         "class": name,
         "options": model.options.keywords(),
+        "space": None if model.options.space is None else model.options.space.as_plain(),
         "X": stored(model.runs.X),
         "Y": stored(model.runs.y),
         "Yvar": stored(model.runs.variance),
@@ -89,6 +91,8 @@ def _rebuild(contents: dict[str, Any], device: torch.device | str) -> Replicated
     count = contents["initial_runs"]
     given = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
     model = _CLASSES[contents["class"]](X[:count], Y[:count], *given, **contents["options"])
+    if contents.get("space"):
+        model.restore_space(Space.from_plain(contents["space"]))
     model.runs = Runs.of(X, Y, Yvar)
     model.load_state_dict(contents["state"])
     return model.eval()

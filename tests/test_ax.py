@@ -12,7 +12,7 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.exceptions.core import UnsupportedError
 
-from botorch_hetgp import HetGP, TargetHorizon
+from botorch_hetgp import Choice, HetGP, TargetHorizon
 from botorch_hetgp.ax import generation_strategy
 from tests.oracles import DATA, close
 
@@ -102,6 +102,18 @@ def test_a_replicate_is_the_same_arm_and_never_a_near_copy(parameters):
     assert len(exact) == len(rounded) == len(client._experiment.arms_by_name)
     assert any(p in settings[:i] for i, p in enumerate(settings) if i >= 10)
     assert all(client._experiment.search_space.check_membership(p) for p in settings)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("criterion", ["optimize", None])
+@pytest.mark.parametrize("levels", [["a", "b", "c"], [10, 20, 30]])
+def test_an_unordered_choice_is_one_input_whose_best_level_is_found(criterion, levels):
+    kind = ChoiceParameterConfig("kind", levels, type(levels[0]).__name__, is_ordered=False)
+    client = study(criterion, (X, kind), initial_sites=9)
+    advance(client, 18, 2, report=lambda _, p: {"y": response(p) + 20 * (p["kind"] == levels[1])})
+    space = surrogate(client).space
+    assert len(space) == 2 and space.inputs["kind"] == Choice([0, 1, 2])
+    assert client.get_best_parameterization()[0]["kind"] == levels[1]
 
 
 def test_several_trials_are_one_batch_and_pending_replicates_all_count():
@@ -222,7 +234,7 @@ def test_a_snapshot_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     client = Client.load_from_json_file(str(DATA / "ax_client_v1.json"))
     assert len(client._experiment.trials) == 11 and abs(advance(client, 1)[0]["x"] - 7) < 1
     snapshot = json.loads((DATA / "ax_client_v1.json").read_text())
-    snapshot["generation_strategy"]["nodes"][0]["version"] = 2
+    snapshot["generation_strategy"]["nodes"][0]["version"] = 3
     (tmp_path / "newer.json").write_text(json.dumps(snapshot))
     with pytest.raises(ValueError, match="Upgrade"):
         Client.load_from_json_file(str(tmp_path / "newer.json"))

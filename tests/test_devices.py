@@ -16,6 +16,7 @@ from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
 from tests.oracles import FAMILY, close, fitted, problem_of, runs, unit_box
+from tests.space.lab import SPACE, lab_model, lab_runs
 
 X, Y = runs()
 BOX = unit_box(2)
@@ -92,6 +93,20 @@ def test_restricted_searches_follow_the_data(name):
             bh.optimize_batch(acqf, box, 2, **options),
         ]
     assert all(allowed(proposal.X).all() for proposal in proposals)
+
+
+@pytest.mark.parametrize("space", [SPACE, bh.Space(SPACE.inputs, bh.Linear({"workers": 1}, 2))])
+def test_a_space_follows_the_data(space):
+    table, model = lab_runs(), lab_model()
+    with torch.device("meta"):
+        model = bh.update_hetgp(model, table[:2], table["yield"][:2])
+        found = [
+            bh.optimize_batch(criterion(model, space), space, 2).value
+            for criterion in (bh.qIMSPE, bh.LogKG)
+        ]
+        found += [bh.sensitivity(model, space, samples=256).noise.total.sum()]
+        assert len(bh.initial_design(4, space, seed=0)) == 12
+    assert all(value.is_cpu and value.isfinite() for value in found)
 
 
 def host_transfers(function):

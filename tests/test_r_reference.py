@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 import botorch_hetgp as bh
 from botorch_hetgp.fitting.treatments.joint import JointTerm, joint_names
 from botorch_hetgp.kernels.averages import KernelAverages
+from botorch_hetgp.space.region import Region
 from tests.oracles import R_CASES, close, problem_of, r_model, tensor, unit_box
 
 pytestmark = pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_imspe_after_a_run_and_allocation(case):
     close(acqf.imspe_after(tensor(case["test_X"])[:, None]), expected["imspe_after_new"])
     close(acqf.imspe_after(tensor(case["sites"])[:, None]), expected["imspe_after_replicate"])
     assert bh.allocate_runs(model, box, 100).tolist() == expected["allocation_of_100"]
-    averages = KernelAverages(model.algebra.kriging.kernel, box)
+    averages = KernelAverages(model.algebra.kriging.kernel, Region(box))
     features = averages.describe(model.algebra.kriging.coordinates)[2]
     close(averages.pairs(features, features), expected["W"], atol=1e-12)
 

@@ -14,6 +14,7 @@ from botorch_hetgp import (
     update_hetgp,
 )
 from tests.oracles import DATA, FAMILY, close, fitted, runs, tensor
+from tests.space.lab import SPACE, lab_model, lab_runs, mixture_model
 
 X, Y = runs()
 POINTS = tensor([[0.2, 0.7], [1.1, -0.1]])
@@ -84,6 +85,23 @@ def test_files_of_version_2_open_with_their_predictions(name):
     model = load_model(folder / f"{name}.pt")
     close(predictions(model), torch.load(folder / "predictions.pt")[name])
     assert ("guard" in repr(model)) == (name == "guarded")
+
+
+def test_a_model_keeps_its_space_and_its_column_names(tmp_path):
+    table = lab_runs()
+    named = fit_hetgp(HetGP(table[["rate", "workers"]], table["yield"]))
+    for model in (lab_model(), mixture_model(), named):
+        save_model(model, tmp_path / "model.pt")
+        loaded, rows = load_model(tmp_path / "model.pt"), model.reader.frame(model.runs.X)
+        assert loaded.space == model.space and repr(loaded) == repr(model)
+        close(loaded.posterior(rows.iloc[:, ::-1]).mean, model.posterior(rows).mean)
+
+
+def test_a_file_of_version_2_opens_with_its_space():
+    model = load_model(DATA / "models_v2" / "space.pt")
+    predicted = model.predict({"solvent": "oil", "workers": 3, "rate": 0.01})
+    assert model.space == SPACE
+    close(predicted.iloc[0].tolist(), [-2.463153115, 0.215785669, 0.905376347])
 
 
 @pytest.mark.parametrize("name", ["HetGP", "HetTP"])

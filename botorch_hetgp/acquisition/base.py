@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.reading import read_model
-from botorch_hetgp.checks import ArrayLike, as_points, as_settings
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import Moments
@@ -71,7 +71,7 @@ class Criterion(AcquisitionFunction):
 
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
-        self.kriging, self.replicates, self.response = read_model(model)
+        self.kriging, self.replicates, self.response, self.reader = read_model(model)
         self._pending_cache: tuple[Tensor | None, Points | None, Callable[..., Tensor]] | None = (
             None
         )
@@ -117,9 +117,8 @@ class Criterion(AcquisitionFunction):
 
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Score candidates as if these `p x d` runs had been made."""
-        sites = self.kriging.sites
         if X_pending is not None:
-            X_pending = as_settings("X_pending", X_pending, sites).clone()
+            X_pending = self.reader.settings("X_pending", X_pending).clone()
         self.X_pending = X_pending
 
     def _pending(self) -> tuple[Points | None, Callable[..., Tensor]]:
@@ -134,7 +133,7 @@ class Criterion(AcquisitionFunction):
         return vars(self) | {"_pending_cache": None}
 
     def _as_batches(self, X: ArrayLike) -> Tensor:
-        X = as_points("X", X, self.kriging.sites)
+        X = self.reader.points("X", X)
         return X.unsqueeze(0) if X.ndim == 2 else X
 
     def _as_singles(self, X: ArrayLike) -> Tensor:

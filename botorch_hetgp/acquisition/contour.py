@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.tails import Standard
-from botorch_hetgp.checks import ArrayLike, as_number, as_points
+from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
@@ -39,8 +39,8 @@ def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tens
     Returns:
         `... x m x 1` probabilities.
     """
-    kriging, _, response = read_model(model)
-    X, limit = as_points("X", X, kriging.sites), _as_threshold(threshold, response)
+    kriging, _, response, reader = read_model(model)
+    X, limit = reader.points("X", X), _as_threshold(threshold, response)
 
     def probability(chunk: Tensor) -> tuple[Tensor]:
         points = kriging.at(chunk, noise=response.transformed)

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import torch
 from botorch.models.model import Model
-from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
 from botorch_hetgp.acquisition.contour import ContourCriterion
-from botorch_hetgp.checks import ArrayLike, as_settings, check_count
+from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import TINY
-from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.region import Region
 
 # Of the points that fill a box, few are in doubt; the rest would add only to the time.
 _FILLING, _REFERENCES = 4096, 256
@@ -32,12 +32,10 @@ class _OverReferences(ContourCriterion):
 
     _reference: Points
 
-    def _filling(self, bounds: ArrayLike, rng: np.random.Generator | int) -> tuple[Points, Tensor]:
-        """Points that fill a box, and D/σ at each."""
-        sites = self.kriging.sites
-        unit = sites.new_tensor(qmc.Sobol(sites.shape[1], rng=rng).random(_FILLING))
-        lower, upper = as_bounds(bounds, sites)
-        filling = self.kriging.at(lower.lerp(upper, unit), noise=self.response.transformed)
+    def _filling(self, bounds: Bounds, rng: np.random.Generator | int) -> tuple[Points, Tensor]:
+        """Points that fill a region, and D/σ at each."""
+        X = Region(bounds, self.reader).sample(_FILLING, rng)
+        filling = self.kriging.at(X, noise=self.response.transformed)
         return filling, self._distance(filling) / filling.variance.sqrt()
 
     def locate(self, X: Tensor) -> Points:
@@ -65,7 +63,7 @@ class ContourIMSPE(_OverReferences):
 
     Args:
         model: A model of the family, or a `SingleTaskGP` with its default kernel.
-        bounds: The `2 x d` box in which the contour is sought.
+        bounds: The `Space` or `2 x d` box in which the contour is sought.
         threshold: The level of the contour, in the units of Y.
         X_pending: `p x d` runs that are under way. They lower σ², and leave the weights alone.
         seed: For the 256 points that stand for the box, which also change with the number of runs.
@@ -74,7 +72,7 @@ class ContourIMSPE(_OverReferences):
     def __init__(
         self,
         model: Model,
-        bounds: ArrayLike,
+        bounds: Bounds,
         threshold: float,
         *,
         X_pending: ArrayLike | None = None,
@@ -104,8 +102,8 @@ class ContourICU(_OverReferences):
         model: A model of the family, or a `SingleTaskGP` with its default kernel.
         threshold: The level of the contour, in the units of Y.
         reference_X: `k x d` points to sum over.
-        bounds: A `2 x d` box to use instead. Of 4,096 points that fill it, the 256 most likely to
-            be misclassified become the reference points.
+        bounds: A `Space` or `2 x d` box to use instead. Of 4,096 points that fill it, the 256
+            most likely to be misclassified become the reference points.
         X_pending: `p x d` runs that are under way.
     """
 
@@ -115,16 +113,15 @@ class ContourICU(_OverReferences):
         threshold: float,
         reference_X: ArrayLike | None = None,
         *,
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         X_pending: ArrayLike | None = None,
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
-        sites = self.kriging.sites
         if reference_X is not None and bounds is None and len(reference_X):
-            self._reference = self.kriging.at(as_settings("reference_X", reference_X, sites))
+            self._reference = self.kriging.at(self.reader.settings("reference_X", reference_X))
         elif reference_X is None and bounds is not None:
             filling, z = self._filling(bounds, 0)
-            self._reference = filling[z.topk(_REFERENCES, largest=False).indices]
+            self._reference = filling[z.topk(min(_REFERENCES, len(z)), largest=False).indices]
         else:
             raise ValueError(
                 "ContourICU sums over a region. Pass either reference_X, with at least one row, "

@@ -9,20 +9,24 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.region import Region
 
 # IMSPE is not greedy, so it may put off a new site for all but the most worthless replicates.
 _PATIENCE = 100.0
 
 
-def integrated_variance(model: Model, bounds: ArrayLike) -> Tensor:
-    """The IMSPE: the average of `model.posterior(x).variance` over the `2 x d` box.
+def integrated_variance(model: Model, bounds: Bounds) -> Tensor:
+    """The IMSPE: the average of `model.posterior(x).variance` over a `Space` or a `2 x d` box.
+
+    A logarithmic input is averaged on the log scale, and a choice or a stepped input over its
+    values. Under constraints there is no closed form, and the average is by quadrature.
 
     With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
     relative error.
     """
-    kriging = read_model(model).kriging
-    return integrator(kriging, as_bounds(bounds, kriging.sites)).imspe
+    reading = read_model(model)
+    return integrator(reading.kriging, Region(bounds, reading.reader)).imspe
 
 
 class qIMSPE(Criterion):
@@ -38,18 +42,17 @@ class qIMSPE(Criterion):
 
     Args:
         model: A model of the family, or a `SingleTaskGP` with its default kernel.
-        bounds: The `2 x d` box over which the variance is averaged.
+        bounds: The `Space` or `2 x d` box over which the variance is averaged, as in
+            `integrated_variance`.
         X_pending: `p x d` runs that are under way.
     """
 
     replicate_tolerance = 1e-3
 
-    def __init__(
-        self, model: Model, bounds: ArrayLike, *, X_pending: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
-        self.bounds = as_bounds(bounds, self.kriging.sites)
-        self.integrator = integrator(self.kriging, self.bounds)
+        region = Region(bounds, self.reader)
+        self.bounds, self.integrator = region.bounds, integrator(self.kriging, region)
 
     def patience(self, horizon: int) -> float:
         return _PATIENCE

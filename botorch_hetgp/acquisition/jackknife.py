@@ -15,7 +15,7 @@ from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.space.box import box_width, enclosing_box
+from botorch_hetgp.space.box import enclosing_box
 
 # The criterion recovers from its dip at a site within a tenth of a lengthscale: 1/√100.
 _KEEP_OFF = 100.0
@@ -56,11 +56,11 @@ class KDSK(Criterion):
         sites = response.sites
         self.errors = (response.leave_one_out()[0] - response.means).abs()
         self._largest = self.errors.max().clamp_min(1e-12 * response.outputscale.sqrt())
-        width = box_width(enclosing_box(sites))
+        kinds = response.kernel.kinds
+        width, corner = kinds.width(enclosing_box(sites)), kinds.linearize(sites[0])
         lengthscale = as_number("smoothness", smoothness, least=1e-6) * len(width) ** 0.5 * width
-        kernel = ProductKernel(
-            FAMILIES["matern52"], lengthscale, torch.stack([sites[0], sites[0] + width])
-        )
+        span = torch.stack([corner, corner + width])
+        kernel = ProductKernel(FAMILIES["matern52"], lengthscale, span, kinds=kinds)
         scale = self._largest.square()
         noise = FlatNoise(as_number("nugget", nugget, least=1e-10) * scale)
         self.kriging = Kriging.build(

@@ -17,6 +17,7 @@ from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.response.scales import TINY
+from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 
 # One noisy run seldom changes the choice, so its own gain is nearly zero and a search would stall.
@@ -58,7 +59,7 @@ class LogKG(Criterion):
 
     Args:
         model: A model of the family, or a `SingleTaskGP` with its default kernel.
-        bounds: The `2 x d` box in which the best setting is sought.
+        bounds: The `Space` or `2 x d` box in which the best setting is sought.
         maximize: False looks for the lowest mean.
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the drawn responses, which also change with the number of runs.
@@ -73,7 +74,7 @@ class LogKG(Criterion):
     def __init__(
         self,
         model: Model,
-        bounds: ArrayLike,
+        bounds: Bounds,
         maximize: bool = True,
         *,
         X_pending: ArrayLike | None = None,
@@ -83,7 +84,7 @@ class LogKG(Criterion):
         self._sign = as_sign(maximize)
         self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
         self._runs = self.kriging.sites.new_tensor(_RUNS)
-        self._choose_rivals(Region(bounds, self.kriging.sites))
+        self._choose_rivals(Region(bounds, self.reader))
 
     def _merit(self, points: Points) -> tuple[Tensor, Tensor]:
         """The mean response on the scale of the GP, signed to be maximised, and its slope in f."""
@@ -103,13 +104,13 @@ class LogKG(Criterion):
         self.rivals = self.promising = shortlist(
             lambda X: in_chunks(belief, X, len(kriging.sites)), kriging.sites, region, rng
         )
-        self._bounds, self._rivals = region.bounds, kriging.at(self.rivals)
+        self._region, self._rivals = region, kriging.at(self.rivals)
         self._merits, self._slopes = self._merit(self._rivals)
         self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
         self._draws = self._draw(_USUAL_PLAN)
 
     def within(self, region: Region) -> "LogKG":
-        if region.is_box and torch.equal(region.bounds, self._bounds):
+        if region.same_as(self._region):
             return self
         narrowed = copy.copy(self)
         narrowed._choose_rivals(region)

@@ -20,20 +20,24 @@ from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.reader import Reader
 
 
 class Reading(NamedTuple):
-    """A model's posterior on the scale of its GPs, its runs, and the way to the units of Y."""
+    """A model's posterior on the scale of its GPs, its runs, and the ways to the user's units."""
 
     kriging: Kriging
     replicates: Replicates
     response: Response
+    reader: Reader
 
 
 def read_model(model: Model) -> Reading:
     """Read a model of the family, or of a stock `SingleTaskGP`."""
     if isinstance(model, ReplicatedModel):
-        return Reading(model.algebra.kriging, model.replicates, model.algebra.response)
+        return Reading(
+            model.algebra.kriging, model.replicates, model.algebra.response, model.reader
+        )
     if type(model) is not SingleTaskGP:
         raise _refusal(f"a {type(model).__name__} is not one GP on one data set")
     with torch.no_grad():
@@ -103,4 +107,4 @@ def _read_single_task(model: Any) -> Reading:
         known_mean=centre + unit * float(getattr(model.mean_module, "constant", 0.0)),
         noise=FlatNoise(variance.mean()),
     )
-    return Reading(kriging, replicates, Response(ErrorLaw.normal(y)))
+    return Reading(kriging, replicates, Response(ErrorLaw.normal(y)), Reader(replicates.sites))

@@ -34,27 +34,18 @@ def _log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
     return Standard(None).log_excess((mean.max() - mean) / sd) + sd.log()
 
 
-def _moved(centres: Tensor, filling: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
-    """Allowed settings near the centres."""
-    starts = centres.repeat(_MOVES // len(centres), 1)
-    reach = starts.new_tensor(np.geomspace(_FINEST, _COARSEST, len(starts))).unsqueeze(-1)
-    moved = starts + reach * region.width * starts.new_tensor(rng.normal(size=starts.shape))
-    # A free move leaves a thin region, but one towards another allowed point cannot.
-    inward = starts.lerp(filling[rng.integers(len(filling), size=len(starts))], reach)
-    moved, inward = region.grid.snap(moved), region.grid.snap(inward)
-    moved = moved.where(region.contains(moved).unsqueeze(-1), inward)
-    return moved[region.contains(moved)]
-
-
 def shortlist(belief: Belief, sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
     """Distinct settings of `region`, `k x d`, among which the final choice is likely to fall."""
     sites = sites[region.contains(sites)]
     filling = region.sample(_FILLING, int(rng.integers(2**31)))
     X = torch.cat([sites, filling])
     mean, sd = belief(X)
-    for _ in range(_ROUNDS if region.pool is None else 0):
+    reach = X.new_tensor(np.geomspace(_FINEST, _COARSEST, _MOVES)).unsqueeze(-1)
+    # A round mostly changes one level, so more choices need more rounds.
+    rounds = _ROUNDS + int(region.kinds.is_choice(X).sum()) // 2
+    for _ in range(rounds if region.pool is None else 0):
         centres = torch.cat([_best(mean, _CENTRES), _best(_log_improvement(mean, sd), _CENTRES)])
-        moved = _moved(X[centres], filling, region, rng)
+        moved = region.around(X[centres].repeat(_MOVES, 1)[:_MOVES], reach, filling, rng)
         if len(moved):
             X, mean, sd = map(torch.cat, zip((X, mean, sd), (moved, *belief(moved))))
     promise = _log_improvement(mean, sd)

@@ -1,16 +1,17 @@
 """Tell which model the data support."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_hetgp.analysis.diagnostics import Errors, Scores, prediction_errors
-from botorch_hetgp.analysis.tables import format_table
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.entry import check_member, fit_hetgp
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.tables import format_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,16 @@ class Comparison:
     scores: dict[str, Scores]
     standard_errors: dict[str, float]
     preferred: str
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each model, best first: its `Scores`, `standard_error` and `preferred`."""
+        rows = {
+            name: asdict(scores)
+            | {"standard_error": self.standard_errors[name], "preferred": name == self.preferred}
+            for name, scores in self.scores.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+        return table.sort_values("score", ascending=False)
 
     def __repr__(self) -> str:
         top = max(scores.score for scores in self.scores.values())

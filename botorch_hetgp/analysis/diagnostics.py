@@ -84,9 +84,7 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
 
 def evaluate(model: Model, X: ArrayLike, Y: ArrayLike) -> Scores:
     """Score any single-output BoTorch model on held-out runs, `N x d` and `N x 1`."""
-    X, Y, _ = as_runs(
-        X, Y, template=model.replicates.sites if isinstance(model, ReplicatedModel) else None
-    )
+    X, Y, _ = model.reader.runs(X, Y) if isinstance(model, ReplicatedModel) else as_runs(X, Y)
     if len(X) == 0:
         raise ValueError("X has no rows. Pass at least one held-out run.")
     return prediction_errors(model, X, Y).scores()

@@ -3,19 +3,25 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_hetgp.kernels.integrals import kernel_integrals
+from botorch_hetgp.kernels.marginals import have_closed_form, marginals
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.uniform import sobol
 
 # The closed form may lose this share to rounding, well below the three digits that are printed.
 _ROUNDING_SHARE = 1e-6
 
 # A main effect averages this many samples, and points are predicted this many at a time.
 LEAST_SAMPLES, _CHUNK = 256, 1024
+
+# A main effect under constraints has this many knots, which adds about 0.002 to its index.
+_KNOTS = 17
 
 
 class Indices(NamedTuple):
@@ -36,16 +42,18 @@ def _others(factors: Tensor) -> Tensor:
     return before * after
 
 
-def closed_form_indices(kriging: Kriging, bounds: Tensor, grid: Tensor) -> Indices | None:
+def closed_form_indices(kriging: Kriging, region: Region, grid: Tensor) -> Indices | None:
     """Of the posterior mean β + Σ wᵢ ∏ c(x, siteᵢ), whose terms factor over the inputs: (D28).
 
-    None if rounding would spoil them, or if a site lies on a ramp of the kernel.
+    None if there is no closed form, if rounding would spoil it, or if a site lies on a ramp.
     """
+    if not have_closed_form(kriging.kernel, region):
+        return None
     kernel, weights = kriging.kernel, kriging.outputscale * kriging.weights
     z, ramps = kernel.split(kriging.coordinates)
-    integrals = kernel_integrals(kernel.family, kernel.measure(bounds)[0])
+    integrals = marginals(kernel, region)
     described = integrals.describe(z)
-    single = described.plain.sum(-2).mT  # d x n
+    single = described.single.mT  # d x n
     marginal = weights * _others(single)
     first, total, variance = torch.zeros_like(grid[0]), torch.zeros_like(grid[0]), z.new_zeros(())
     for rows in row_blocks(len(z), z.numel(), z):
@@ -60,28 +68,68 @@ def closed_form_indices(kriging: Kriging, bounds: Tensor, grid: Tensor) -> Indic
         or torch.finfo(z.dtype).eps * weights.square().sum() >= _ROUNDING_SHARE * variance
     ):
         return None
-    along = kernel.split(kernel.coordinates(grid))[0].mT[:, None, :, None] - z.mT[:, None, None]
-    effects = (kernel.family.factors(along).product() * marginal.unsqueeze(1)).sum(-1).mT
+    along = kernel.factors(kernel.split(kernel.coordinates(grid))[0], z)
+    effects = (along * marginal.unsqueeze(1)).sum(-1).mT
     constant = kriging.trend.constant
     average = constant + marginal[0] @ single[0]
     parts = (first / variance, total / variance, constant + effects, average, variance)
     return Indices(*(part.unsqueeze(0) for part in parts))
 
 
+def _conditional_mean(x: Tensor, values: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of `k x m` values given `m` values of one input: there, and `at` others.
+
+    It is the least-squares fit that is linear between quantiles of the input.
+    """
+    shares = torch.linspace(0, 1, _KNOTS, dtype=x.dtype, device=x.device)
+    knots = x.quantile(shares, interpolation="nearest").unique().cpu().numpy()
+    basis, other = (
+        x.new_tensor(np.stack([np.interp(t.cpu(), knots, row) for row in np.eye(len(knots))]))
+        for t in (x, at)
+    )
+    heights = torch.linalg.solve(basis @ basis.mT, basis @ values.mT).mT
+    return heights @ basis, heights @ other
+
+
+def _sample_pair(region: Region, samples: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Two independent sets of settings that are even over the region."""
+    d = len(region.width)
+    unit = sobol(samples, 2 * d, seed, region.bounds)
+    A, B = (region.grid.from_unit(half) for half in unit.split(d, -1))
+    if not len(region.constraints):
+        return A, B
+    rng, tied = np.random.default_rng(seed), region.constraints.tied
+    drawn = [region.spread(len(A), rng)[rng.permutation(len(A))] for _ in range(2)]
+    return drawn[0].where(tied, A), drawn[1].where(tied, B)
+
+
+def _redrawn(A: Tensor, B: Tensor, index: int, region: Region, seed: int) -> Tensor:
+    """A with one input drawn anew given the others. An equality makes its inputs move together."""
+    if region.constraints.tied[index]:
+        if (locked := region.constraints.locked(index)) is not None:
+            return torch.where(locked, B, A)
+        shares = A.new_tensor(np.random.default_rng([seed, index]).random(len(A)))
+        return region.sampler.redrawn(A, index, shares)
+    return torch.where(torch.arange(A.shape[1], device=A.device) == index, B, A)
+
+
 def sampled_indices(
-    functions: Callable[[Tensor], Tensor], bounds: Tensor, grid: Tensor, samples: int, seed: int
+    functions: Callable[[Tensor], Tensor], region: Region, grid: Tensor, samples: int, seed: int
 ) -> Indices:
-    """By Saltelli's scheme, for functions from `m x d` points to `m x k` values."""
-    d = bounds.shape[1]
-    unit = stats.qmc.Sobol(2 * d, rng=seed).random_base2((samples - 1).bit_length())
-    A, B = (torch.lerp(bounds[0], bounds[1], half) for half in bounds.new_tensor(unit).split(d, -1))
+    """By Saltelli's scheme, for functions from `m x d` points to `m x k` values.
+
+    An input that has a constraint is not independent of the others. Its main effect is the mean
+    given its value, and its first-order index is the share of the variance in that.
+    """
+    bounds, d = region.bounds, len(region.width)
+    A, B = _sample_pair(region, samples, seed)
     inputs = torch.eye(d, dtype=torch.bool, device=bounds.device)
 
     def values(X: Tensor) -> Tensor:
         return torch.cat([functions(chunk) for chunk in X.flatten(0, -2).split(_CHUNK)]).mT
 
     on_A, on_B = values(A), values(B)
-    mixed = torch.stack([values(torch.where(column, B, A)) for column in inputs])
+    mixed = torch.stack([values(_redrawn(A, B, index, region, seed)) for index in range(d)])
     variance, average = torch.var_mean(torch.cat([on_A, on_B], -1), -1)
     given = {"f_A": on_A, "f_B": on_B, "f_AB": mixed}
     if d == 1:
@@ -96,10 +144,15 @@ def sampled_indices(
     base = A[:LEAST_SAMPLES]
     # Measuring from the same points with the input left free takes out most of the QMC error.
     offset = average - on_A[:, : len(base)].mean(-1)
-    effects = [
-        values(torch.where(column, grid.unsqueeze(1), base)).view(-1, len(grid), len(base)).mean(-1)
-        for column in inputs
-    ]
-    return Indices(
-        first, total, torch.stack(effects, -1) + offset.view(-1, 1, 1), average, variance
-    )
+    both, on_both = region.kinds.linearize(torch.cat([A, B])), torch.cat([on_A, on_B], -1)
+    effects, first = [], first.clone()
+    for index, column in enumerate(inputs):
+        if region.constraints.tied[index]:
+            ticks = region.kinds.linearize(grid)[:, index]
+            fitted, effect = _conditional_mean(both[:, index], on_both, ticks)
+            first[:, index] = fitted.var(-1) / variance
+        else:
+            held = values(torch.where(column, grid.unsqueeze(1), base))
+            effect = held.view(-1, len(grid), len(base)).mean(-1) + offset.unsqueeze(-1)
+        effects.append(effect)
+    return Indices(first, total, torch.stack(effects, -1), average, variance)

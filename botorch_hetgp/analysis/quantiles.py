@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_double, as_points
+from botorch_hetgp.checks import ArrayLike, as_double
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import in_chunks, normal_scores
@@ -31,7 +31,7 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
     check_member(model, "quantile")
     kriging, response = model.algebra.kriging, model.algebra.response
     X, wanted = (
-        as_points("X", X, kriging.sites),
+        model.reader.points("X", X),
         as_double("p", p, kriging.sites.device).detach(),
     )
     if wanted.ndim > 1 or not wanted.numel() or not ((wanted > 0) & (wanted < 1)).all():

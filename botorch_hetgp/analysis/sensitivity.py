@@ -1,11 +1,11 @@
 """Which inputs drive the mean, and which the noise."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_hetgp.analysis.indices import (
@@ -14,13 +14,16 @@ from botorch_hetgp.analysis.indices import (
     closed_form_indices,
     sampled_indices,
 )
-from botorch_hetgp.analysis.tables import format_table, input_names
-from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.box import enclosing_box
+from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.tables import format_table, input_names
 
 # Ten draws lie beyond each end of a 90% interval. Each is exact at this many points.
 _DRAWS, _ANCHORS = 200, 512
@@ -31,10 +34,14 @@ _LEAST_EIGENVALUE = 1e-8
 # A mean that varies by less than rounding is constant, and so is noise that varies by a thousandth.
 _FLAT_MEAN, _FLAT_NOISE = 1e-12, 1e-3
 
+_UNDER_CONSTRAINTS = """\
+These are averages by quadrature within the constraints. A constrained input's first order includes
+what it tells of the others, and the inputs of an equality share one total."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects:
-    """How one surface depends on d inputs that are uniform over a box. It prints as a table.
+    """How one surface depends on d inputs that are even over a region. It prints as a table.
 
     Attributes:
         names: Of the inputs.
@@ -47,6 +54,7 @@ class Effects:
         first_order_interval: The 5% and 95% posterior quantiles, `2 x d`, if asked for.
         total_interval: Likewise.
         main_effects_interval: Likewise, `2 x g x d`.
+        space: Says which inputs are logarithmic and which are choices, if any.
     """
 
     names: tuple[str, ...]
@@ -59,6 +67,16 @@ class Effects:
     first_order_interval: Tensor | None = None
     total_interval: Tensor | None = None
     main_effects_interval: Tensor | None = None
+    space: Space | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each input: `first_order` and `total`, with `_low` and `_high` if known."""
+        columns = {}
+        for name in ("first_order", "total"):
+            columns[name] = getattr(self, name).tolist()
+            if (interval := getattr(self, f"{name}_interval")) is not None:
+                columns[f"{name}_low"], columns[f"{name}_high"] = interval.tolist()
+        return pd.DataFrame(columns, pd.Index(self.names, name="input"))
 
     def __repr__(self) -> str:
         def cell(values: Tensor, interval: Tensor | None, k: int) -> str:
@@ -79,22 +97,44 @@ class Sensitivity:
     noise: Effects
 
     def __repr__(self) -> str:
-        return f"Mean response: {self.mean}\n\nNoise variance: {self.noise}"
+        tables = f"Mean response: {self.mean}\n\nNoise variance: {self.noise}"
+        constrained = self.mean.space is not None and self.mean.space.constraints
+        return f"{tables}\n\n{_UNDER_CONSTRAINTS}" if constrained else tables
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns of `Effects.to_frame`, prefixed by `mean_` and by `noise_`."""
+        parts = self.mean.to_frame().add_prefix("mean_"), self.noise.to_frame().add_prefix("noise_")
+        return pd.concat(parts, axis=1)
 
 
-def _deviations(process: Kriging, bounds: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
+def _deviations(process: Kriging, region: Region, seed: int) -> Callable[[Tensor], Tensor]:
     """Posterior draws less the mean, `m x draws`: exact at 512 points, and interpolated between."""
-    unit = bounds.new_tensor(qmc.Sobol(bounds.shape[1], rng=seed).random(_ANCHORS))
-    anchors = process.at(torch.lerp(bounds[0], bounds[1], unit), noise=False)
+    anchors = process.at(region.spread(_ANCHORS, seed), noise=False)
     values, vectors = torch.linalg.eigh(process.joint_covariance(anchors))
     kept = values > torch.maximum(_LEAST_EIGENVALUE * values[-1], JITTER * process.outputscale)
-    normals = bounds.new_tensor(np.random.default_rng(seed).normal(size=(int(kept.sum()), _DRAWS)))
+    normals = values.new_tensor(np.random.default_rng(seed).normal(size=(int(kept.sum()), _DRAWS)))
     weights = (vectors[:, kept] / values[kept].sqrt()) @ normals
     return lambda X: process.covariance(process.at(X, noise=False), anchors) @ weights
 
 
+def _grid(region: Region, size: int) -> Tensor:
+    """At least `size` values along the allowed range of each input, with all levels."""
+    grid, box = region.grid, region.bounds
+    size = max(size, int((grid.top * region.kinds.is_choice(box)).max()) + 1)
+    steps = torch.linspace(0, 1, size, dtype=box.dtype, device=box.device).unsqueeze(-1)
+    if len(region.constraints):
+        box = enclosing_box(region.spread(_ANCHORS, 0)).where(region.constraints.tied, box)
+    even = grid.snap(region.kinds.lerp(box[0], box[1], steps))
+    return region.kinds.with_levels(even, grid.values((steps * grid.top).round()))
+
+
 def _effects(
-    names: tuple[str, ...], grid: Tensor, best: Indices, drawn: Indices | None, least_sd: Tensor
+    names: tuple[str, ...],
+    region: Region,
+    grid: Tensor,
+    best: Indices,
+    drawn: Indices | None,
+    least_sd: Tensor,
 ) -> Effects:
     """`drawn` holds the estimate of the same surface as `best`, and then its posterior draws."""
     sd = best.variance[0].sqrt()
@@ -107,15 +147,15 @@ def _effects(
             (draws[1:] - draws[0] + own).quantile(ends, 0) for draws, own in zip(drawn[:3], best)
         ]
         intervals[:2] = [torch.where(varies, part, 0.0).clamp(0, 1) for part in intervals[:2]]
-    return Effects(
-        names, first, total, grid, best.main_effects[0], float(best.average), float(sd), *intervals
-    )
+    summary = best.main_effects[0], float(best.average), float(sd)
+    effects = Effects(names, first, total, grid, *summary, *intervals)  # type: ignore[arg-type]
+    return replace(effects, space=region.reader.space)
 
 
 @torch.no_grad()
 def sensitivity(
     model: ReplicatedModel,
-    bounds: ArrayLike,
+    bounds: Bounds,
     *,
     names: Sequence[str] | None = None,
     intervals: bool = False,
@@ -131,8 +171,11 @@ def sensitivity(
 
     Args:
         model: A fitted model of the family.
-        bounds: The `2 x d` box over which the inputs are uniform.
-        names: Of the inputs.
+        bounds: The `Space` or `2 x d` box over which the inputs are even, each on its own scale.
+            Under constraints, an input's first-order index includes what it tells of the others,
+            its total index is what is left to it once they are known, and the inputs of an
+            equality share one total index.
+        names: Labels for the inputs, in place of their own.
         intervals: Whether to add 90% intervals, from 200 posterior draws of each surface.
             Draws are rougher than the prediction, so an index near 0 or 1 can lie outside its own.
         grid_size: The number of values of each input at which main effects are given.
@@ -141,12 +184,9 @@ def sensitivity(
     """
     check_member(model, "sensitivity")
     kriging, noise, response = model.algebra.kriging, model.algebra.noise, model.algebra.response
-    box = as_bounds(bounds, kriging.sites)
-    labels = input_names(names, box.shape[1])
-    steps = torch.linspace(
-        0, 1, check_count("grid_size", grid_size, 2), dtype=box.dtype, device=box.device
-    )
-    grid = torch.lerp(box[0], box[1], steps.unsqueeze(-1))
+    region = Region(bounds, model.reader)
+    labels = input_names(names, region.reader.names)
+    grid = _grid(region, check_count("grid_size", grid_size, 2))
     check_count("samples", samples, LEAST_SAMPLES)
 
     def sampled(
@@ -156,7 +196,7 @@ def sensitivity(
             own = function(X).unsqueeze(-1)
             return own if draws is None else torch.cat([own, draws(X)], -1)
 
-        return sampled_indices(columns, box, grid, samples, seed)
+        return sampled_indices(columns, region, grid, samples, seed)
 
     def mean_at(X: Tensor) -> Tensor:
         return model.posterior(X.unsqueeze(-2)).mean.flatten() if curved else kriging.mean(X)
@@ -165,13 +205,15 @@ def sensitivity(
         return model.noise_variance(X.unsqueeze(-2)).flatten()
 
     curved = response.transformed
-    mean = (None if curved else closed_form_indices(kriging, box, grid)) or sampled(mean_at)
+    mean = (None if curved else closed_form_indices(kriging, region, grid)) or sampled(mean_at)
     variance = sampled(noise_at)
     mean_draws = noise_draws = None
     if intervals:
-        of_mean = _deviations(kriging, box, seed)
+        of_mean = _deviations(kriging, region, seed)
         of_log = (
-            _deviations(noise.process, box, seed + 1) if isinstance(noise, ProcessNoise) else None
+            _deviations(noise.process, region, seed + 1)
+            if isinstance(noise, ProcessNoise)
+            else None
         )
 
         def drawn_mean(X: Tensor) -> Tensor:
@@ -187,6 +229,6 @@ def sensitivity(
 
         mean_draws, noise_draws = sampled(mean_at, drawn_mean), sampled(noise_at, drawn_noise)
     return Sensitivity(
-        _effects(labels, grid, mean, mean_draws, _FLAT_MEAN * mean.average[0].abs()),
-        _effects(labels, grid, variance, noise_draws, _FLAT_NOISE * variance.average[0]),
+        _effects(labels, region, grid, mean, mean_draws, _FLAT_MEAN * mean.average[0].abs()),
+        _effects(labels, region, grid, variance, noise_draws, _FLAT_NOISE * variance.average[0]),
     )

@@ -84,12 +84,14 @@ class HetGPAcquisition(Acquisition):
         }
         region = Region(
             self._bounds,
+            self._criterion.reader,
             steps=steps,
             fixed_features=fixed_features,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
         )
         uneven = {k: values for k, values in choices.items() if k not in steps}
+        # Strategies from snapshots of version 1 still give the model one-hot columns.
         one_hot = [
             k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
         ]

@@ -7,12 +7,14 @@ from ax.storage.botorch_modular_registry import register_acquisition, register_m
 from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
 from ax.storage.json_store.registry import CORE_CLASS_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.transform_registry import register_transform
 
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.choices import ChoiceToIndex
 from botorch_hetgp.ax.nodes import BatchingStrategy, HetGPNode
 from botorch_hetgp.models.hetgp import HetGP
 
-VERSION = 1
+VERSION = 2
 
 
 def _encode_node(node: HetGPNode) -> dict[str, Any]:
@@ -34,6 +36,7 @@ def _decode_node(entry: dict[str, Any]) -> GenerationNode:
 def register() -> None:
     """Without this, saving a `Client` fails and leaves an empty file."""
     register_model(HetGP)
+    register_transform(ChoiceToIndex)
     register_acquisition(HetGPAcquisition)
     CORE_ENCODER_REGISTRY[HetGPNode] = _encode_node
     CORE_ENCODER_REGISTRY[BatchingStrategy] = lambda strategy: (

@@ -4,7 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from ax.adapter.registry import Generators, MBM_X_trans
+from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
 from ax.adapter.transforms.derelativize import Derelativize
+from ax.adapter.transforms.one_hot import OneHot
 from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -15,6 +17,7 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.choices import ChoiceToIndex
 from botorch_hetgp.ax.nodes import HetGPNode
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.hetgp import HetGP
@@ -22,6 +25,12 @@ from botorch_hetgp.optim.goal import Goal, default_horizon, plain_horizon
 from botorch_hetgp.optim.horizons import Horizon
 
 storage.register()
+
+_INPUT_TRANSFORMS = [
+    ChoiceToIndex if each is ChoiceToNumericChoice else each
+    for each in MBM_X_trans
+    if each is not OneHot
+]
 
 
 def generation_strategy(
@@ -54,7 +63,7 @@ def generation_strategy(
         "surrogate_spec": SurrogateSpec(
             model_configs=[ModelConfig(botorch_model_class=HetGP, name="HetGP")]
         ),
-        "transforms": [*MBM_X_trans, Derelativize],
+        "transforms": [*_INPUT_TRANSFORMS, Derelativize],
     }
     if criterion is None and threshold is None:
         # Ax's criteria expect standardised outcomes. Ours do not, so a threshold needs no change.

@@ -2,18 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_choice, as_seed, check_count
+from botorch_hetgp.checks import as_choice, as_seed, check_count
 from botorch_hetgp.designs.beta import beta_design, default_shape
 from botorch_hetgp.designs.maximin import maximin_design
+from botorch_hetgp.designs.mixed import spread_within, with_balanced_levels
+from botorch_hetgp.replicates import group_rows
+from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import Grid
+from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.region import Region
 
 _METHODS = ("lhsbeta", "betadist", "lhs", "maximin", "sobol")
+
+# This many draws for each site find almost every setting of a small constrained grid.
+_SPARE = 32
 
 
 def _unit_design(
@@ -42,6 +52,23 @@ def _separate(sites: Tensor, grid: Grid, rng: np.random.Generator) -> Tensor:
     return sites
 
 
+def _too_few(n: int, size: float) -> ValueError:
+    return ValueError(
+        f"n is {n}, but the bounds, steps and constraints allow only {size:.0f} settings. Lower n, "
+        "and raise replicates."
+    )
+
+
+def _replace_repeats(sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
+    """Under constraints a step to a neighbour may be barred, so repeats give way to fresh draws."""
+    spare = region.sample(_SPARE * len(sites), rng)
+    X = torch.cat([sites, spare[rng.permutation(len(spare))]])
+    distinct = X[group_rows(X)[0]]
+    if len(distinct) < len(sites):
+        raise _too_few(len(sites), len(distinct))
+    return distinct[: len(sites)]
+
+
 def design_sites(
     region: Region,
     n: int,
@@ -49,37 +76,42 @@ def design_sites(
     method: str = "lhsbeta",
     shape: tuple[float, float] | None = None,
 ) -> Tensor:
-    """`n x d` distinct sites in the box and on the grid of `region`."""
+    """`n x d` distinct sites in `region`."""
     box, grid = region.bounds, region.grid
     if grid.size < n:
-        raise ValueError(
-            f"n is {n}, but the bounds and steps allow only {grid.size:.0f} settings. Lower n, "
-            "and raise replicates."
-        )
+        raise _too_few(n, grid.size)
     rng = np.random.default_rng(as_seed(seed, box))
-    free = box[1] > box[0]
+    choice, tied = region.kinds.is_choice(box), region.constraints.tied
+    free = (box[1] > box[0]) & ~choice & ~tied
     d = max(1, int(free.sum()))
     unit = box.new_zeros(n, len(free))
     unit[:, free] = box.new_tensor(_unit_design(method, n, d, shape or default_shape(d), rng))
     sites = grid.from_unit(unit)
+    if tied.any():
+        sites = spread_within(region, n, rng).where(tied, sites)
+    if choice.any():
+        sites = with_balanced_levels(sites, grid, rng)
+    if len(region.constraints):
+        return _replace_repeats(sites, region, rng)
     return _separate(sites, grid, rng) if grid.stepped.any() else sites
 
 
 def initial_design(
     n: int,
-    bounds: ArrayLike,
+    bounds: Bounds,
     *,
     method: str = "lhsbeta",
     replicates: int = 3,
-    steps: Mapping[int, float] | None = None,
+    steps: Mapping[Any, float] | None = None,
     shape: tuple[float, float] | None = None,
     seed: int | None = None,
-) -> Tensor:
+) -> Tensor | pd.DataFrame:
     """The rows to run first: n distinct sites, each repeated.
 
     Args:
         n: The number of sites.
-        bounds: The `2 x d` box.
+        bounds: A `Space`, or the `2 x d` box. Each level of a choice gets an equal share of the
+            sites. Inputs with constraints are spread evenly within them, whatever the `method`.
         method: `"betadist"` gives the distances between sites a Beta distribution, which suits
             the estimation of lengthscales; `"lhsbeta"` does so within a Latin hypercube.
             `"lhs"`, `"maximin"` and `"sobol"` fill the space.
@@ -89,7 +121,8 @@ def initial_design(
         seed: By default it is drawn from torch's generator.
 
     Returns:
-        `(n · replicates) x d` settings on the device of `bounds`, site by site.
+        `(n · replicates) x d` settings site by site: a DataFrame for a `Space`, and else a
+        tensor on the device of `bounds`.
     """
     region, method = Region(bounds, steps=steps), as_choice("method", method, _METHODS)
     n, replicates = check_count("n", n, 1), check_count("replicates", replicates, 1)
@@ -100,4 +133,5 @@ def initial_design(
             f"shape is {shape} for method {method!r}. Pass two positive numbers, with 'lhsbeta' "
             "or 'betadist'."
         )
-    return design_sites(region, n, seed, method, shape).repeat_interleave(replicates, 0)
+    X = design_sites(region, n, seed, method, shape).repeat_interleave(replicates, 0)
+    return region.reader.frame(X) if isinstance(bounds, Space) else X

@@ -8,15 +8,21 @@ from botorch.exceptions import UnsupportedError
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_runs
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.reader import Reader
 
 
 class Fittable:
     """What fitting needs of a model of the family."""
 
     runs: Runs
+
+    @property
+    @abstractmethod
+    def reader(self) -> Reader:
+        """Reads the user's settings."""
 
     @abstractmethod
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
@@ -74,7 +80,7 @@ def update_hetgp(
 
     Args:
         model: Any model of the family.
-        X: `q x d` settings, which may lie outside the old range.
+        X: `q x d` settings or a table of them, which may lie outside the old range.
         Y: `q x 1` responses.
         Yvar: Their `q x 1` variances, if and only if the model was given `train_Yvar`.
         refit: False keeps the hyperparameters and the noise function, and costs O(n²) a run.
@@ -82,7 +88,7 @@ def update_hetgp(
         progress: As for `fit_hetgp`.
     """
     check_member(model, "update_hetgp")
-    runs = as_runs(X, Y, Yvar, template=model.runs.X)
+    runs = model.reader.runs(X, Y, Yvar)
     if (Yvar is None) != (model.runs.variance is None):
         raise ValueError(
             "The model was given the variances of its runs. Pass Yvar for the new ones too."

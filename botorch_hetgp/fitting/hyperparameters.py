@@ -132,7 +132,7 @@ def _as_spec(name: str, given: Hyperparameter | Spec, size: int) -> Spec:
     if isinstance(given, dict) and given.keys() <= {"fixed", "start", "prior"}:
         return given
     if not isinstance(given, Estimate):
-        return {"fixed": _as_values(name, given, size)}  # type: ignore[arg-type]
+        return {"fixed": _as_values(name, given, size)}
     spec: Spec = {}
     if given.start is not None:
         spec["start"] = _as_values(name, given.start, size)

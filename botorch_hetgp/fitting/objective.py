@@ -19,7 +19,7 @@ from botorch_hetgp.fitting.factorization import Factorization
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.terms import NoiseTerm
-from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kernels.families import Family, for_choices
 from botorch_hetgp.kernels.matrices import Gram
 from botorch_hetgp.kernels.warp import warp_and_derivative
 from botorch_hetgp.kriging.density import log_density
@@ -48,7 +48,9 @@ class Objective:
     ) -> None:
         self._data, self._family, self._mean, self._noise = data, family, mean, noise
         width = data.span[1] - data.span[0]
-        self._unit_sites = ((data.sites - data.span[0]) / width).mT.contiguous()
+        self._unit_sites = (
+            (data.kinds.linearize(data.sites) - data.span[0]) / width
+        ).mT.contiguous()
         self._log_stretch = (family.scale * width).log()
         self._size = int(data.counts.sum())
         self._within_ss = data.within_ss + data.added_ss
@@ -70,13 +72,19 @@ class Objective:
 
     def __call__(self, raw: Raw) -> tuple[Tensor, Raw]:
         """The value, and its gradient in each raw hyperparameter."""
-        u = self._unit_sites
+        u, choice = self._unit_sites, self._data.kinds.choice
         if "warp" in raw:
             u, u_by_warp = warp_and_derivative(u, raw["warp"].unsqueeze(-1))
+            if choice is not None:
+                u[choice], u_by_warp[choice] = self._unit_sites[choice], 0.0
         lengthscales, scales = self._processes(raw)
         stretch = (self._log_stretch - torch.stack(lengthscales)).exp_().unsqueeze(-1)
         z = u * stretch  # p x d x n
-        gram = Gram(self._family, z, torch.cat(scales).view(-1, 1, 1))
+        gram = Gram(
+            for_choices(self._family, stretch.squeeze(-1), choice),
+            z,
+            torch.cat(scales).view(-1, 1, 1),
+        )
         K, *noise_covariance = gram.matrices.unbind()
 
         log_noise, backward = self._noise(raw, noise_covariance[0] if noise_covariance else None)
@@ -86,7 +94,7 @@ class Objective:
 
         # From the covariance matrices to the coordinates, and on to what scales them: (D7).
         by_z = gram.backward([each for each in (by_K, share.by_covariance) if each is not None])
-        by_lengthscale, *by_noise_lengthscale = (by_z * z).sum(-1).neg_().unbind()
+        by_lengthscale, *by_noise_lengthscale = gram.by_log_stretch.neg_().unbind()
         if "noise_ratio" in raw:
             gradients["noise_ratio"] = by_noise_lengthscale[0].sum(0, keepdim=True)
             by_lengthscale = by_lengthscale + by_noise_lengthscale[0]

@@ -18,6 +18,8 @@ from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import enclosing_box
+from botorch_hetgp.space.kinds import Kinds
+from botorch_hetgp.space.named import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Options:
 
     Attributes:
         specs: Of each hyperparameter that the model has.
+        space: The one given as `bounds`, or else that of the table of runs, if any.
     """
 
     treatment: NoiseTreatment
@@ -35,6 +38,7 @@ class Options:
     ard: bool
     mean: float | None
     specs: dict[str, Spec]
+    space: Space | None = None
 
     def keywords(self) -> dict[str, Any]:
         """The constructor's keywords, as plain values."""
@@ -44,7 +48,13 @@ class Options:
     def box(self, runs: Runs) -> Tensor:
         """`bounds`, or else the range of the runs."""
         sites = runs.replicates.sites
-        return enclosing_box(sites) if self.bounds is None else sites.new_tensor(self.bounds)
+        if self.bounds is not None:
+            return sites.new_tensor(self.bounds)
+        if self.space is None:
+            return enclosing_box(sites)
+        return self.space.kinds(sites).with_levels(
+            enclosing_box(sites), sites.new_tensor(self.space.box)
+        )
 
     def kernel_name(self, state: State) -> str:
         """`kernel`, or the one that the fit chose."""
@@ -60,7 +70,8 @@ class Options:
         """The problem of fitting these runs with this kernel."""
         response = self.scale(runs)
         seen = runs.on_gp_scale(response)
-        data = SiteData.of(seen, self.box(runs))
+        kinds = Kinds() if self.space is None else self.space.kinds(runs.X)
+        data = SiteData.of(seen, self.box(runs), kinds)
         if self.treatment.learns_noise and "fixed" not in self.specs.get("noise", {}):
             rounding = rounding_variance(runs.y, runs.replicates.index, response)
             data = data.with_floor(rounding, student="df" in self.specs)

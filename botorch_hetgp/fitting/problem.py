@@ -27,6 +27,7 @@ from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.kinds import Kinds
 
 # Searches stop when a few iterations gain less than this in log density.
 TOLERANCE = 3e-3
@@ -65,7 +66,7 @@ def kernel_of(
 ) -> ProductKernel:
     """The kernel of the mean process, or of another one with its own lengthscale."""
     warp = Warp(state["warp"]) if warped and "warp" in state else None
-    return ProductKernel(family, state[lengthscale], state["span"], warp)
+    return ProductKernel(family, state[lengthscale], state["span"], warp, Kinds.of_state(state))
 
 
 def _host(tensor: Tensor) -> np.ndarray:
@@ -234,7 +235,12 @@ class Problem:
         vectors = (*PER_INPUT, "latent")
         values = {name: v if name in vectors else v.squeeze(0) for name, v in values.items()}
         floor = self.data.means.new_tensor(self.data.floor)
-        return values | {"span": self.data.span, "noise_floor": floor} | fit.buffers
+        return (
+            values
+            | {"span": self.data.span, "noise_floor": floor}
+            | self.data.kinds.as_state()
+            | fit.buffers
+        )
 
     def kriging(self, state: State, noise: Tensor) -> Kriging:
         """The posterior of the mean process, under this variance of a run at each site."""

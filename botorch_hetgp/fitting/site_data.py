@@ -1,13 +1,14 @@
 """The runs as a fit sees them: by site, and with the scales by which X and Y are judged."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import box_width, enclosing_box
+from botorch_hetgp.space.kinds import Kinds
 
 # The least variance of a run, as a share of the variance of Y. It stays well above the jitter.
 LEAST_NOISE = 1e-8
@@ -15,6 +16,10 @@ LEAST_NOISE = 1e-8
 # The warp bends only where there are data. It reaches a side of the box that the data come this
 # near, which keeps the integrals over the box in one piece.
 _NEAR_SIDE = 0.05
+
+# Two settings of a real input are typically 0.4 of its width apart, and two levels are 1 apart.
+# With this width, a choice is expected to matter about as much as a real input.
+_CHOICE_WIDTH = 2.0
 
 # Responses that vary by less than this share of their size differ only by rounding.
 _CONSTANT = 1e-14
@@ -32,13 +37,14 @@ class SiteData:
         counts: `n`, as floats.
         means: `n`.
         within_ss: `n`.
-        span: The `2 x d` box that holds the sites and that the warp sees as the unit cube.
-        width: The `d` lengths by which lengthscales are judged.
+        span: The linearized `2 x d` box that holds the sites, and is the warp's unit cube.
+        width: The `d` linearized lengths by which lengthscales are judged.
         variance: The variance by which signal and noise are judged.
         floor: The least variance of a run.
         spread_to_floor: Whether each site's runs count as spread at least as widely as the floor.
             A Student-t process needs that, since it rescales all its variances, the floor too,
             to the spread that it sees.
+        kinds: Which inputs are logarithmic, and which are choices.
     """
 
     sites: Tensor
@@ -50,16 +56,19 @@ class SiteData:
     variance: float
     floor: float
     spread_to_floor: bool = False
+    kinds: Kinds = field(default_factory=Kinds)
 
     @classmethod
-    def of(cls, runs: Runs, bounds: Tensor) -> "SiteData":
+    def of(cls, runs: Runs, bounds: Tensor, kinds: Kinds) -> "SiteData":
         """Judge the scales of X and Y from the runs and their `2 x d` box."""
         by_site = runs.replicates
-        reach = enclosing_box(by_site.sites)
+        reach, bounds = enclosing_box(kinds.linearize(by_site.sites)), kinds.linearize(bounds)
         box = torch.stack([torch.minimum(bounds[0], reach[0]), torch.maximum(bounds[1], reach[1])])
         width = box_width(box)
         span = torch.where((reach - box).abs() <= _NEAR_SIDE * width, box, reach)
         span[1] = torch.where(span[1] > span[0], span[1], span[0] + width)
+        span = kinds.with_levels(span, span.new_tensor([[0], [1]]))
+        width = kinds.with_levels(width, width.new_tensor(_CHOICE_WIDTH))
 
         size = float(runs.y.abs().max())
         spread = float((runs.y / (size or 1)).std()) * size
@@ -71,7 +80,7 @@ class SiteData:
                 f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
             )
         columns = by_site.sites, by_site.counts.to(runs.y), by_site.means, by_site.within_ss
-        return cls(*columns, span, width, spread**2, LEAST_NOISE * spread**2)
+        return cls(*columns, span, width, spread**2, LEAST_NOISE * spread**2, kinds=kinds)
 
     def with_floor(self, floor: float, *, student: bool) -> "SiteData":
         """These data with at least this floor, for a Gaussian or a Student-t process."""

@@ -18,6 +18,11 @@ class Factors(NamedTuple):
     exponent: Tensor
     polynomial: Tensor | None
 
+    def each(self) -> Tensor:
+        """c along each input, differentiably."""
+        decay = (-self.exponent).exp()
+        return decay if self.polynomial is None else self.polynomial * decay
+
     def product(self, log_scale: Tensor | float = 0.0) -> Tensor:
         """exp(log_scale) ∏ c over the inputs, `... x m x n`."""
         result = (log_scale - self.exponent.sum(-3)).exp_()
@@ -93,6 +98,30 @@ class Gaussian(Family):
 
     def slope(self, factors: Factors) -> Tensor:
         return 2 * factors.difference
+
+
+class Capped(Family):
+    """A family in which differences count only up to `caps`, `... x d x 1 x 1`.
+
+    A choice has the index of its level as its coordinate, and the distance between neighbouring
+    indices as its cap. So all its levels are equally far apart, in whatever order: (D33).
+    """
+
+    def __init__(self, family: Family, caps: Tensor) -> None:
+        self._family, self._caps = family, caps
+
+    def factors(self, difference: Tensor) -> Factors:
+        return self._family.factors(difference.clamp(-self._caps, self._caps))
+
+    def slope(self, factors: Factors) -> Tensor:
+        return self._family.slope(factors)
+
+
+def for_choices(family: Family, stretch: Tensor, choice: Tensor | None) -> Family:
+    """`family`, for coordinates that are the unit inputs times `stretch`, `... x d`."""
+    if choice is None:
+        return family
+    return Capped(family, stretch.where(choice, math.inf)[..., None, None])
 
 
 FAMILIES: dict[str, Family] = {

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from botorch_hetgp.kernels.families import Factors, Family
+from botorch_hetgp.kernels.families import Capped, Factors, Family
 
 # Up to this many differences, the forward pass keeps its factors for the backward pass.
 _KEPT_ELEMENTS = 2**20
@@ -79,6 +79,10 @@ class Gram:
         family: The correlation function.
         coordinates: `p x d x n`.
         log_scales: The log of each process's variance, `p x 1 x 1`.
+
+    Attributes:
+        by_log_stretch: After `backward`, the gradient in the log of a factor on each coordinate,
+            `p x d`.
     """
 
     def __init__(self, family: Family, coordinates: Tensor, log_scales: Tensor) -> None:
@@ -106,10 +110,17 @@ class Gram:
             matrix.mul_(by_matrix)
         weighted = self.matrices.unsqueeze(1)
         gradient = torch.zeros_like(self._coordinates)
+        # A capped difference is not that of two coordinates, so it is summed pair by pair: (D33).
+        capped, by_pairs = isinstance(self._family, Capped), []
         for block, rows in enumerate(self._blocks):
             factors = self._kept[block] if self._kept else self._block(rows)
             terms = self._family.slope(factors).mul_(weighted[:, :, rows, : rows.stop])
             gradient[..., rows].sub_(terms.sum(-1), alpha=2)
             if rows.start > 0:
                 gradient[..., : rows.start].add_(terms[..., : rows.start].sum(-2), alpha=2)
+            if capped:
+                by_column = terms.mul_(factors.difference).sum(-2)
+                by_pairs += [by_column, by_column[..., : rows.start]]
+        by_point = -torch.cat(by_pairs, -1) if capped else gradient * self._coordinates
+        self.by_log_stretch = by_point.sum(-1)
         return gradient

@@ -1,15 +1,16 @@
 """A product correlation function on the user's inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kernels.families import Family, for_choices
 from botorch_hetgp.kernels.matrices import correlation
 from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.space.kinds import Kinds
 
 
 class Measure(NamedTuple):
@@ -35,15 +36,28 @@ class ProductKernel:
 
     Attributes:
         family: The correlation function c.
-        lengthscale: `d` values, in the units of the inputs.
-        span: The `2 x d` box, with positive sides, that the warp sees as the unit cube.
-        warp: None leaves the inputs straight, with no ramps.
+        lengthscale: `d` values, in the units of the linearized inputs.
+        span: The linearized `2 x d` box, with positive sides, that the warp sees as the unit cube.
+            For a choice it is [0, 1], the distance between any two levels.
+        warp: None leaves the inputs straight, with no ramps. A choice is never warped.
+        kinds: Which inputs are logarithmic, and which are choices.
     """
 
     family: Family
     lengthscale: Tensor
     span: Tensor
     warp: Warp | None = None
+    kinds: Kinds = field(default_factory=Kinds)
+
+    def select(self, inputs: Tensor) -> "ProductKernel":
+        """The factors of some inputs."""
+        warp = None if self.warp is None else Warp(self.warp.curvature[inputs])
+        parts = self.lengthscale[inputs], self.span[:, inputs], warp, self.kinds.select(inputs)
+        return ProductKernel(self.family, *parts)
+
+    @cached_property
+    def _capped(self) -> Family:
+        return for_choices(self.family, self._affine[2], self.kinds.choice)
 
     @cached_property
     def _affine(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,16 +69,18 @@ class ProductKernel:
         """dφ/dt outward from the lower edges and then the upper, `2d`."""
         assert self.warp is not None
         taken = (1 - self.warp.slopes.square()).clamp_min(0)
+        taken = self.kinds.with_levels(taken, torch.zeros_like(taken))
         return (self._affine[2] * (self.family.slope_variance * taken).sqrt()).flatten()
 
     def coordinates(self, X: Tensor) -> Tensor:
         """z followed by φ, for `... x d` points."""
         origin, width, stretch = self._affine
-        t = (X - origin) / width
+        t = (self.kinds.linearize(X) - origin) / width
+        t = self.kinds.with_levels(t, t.detach())
         if self.warp is None:
             return t * stretch
         ramps = torch.cat([-t, t - 1], -1).relu() * self._ramp_slopes
-        return torch.cat([self.warp(t) * stretch, ramps], -1)
+        return torch.cat([self.kinds.with_levels(self.warp(t), t.detach()) * stretch, ramps], -1)
 
     def split(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """z and φ."""
@@ -74,22 +90,26 @@ class ProductKernel:
     def correlation(self, left: Tensor, right: Tensor) -> Tensor:
         """The kernel between coordinates of `... x m` and of `... x n` points, `... x m x n`."""
         if self.warp is None:
-            return correlation(self.family, left, right)
+            return correlation(self._capped, left, right)
         (z, ramps), (other_z, other_ramps) = self.split(left), self.split(right)
-        return correlation(self.family, z, other_z) + ramps @ other_ramps.mT
+        return correlation(self._capped, z, other_z) + ramps @ other_ramps.mT
+
+    def factors(self, left: Tensor, right: Tensor) -> Tensor:
+        """c along each input between the z of `... x m` and of `n` points, `... x d x m x n`."""
+        return self._capped.factors(left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)).each()
 
     def diagonal(self, coordinates: Tensor) -> Tensor:
         """The kernel between each point and itself."""
         return 1 + self.split(coordinates)[1].square().sum(-1)
 
     def measure(self, bounds: Tensor) -> tuple[Measure, Tensor | None]:
-        """The uniform distribution on the `2 x d` box, and the ramps on it.
+        """The distribution that is uniform on the linearized `2 x d` box, and the ramps on it.
 
         The ramps are None if they vanish on the box. Otherwise they are given by their values at
         the lower and the upper end of each piece, `2 x sides x pieces x d`.
         """
         origin, width, stretch = self._affine
-        box = (bounds - origin) / width
+        box = (self.kinds.linearize(bounds) - origin) / width
         # A side of no width becomes a sliver, which differs from a point only to second order.
         sliver = (box[1] - box[0] < 1e-9) * 1e-6 / stretch
         box = torch.stack([box[0] - sliver, box[1] + sliver])

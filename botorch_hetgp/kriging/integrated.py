@@ -1,4 +1,4 @@
-"""Averages over a box of the posterior variance, and of products of posterior covariances.
+"""Averages over a region of the posterior variance, and of products of posterior covariances.
 
 The *overlap* of two points is the average over u of cov(x, u) cov(x', u). A run at x lowers the
 average variance by its overlap with itself, over the variance of its response.
@@ -14,9 +14,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_hetgp.kernels.averages import KernelAverages
+from botorch_hetgp.kernels.marginals import have_closed_form
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import solve_lower
+from botorch_hetgp.space.region import Region
 
 # Quadrature has about this many nodes, and no more along one line than NumPy's rule is good for.
 _NODES, _NODES_PER_LINE = 4096, 512
@@ -27,7 +29,7 @@ _ROUNDING_SHARE = 1e-3
 
 class Integrator(ABC):
     """Attributes:
-    imspe: The average posterior variance over the box.
+    imspe: The average posterior variance over the region.
     resolution: The rounding error of an overlap. Smaller ones mean nothing.
     """
 
@@ -50,9 +52,9 @@ class ClosedForm(Integrator):
     follow from W, that of b bᵀ, and w(x), that of c(x, ·) b.
     """
 
-    def __init__(self, kriging: Kriging, bounds: Tensor) -> None:
+    def __init__(self, kriging: Kriging, region: Region) -> None:
         self._kriging = kriging
-        self._integrals = KernelAverages(kriging.kernel, bounds)
+        self._integrals = KernelAverages(kriging.kernel, region)
         single, _, self._features = self._integrals.describe(kriging.coordinates)
         W = self._integrals.pairs(self._features, self._features)
         self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
@@ -89,10 +91,19 @@ class ClosedForm(Integrator):
         return self._kriging.outputscale.square() * (prior - explained)
 
 
-def quadrature_rule(bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and weights for an average over a box: Gauss-Legendre up to d = 3, then Sobol'."""
-    d = bounds.shape[1]
-    if d <= 3:
+def quadrature_rule(region: Region) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an average over a region.
+
+    They are all its settings if there are few. In a box up to d = 3 they are Gauss-Legendre's, and
+    else they fill the region evenly.
+    """
+    bounds, d = region.bounds, len(region.width)
+    if region.pool is not None:
+        shares = region.grid.shares(region.pool).prod(-1)
+        return region.pool, shares / shares.sum()
+    if len(region.constraints):
+        return region.spread(_NODES, 0), bounds.new_full((_NODES,), 1 / _NODES)
+    if d <= 3 and not region.grid.stepped.any():
         line, weight = np.polynomial.legendre.leggauss(
             min(_NODES_PER_LINE, round(_NODES ** (1 / d)))
         )
@@ -101,14 +112,14 @@ def quadrature_rule(bounds: Tensor) -> tuple[Tensor, Tensor]:
     else:
         nodes = qmc.Sobol(d, scramble=False).random(_NODES) + 0.5 / _NODES
         weights = np.full(_NODES, 1 / _NODES)
-    return torch.lerp(bounds[0], bounds[1], bounds.new_tensor(nodes)), bounds.new_tensor(weights)
+    return region.grid.from_unit(bounds.new_tensor(nodes)), bounds.new_tensor(weights)
 
 
 class Quadrature(Integrator):
     """Averages over fixed nodes. Covariances cancel before they are squared, not after."""
 
-    def __init__(self, kriging: Kriging, bounds: Tensor) -> None:
-        nodes, weights = quadrature_rule(bounds)
+    def __init__(self, kriging: Kriging, region: Region) -> None:
+        nodes, weights = quadrature_rule(region)
         self._kriging, self._roots = kriging, weights.sqrt()
         self._nodes = kriging.at(nodes, noise=False)
         self.imspe = self._nodes.variance @ weights
@@ -122,13 +133,15 @@ class Quadrature(Integrator):
         return left.extras[1] @ right.extras[1].mT
 
 
-def integrator(kriging: Kriging, bounds: Tensor) -> Integrator:
-    """The closed form, unless rounding could take more than a thousandth of its value.
+def integrator(kriging: Kriging, region: Region) -> Integrator:
+    """The closed form if there is one, unless rounding could take a thousandth of its value.
 
     The closed form multiplies errors in W by K⁻¹, so it fails when the posterior variance is below
     about a millionth of the prior's.
     """
-    exact = ClosedForm(kriging, bounds)
+    if not have_closed_form(kriging.kernel, region):
+        return Quadrature(kriging, region)
+    exact = ClosedForm(kriging, region)
     if exact.resolution * kriging.site_variance.reciprocal().sum() < _ROUNDING_SHARE * exact.imspe:
         return exact
-    return Quadrature(kriging, bounds)
+    return Quadrature(kriging, region)

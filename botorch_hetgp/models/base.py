@@ -13,7 +13,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_number, as_points, as_runs
+from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_number
 from botorch_hetgp.fitting.entry import Fittable, iterations_for_botorch
 from botorch_hetgp.fitting.estimation import fitted_state, unfitted_state
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter, as_specs, to_raw
@@ -33,7 +33,10 @@ from botorch_hetgp.models.transforms import bounds_from_transform, response_from
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.box import as_bounds, warn_if_transposed
+from botorch_hetgp.space.named import Inferred, Space
+from botorch_hetgp.space.reader import Reader, first_runs
 
 # Up to 4 + n/32 runs, updating the factorisation run by run costs less than making it afresh.
 _FEW_RUNS, _SITES_PER_RUN = 4, 32
@@ -42,7 +45,7 @@ _FEW_RUNS, _SITES_PER_RUN = 4, 32
 class ReplicatedModel(FittedState, KrigingModel, Fittable):
     """Runs, a kernel and a noise `treatment`. The other arguments are those of `HetGP`.
 
-    Beside the public attributes, the layers above may use `runs`, `options`, `algebra`,
+    Beside the public attributes, the layers above may use `options`, `algebra`,
     `with_runs` and the methods of `Fittable`.
     """
 
@@ -57,7 +60,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         *,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,
@@ -67,12 +70,15 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         outputscale: Hyperparameter = None,
     ) -> None:
         super().__init__()
-        X, Y, Yvar = as_runs(train_X, train_Y, train_Yvar, prefix="train_")
+        declared = bounds if isinstance(bounds, Space) else None
+        (X, Y, Yvar), space = first_runs(train_X, train_Y, train_Yvar, declared)
         implied = bounds_from_transform(input_transform, X.shape[1])
         bounds = implied if bounds is None else bounds
         self.runs = Runs.of(X, Y, Yvar)
-        if bounds is not None:
-            bounds = as_bounds(bounds, X)
+        if isinstance(bounds, Space):
+            bounds = as_bounds(bounds.box, X)
+        elif bounds is not None:
+            bounds = read_box(bounds, Reader(X, space))
             warn_if_transposed(bounds, X)
         given = {"lengthscale": lengthscale, "outputscale": outputscale} | treatment.hyperparameters
         if warp is not False:
@@ -85,6 +91,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             bool(ard),
             None if mean is None else as_number("mean", mean),
             as_specs(given, *self._sites.shape),
+            space,
         )
         self.options.scale(self.runs).check("train_Y", Y)
         # The constructor's own runs and its keywords rebuild a saved model.
@@ -103,6 +110,21 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         specs = self.options.specs | as_specs({"df": df}, *self._sites.shape)
         self.options = replace(self.options, specs=specs)
         self._reset()
+
+    def restore_space(self, space: Space) -> None:
+        """Give a model that was rebuilt from tensors its space. Any fit is discarded."""
+        self.options = replace(self.options, space=space)
+        self._reset()
+
+    @property
+    def reader(self) -> Reader:
+        return Reader(self._sites, self.options.space)
+
+    @property
+    def space(self) -> Space | None:
+        """The `Space` given as `bounds`, or else one made from the table of runs, or None."""
+        space = self.options.space
+        return space.within(self.bounds.tolist()) if isinstance(space, Inferred) else space
 
     @property
     def replicates(self) -> Replicates:
@@ -190,7 +212,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
 
         `noise_variance` is exp(mean + variance / 2); under the joint objective, exp(mean).
         """
-        return log_noise_posterior(self.algebra, as_points("X", X, self._sites))
+        return log_noise_posterior(self.algebra, self.reader.points("X", X))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
@@ -206,14 +228,14 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             A model of this class, in O(n²) per run. If the runs are batched or need gradients,
             a fantasy model that predicts and can be conditioned further.
         """
-        X, Y = as_points("X", X, self._sites), as_double("Y", Y, self._sites.device)
+        X, Y = self.reader.points("X", X), as_double("Y", Y, self._sites.device)
         noise = None if noise is None else as_noise("noise", noise, X.shape[:-1], X).unsqueeze(-1)
         if any(t is not None and (t.ndim > 2 or t.requires_grad) for t in (X, Y, noise)):
             posterior = self.algebra.kriging, self._response
-            return FantasyModel(*posterior, *locate_runs(*posterior, X, Y, noise))
+            return FantasyModel(*posterior, *locate_runs(*posterior, X, Y, noise), self.reader)
         if noise is not None:
             noise = noise / self.algebra.student_factor
-        return self.extended(*as_runs(X, Y, noise, template=self._sites), update_algebra=True)
+        return self.extended(*self.reader.runs(X, Y, noise), update_algebra=True)
 
     def with_runs(self, runs: Runs) -> Self:
         """A model with this one's options and state, on other runs."""
@@ -275,4 +297,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         if not fitted:
             return title
         noise = self.noise_variance(self._sites)
-        return f"{title}\n{describe_fit(self.algebra, self._state(), noise, self.train_targets)}"
+        fit = describe_fit(
+            self.algebra, self._state(), noise, self.train_targets, self.options.space
+        )
+        return f"{title}\n{fit}"

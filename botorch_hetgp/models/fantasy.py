@@ -5,24 +5,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_double, as_points
+from botorch_hetgp.checks import ArrayLike, as_double
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.posteriors import Normal
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.reader import Reader
 
 
 def locate_runs(
-    kriging: Kriging, response: Response, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None
+    kriging: Kriging, response: Response, X: Tensor, Y: ArrayLike, noise: ArrayLike | None
 ) -> tuple[Points, Tensor]:
     """Check batched runs `... x q x d` and `... x q x 1`. Their noise is r(x) unless given.
 
     Returns:
         The runs and their responses, on the scale of the GPs.
     """
-    X, Y = as_points("X", X, kriging.sites), as_double("Y", Y, kriging.sites.device)
+    Y = as_double("Y", Y, X.device)
     if Y.shape[-2:] != (X.shape[-2], 1):
         raise ValueError(
             f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. "
@@ -46,9 +47,11 @@ class FantasyModel(KrigingModel):
     The hyperparameters and the noise function are those of `kriging`.
     """
 
-    def __init__(self, kriging: Kriging, response: Response, runs: Points, y: Tensor) -> None:
+    def __init__(
+        self, kriging: Kriging, response: Response, runs: Points, y: Tensor, reader: Reader
+    ) -> None:
         super().__init__()
-        self._plan, self._scale = Plan(kriging, runs), response
+        self._plan, self._scale, self._reader = Plan(kriging, runs), response, reader
         self._surprises = self._plan.surprises(y)
         self._y = y.expand_as(self._surprises)
         self._supports_cache_root = kriging.df is None and not response.transformed
@@ -59,8 +62,8 @@ class FantasyModel(KrigingModel):
         return self._scale
 
     @property
-    def _sites(self) -> Tensor:
-        return self._plan.kriging.sites
+    def reader(self) -> Reader:
+        return self._reader
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -69,7 +72,7 @@ class FantasyModel(KrigingModel):
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The sites, then the further runs."""
-        parts = (self._sites, self._plan.runs.X)
+        parts = (self._plan.kriging.sites, self._plan.runs.X)
         return (torch.cat([X.expand(*self.batch_shape, -1, -1) for X in parts], -2),)
 
     @property
@@ -107,7 +110,11 @@ class FantasyModel(KrigingModel):
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
     ) -> "FantasyModel":
         """This model after still more runs."""
-        runs, y = locate_runs(self._plan.kriging, self._response, X, Y, noise)
+        runs, y = locate_runs(
+            self._plan.kriging, self._response, self.reader.points("X", X), Y, noise
+        )
         batch = torch.broadcast_shapes(self.batch_shape, y.shape[:-1])
         y = torch.cat([self._y.expand(*batch, -1), y.expand(*batch, -1)], -1)
-        return FantasyModel(self._plan.kriging, self._response, self._plan.runs.join(runs), y)
+        return FantasyModel(
+            self._plan.kriging, self._response, self._plan.runs.join(runs), y, self.reader
+        )

@@ -15,6 +15,7 @@ from botorch_hetgp.fitting.treatments.given import GivenNoise
 from botorch_hetgp.fitting.treatments.joint import JointNoise
 from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.alignment import Bounds
 
 
 class HetGP(ReplicatedModel):
@@ -25,21 +26,24 @@ class HetGP(ReplicatedModel):
     design in R".
 
     A hyperparameter is estimated when it is None, fixed when it is a number or a tensor, and
-    started or given a prior through `Estimate`. All are in the units of X and Y.
+    started or given a prior through `Estimate`. All are in the units of X and Y, but a
+    logarithmic input counts in its natural log, and any two levels of a choice are 1 apart.
 
     Example:
         >>> model = fit_hetgp(HetGP(X, Y, bounds=bounds))
         >>> model.posterior(x).mean, model.noise_variance(x)
 
     Args:
-        train_X: `N x d` settings, one row per run.
+        train_X: `N x d` settings, one row per run. A DataFrame lends its column names, by which
+            later tables are read.
         train_Y: `N x 1` responses.
         train_Yvar: `N x 1` known variances of the runs. They hold at the sites, and the noise
             process is fitted to them to predict the noise elsewhere.
         input_transform: None or `Normalize`, which only supplies `bounds`.
         outcome_transform: None or `Standardize`, since the model scales Y itself either way; or
             `Log`, which means `response="log"`.
-        bounds: The `2 x d` region of interest. By default, the range of `train_X`.
+        bounds: The region of interest, as a `Space` or a `2 x d` box. By default, the range of
+            `train_X`.
         response: `"log"` or `"sqrt"` models that function of Y, which suits skewed positive
             responses and counts. Answers stay in the units of Y, but the hyperparameters are then
             those of log Y or √Y.
@@ -68,7 +72,7 @@ class HetGP(ReplicatedModel):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         *,
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,

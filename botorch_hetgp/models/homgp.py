@@ -7,6 +7,7 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.treatments.constant import ConstantNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.alignment import Bounds
 
 
 class HomGP(ReplicatedModel):
@@ -22,7 +23,7 @@ class HomGP(ReplicatedModel):
         *,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,

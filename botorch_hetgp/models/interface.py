@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
@@ -19,10 +20,12 @@ from gpytorch.models import GP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_double, as_points
+from botorch_hetgp.checks import ArrayLike, as_double
 from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.tables import as_table
 
 
 class _NoiseAtInputs(Noise):
@@ -75,7 +78,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     def noise_variance(self, X: ArrayLike) -> Tensor:
         """The variance of one run at `... x m x d` points, as `... x m x 1`."""
-        X = as_points("X", X, self._sites)
+        X = self.reader.points("X", X)
         noise = self._gp_noise(X)
         if self._response.transformed:
             f, _ = self._predict(X, False)
@@ -92,8 +95,25 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     @property
     @abstractmethod
-    def _sites(self) -> Tensor:
-        """The `n x d` sites, which also give the device."""
+    def reader(self) -> Reader:
+        """Reads the user's settings."""
+
+    @torch.no_grad()
+    def predict(self, X: ArrayLike) -> pd.DataFrame:
+        """A table of predictions at `m x d` settings, on the index of `X` if that is a table.
+
+        Its columns are the `mean` response, the `sd` of that prediction, and the `noise_sd` of one
+        run, all in the units of Y.
+        """
+        if self.batch_shape:
+            raise UnsupportedError("A batch of fantasies does not fit one table. Call posterior.")
+        table, points = as_table("X", X, self.reader.names), self.reader.settings("X", X)
+        posterior = self.posterior(points.unsqueeze(-2))
+        columns = posterior.mean, posterior.variance.sqrt(), self.noise_variance(points).sqrt()
+        values = torch.stack([column.flatten() for column in columns], -1).cpu().numpy()
+        index = table.index if table is not None else getattr(X, "index", None)
+        labelled = isinstance(index, pd.Index) and len(index) == len(values)
+        return pd.DataFrame(values, index if labelled else None, ["mean", "sd", "noise_sd"])
 
     @property
     def likelihood(self) -> _GaussianLikelihoodBase:
@@ -110,7 +130,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         """The joint posterior of the mean response, or of new runs.
 
         Args:
-            X: `... x m x d` points.
+            X: `... x m x d` points, or a table of them.
             output_indices: None or `[0]`, since there is one output.
             observation_noise: True adds the noise of one run at each point. A `... x m x 1`
                 tensor adds those variances, in the units of Y squared.
@@ -121,7 +141,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
             raise ValueError(f"output_indices is {output_indices}, but the model has one output.")
         if self.training:
             self.eval()
-        X = as_points("X", X, self._sites)
+        X = self.reader.points("X", X)
         if not isinstance(observation_noise, bool | np.bool_ | int | None):
             observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
             X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
@@ -147,7 +167,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
                 "likelihoods know nothing of the spread within sites. Call fit_hetgp(model) or "
                 "fit_gpytorch_mll(mll); or call model.eval() first to predict."
             )
-        return self._posterior(as_points("X", X, self._sites), False).distribution
+        return self._posterior(self.reader.points("X", X), False).distribution
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

@@ -7,6 +7,7 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.treatments.given import SampleNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.alignment import Bounds
 
 
 class StochasticKriging(ReplicatedModel):
@@ -25,7 +26,7 @@ class StochasticKriging(ReplicatedModel):
         min_runs: int = 2,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         response: str = "identity",
         kernel: str = "matern52",
         ard: bool = True,

@@ -4,9 +4,14 @@ import textwrap
 
 from torch import Tensor
 
+from botorch_hetgp.fitting.hyperparameters import PER_INPUT
+from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.tables import format_table
 
 
 def _numbers(values: Tensor) -> str:
@@ -24,7 +29,26 @@ def describe_data(replicates: Replicates, kernel: str, response: Response, runs_
     return line if runs_at_fit == size else f"{line}, fitted to {runs_at_fit} runs"
 
 
-def describe_fit(algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor) -> str:
+def _describe_inputs(kernel: ProductKernel, state: dict[str, Tensor], space: Space) -> list[str]:
+    """A line for each named input."""
+    shown = [name for name in PER_INPUT if name in state]
+    z = kernel.split(kernel.coordinates(kernel.kinds.restore(kernel.span)))[0]
+    alike = kernel.factors(z[:1], z[1:]).flatten().tolist()
+    rows = [["input", *(name.replace("_", " ") for name in shown), ""]]
+    for k, (name, each) in enumerate(space.inputs.items()):
+        values = [_numbers(state[parameter][k]) for parameter in shown]
+        if isinstance(each, Choice):
+            values = ["" if parameter == "warp" else v for parameter, v in zip(shown, values)]
+            note = f"levels correlate by {alike[k]:.3f}"
+        else:
+            note = "in natural logs" if each.log else "in seconds" if each.time else ""
+        rows.append([name, *values, note])
+    return [f"  {line}" for line in format_table(rows).splitlines()]
+
+
+def describe_fit(
+    algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor, space: Space | None
+) -> str:
     """The other lines, from the variance of a run at each site and all the responses."""
     kriging, response = algebra.kriging, algebra.response
     scale = f" ({response.name} scale)" * response.transformed
@@ -38,7 +62,10 @@ def describe_fit(algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: T
         **{name.replace("_", " "): _numbers(state[name]) for name in optional},
         "log likelihood": f"{float(algebra.log_likelihood):.2f}",
     }
-    lines = [f"  {name:<19}{value}" for name, value in rows.items()]
+    by_input = [] if space is None else _describe_inputs(kriging.kernel, state, space)
+    skipped = [name.replace("_", " ") for name in PER_INPUT if by_input]
+    lines = [f"  {name:<19}{value}" for name, value in rows.items() if name not in skipped]
+    lines += by_input
     return "\n".join(lines + ([_describe_guard(y, response)] if state.get("anchored") else []))
 
 

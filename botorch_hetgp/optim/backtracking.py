@@ -35,7 +35,9 @@ def merge_sequence(X: Tensor, sites: Tensor, region: Region) -> Tensor:
             X[groups[first]] = sites[second]
         else:
             groups[second - len(sites)] += groups[first]
-            X[groups[second - len(sites)]] = region.settle((movable[first] + targets[second]) / 2)
+            X[groups[second - len(sites)]] = region.settle(
+                region.kinds.lerp(movable[first], targets[second], 0.5)
+            )
         del groups[first]
         batches.append(X)
     return torch.stack(batches)

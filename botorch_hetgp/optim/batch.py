@@ -1,6 +1,7 @@
 """Choose several runs at once, with exact replicates."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from botorch_hetgp.optim.backtracking import change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
 from botorch_hetgp.space.region import Region
 
@@ -76,16 +78,18 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
             near = region.grid.neighbours(X).flatten(0, 1)
             pool = criterion.locate(torch.cat([X, near[region.contains(near)], search.samples]))
             X = _exchange(search, pool, torch.arange(q, device=X.device))
+        if region.kinds.choice is not None:  # Other levels have other peaks.
+            X = search.climb(score, X.unsqueeze(0), chosen[:1, 0] * 0, max_iterations=MAX_STEPS)[0]
         X = search.merge(X)
     if not backtrack:
-        return Proposal(X, search.is_replicate(X), score(X))
+        return search.propose(X, score(X))
     batches = merge_sequence(X, search.repeatable.X, region)
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
     fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
     gains = fall[:, -q:].sum(-1)
     merges = change_point(gains, search.tolerance)
     X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)
-    return Proposal(X, search.is_replicate(X), gains[merges].log(), curve=curve, merges=merges)
+    return search.propose(X, gains[merges].log(), curve=curve, merges=merges)
 
 
 @torch.no_grad()
@@ -100,13 +104,13 @@ def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
 @torch.no_grad()
 def optimize_batch(
     acqf: AcquisitionFunction,
-    bounds: ArrayLike,
+    bounds: Bounds,
     q: int,
     *,
     backtrack: bool = True,
     X_pending: ArrayLike | None = None,
-    steps: Mapping[int, float] | None = None,
-    fixed_features: Mapping[int, float] | None = None,
+    steps: Mapping[Any, float] | None = None,
+    fixed_features: Mapping[Any, Any] | None = None,
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
     candidates: ArrayLike | None = None,
@@ -127,7 +131,7 @@ def optimize_batch(
 
     Args:
         acqf: A criterion of this package.
-        bounds: The `2 x d` box to search.
+        bounds: The `Space` or `2 x d` box to search.
         q: The number of runs.
         backtrack: False makes no attempt to replicate.
 
@@ -136,7 +140,7 @@ def optimize_batch(
     criterion, q = as_criterion(acqf), check_count("q", q, 1)
     region = Region(
         bounds,
-        criterion.kriging.sites,
+        criterion.reader,
         steps=steps,
         fixed_features=fixed_features,
         inequality_constraints=inequality_constraints,

@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from botorch.models.model import Model
-from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import ContourSUR
@@ -18,6 +17,7 @@ from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
+from botorch_hetgp.space.alignment import Bounds
 
 OPTIMIZING, _CONTOURS = ("optimize", "ei"), ("contour", "csur")
 
@@ -56,7 +56,7 @@ class Goal:
         if self.threshold is not None:
             object.__setattr__(self, "threshold", as_number("threshold", self.threshold))
 
-    def build(self, model: Model, bounds: Tensor, maximize: bool, seed: int) -> Criterion:
+    def build(self, model: Model, bounds: Bounds, maximize: bool, seed: int) -> Criterion:
         """The criterion for a model."""
         match self.criterion, self.threshold:
             case "optimize", _:

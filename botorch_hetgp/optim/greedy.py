@@ -12,7 +12,7 @@ from botorch_hetgp.optim.search import Search
 def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:
     X = planned.X[-len(gains) :].clone()
     value = search.criterion.report(torch.cat(gains).logsumexp(0))
-    return Proposal(X, search.is_replicate(X), value)
+    return search.propose(X, value)
 
 
 def searched_batch(search: Search, q: int, replicate: bool) -> Proposal:

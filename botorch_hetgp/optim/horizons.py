@@ -11,9 +11,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.imspe import qIMSPE
-from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.checks import check_count
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.replicates import group_rows
+from botorch_hetgp.space.alignment import Bounds
 
 
 def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
@@ -36,9 +37,7 @@ def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
     return counts
 
 
-def allocate_runs(
-    model: Model, bounds: ArrayLike, budget: int, *, keep_runs: bool = False
-) -> Tensor:
+def allocate_runs(model: Model, bounds: Bounds, budget: int, *, keep_runs: bool = False) -> Tensor:
     """How many runs each present site should have in all, to lower the IMSPE most.
 
     The counts are proportional to √(rᵢ Kᵢ), where Kᵢ is the average over the box of the squared
@@ -46,7 +45,7 @@ def allocate_runs(
 
     Args:
         model: A fitted model.
-        bounds: The `2 x d` box over which the variance is averaged.
+        bounds: The `Space` or `2 x d` box over which the variance is averaged.
         budget: The total number of runs.
         keep_runs: Whether each site keeps at least the runs it has, which then count in `budget`.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -12,6 +13,7 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
 from botorch_hetgp.space.region import Region
 
@@ -74,18 +76,18 @@ def choose_run(search: Search, horizon: Horizon) -> Proposal:
         search, search.pending, search.repeatable, check_count("horizon", horizon, -1)
     )
     X = path[:1].clone()
-    return Proposal(X, search.is_replicate(X), search.criterion.report(gains[0]), path=path)
+    return search.propose(X, search.criterion.report(gains[0]), path=path)
 
 
 @torch.no_grad()
 def optimize_lookahead(
     acqf: AcquisitionFunction,
-    bounds: ArrayLike,
+    bounds: Bounds,
     *,
     horizon: Horizon = 0,
     X_pending: ArrayLike | None = None,
-    steps: Mapping[int, float] | None = None,
-    fixed_features: Mapping[int, float] | None = None,
+    steps: Mapping[Any, float] | None = None,
+    fixed_features: Mapping[Any, Any] | None = None,
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
     candidates: ArrayLike | None = None,
@@ -106,12 +108,12 @@ def optimize_lookahead(
 
     Args:
         acqf: A criterion of this package.
-        bounds: The `2 x d` box to search.
+        bounds: The `Space` or `2 x d` box to search.
         horizon: h. Zero compares the best replicate with the best new site, and -1 searches only
             the continuum. `TargetHorizon` and `AdaptHorizon` choose h from the runs so far.
         X_pending: `p x d` runs under way. By default, those of `acqf`.
         steps: Maps an input to its step from the lower bound. `{0: 1}` makes input 0 an integer.
-        fixed_features: Maps an input to the one value it may take.
+        fixed_features: Maps an input, by number or by name, to the one value it may take.
         inequality_constraints: As in BoTorch, tuples (indices, coefficients, rhs) for
             Σ coefficients · x[indices] >= rhs.
         equality_constraints: Likewise, with equality.
@@ -125,7 +127,7 @@ def optimize_lookahead(
     criterion = as_criterion(acqf)
     region = Region(
         bounds,
-        criterion.kriging.sites,
+        criterion.reader,
         steps=steps,
         fixed_features=fixed_features,
         inequality_constraints=inequality_constraints,

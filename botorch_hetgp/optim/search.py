@@ -1,17 +1,17 @@
 """The searches that lookahead and batches share."""
 
-import warnings
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
-from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
-from botorch_hetgp.checks import ArrayLike, as_seed, as_settings, check_count
+from botorch_hetgp.checks import ArrayLike, as_seed, check_count
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.optim.climbing import Score, climb
+from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.region import Region
@@ -22,13 +22,6 @@ NUM_RESTARTS, RAW_SAMPLES = 4, 256
 # A sample is a peak if it is the best of this many nearest samples, itself included.
 _NEIGHBOURHOOD = 7
 
-# A search works in this share of a lengthscale, so that a first step of the size of the gradient
-# stays near its start.
-_UNIT = 1 / 4
-
-# L-BFGS-B stops at a relative gain of 2e-5, far below any tolerance for replicating.
-_LBFGS_OPTIONS = {"factr": 1e11}
-
 # One run settles well within this many steps, of L-BFGS-B or along a grid.
 MAX_STEPS = 100
 
@@ -37,9 +30,6 @@ _LAST_STEPS = 4
 
 # Samples are scored this many at a time, which bounds the memory for a large pool.
 _CHUNK = 1024
-
-# From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
-Score = Callable[[Tensor, Tensor], Tensor]
 
 
 def as_criterion(acqf: AcquisitionFunction) -> Criterion:
@@ -84,7 +74,7 @@ class Search:
         self.seed = as_seed(seed, sites)
         if X_pending is None:
             X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
-        pending = as_settings("X_pending", X_pending, sites)
+        pending = region.reader.settings("X_pending", X_pending)
         known = torch.cat([sites, pending])
         self.known = known[group_rows(known)[0]]
         located = criterion.locate(self.known)
@@ -103,54 +93,17 @@ class Search:
         distance, nearest = self.region.distances(X, self.repeatable.X).min(-1)
         return torch.where(distance.unsqueeze(-1) <= ROUNDING, self.repeatable.X[nearest], X)
 
-    def is_replicate(self, X: Tensor) -> Tensor:
-        """Whether each of `q x d` settings equals a site, a pending run or an earlier row."""
+    def propose(self, X: Tensor, value: Tensor, **details: Any) -> Proposal:
+        """The proposal of `q x d` settings."""
         earlier = (X.unsqueeze(-2) == X).all(-1).tril(-1).any(-1)
-        return find_equal(X, self.known)[0] | earlier
+        repeats = find_equal(X, self.known)[0] | earlier
+        return Proposal(X, repeats, value, reader=self.region.reader, **details)
 
     def climb(self, score: Score, starts: Tensor, tags: Tensor, *, max_iterations: int) -> Tensor:
-        """Improve `r x q x d` starts by BoTorch's multistart, and return allowed settings.
-
-        BoTorch drops starts from the batch as they converge. So each start carries its tag as one
-        more input, which has no gradient and thus never moves.
-        """
-        region = self.region
-        lower, upper = region.bounds
-        unit = torch.minimum(self.criterion.kriging.kernel.lengthscale, region.width) * _UNIT
-        free = (upper > lower).nonzero().flatten()
-        embedding = torch.cat([unit.diag()[free], 0 * unit.unsqueeze(0)])
-        top = torch.cat([((upper - lower) / unit)[free], tags.max().view(1) + 1])
-        # The stopping rule is relative to the value, whose origin depends on the unit of Y.
-        origin = score(starts, tags).max()
-
-        def run(X: Tensor, moving: Tensor | None) -> Tensor:
-            def objective(v: Tensor) -> Tensor:
-                X = lower + v @ embedding
-                X = X if moving is None else torch.where(moving, X, X.detach())
-                return score(X, v[..., 0, -1].detach().round().long()) - origin
-
-            tagged = tags.to(X).view(-1, 1, 1).expand(*X.shape[:-1], 1)
-            # A start that stalls on a kink warns, but still returns its best point.
-            with torch.enable_grad(), warnings.catch_warnings(record=True):
-                v, _ = gen_candidates_scipy(
-                    torch.cat([((X - lower) / unit)[..., free], tagged], -1).clamp(0 * top, top),
-                    objective,  # type: ignore[arg-type]
-                    0 * top,
-                    top,
-                    options={"maxiter": max_iterations}
-                    | ({} if len(region.constraints) else _LBFGS_OPTIONS),
-                    **region.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
-                )
-            X = lower + v.detach() @ embedding
-            return region.settle(
-                torch.where((X - upper).abs() <= ROUNDING * region.width, upper, X)
-            )
-
-        X = run(starts, None)
-        continuous = ~region.grid.stepped & (upper > lower)
-        if region.grid.stepped.any() and continuous.any() and not len(region.constraints):
-            X = run(X, continuous)
-        return torch.where((score(X, tags) >= score(starts, tags)).view(-1, 1, 1), X, starts)
+        """Improve `r x q x d` starts at their own levels, and return allowed settings."""
+        return climb(
+            score, starts, tags, self.region, self.criterion.kriging.kernel, max_iterations
+        )
 
     def explore(self, runs: Points, depths: Tensor, hints: Tensor) -> tuple[Tensor, Tensor]:
         """The best setting after the first k of `runs`, for each k in `depths` (`p`), in one batch.
@@ -178,6 +131,8 @@ class Search:
         X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=limit)
         if self.region.grid.stepped.any():
             X = self._walk(score, X, tags)
+        if self.region.kinds.choice is not None:  # Other levels have other peaks.
+            X = self._walk(score, self.climb(score, X, tags, max_iterations=limit), tags)
         X = self.merge(X.squeeze(1))
         gains, best = score(X.unsqueeze(1), tags).view(len(depths), -1).max(-1)
         return X.view_as(starts).take_along_dim(best.view(-1, 1, 1), 1).squeeze(1), gains

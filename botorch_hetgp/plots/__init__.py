@@ -1,8 +1,9 @@
 """Figures of fits, criteria, checks and designs, in the user's units.
 
 Each function draws on the axes it is given, or else on a new figure, and returns those axes.
-`names` labels the inputs, and `y_name` the response. For a model of several inputs, `inputs` picks
-the one or two to show, and the others are held at the setting `at`: by default, the box's centre.
+`y_name` labels the response, and `names` replaces the inputs' own names. For a model of several
+inputs, `inputs` picks the one or two to show, by name or by number. The others are held at `at`,
+which is a setting or maps some names to values: by default, the centre and each first level.
 """
 
 from botorch_hetgp.plots.checks import (

@@ -6,11 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from scipy import stats
-from scipy.spatial.distance import pdist
 
 from botorch_hetgp.analysis.diagnostics import leave_one_out
 from botorch_hetgp.analysis.sensitivity import Sensitivity
-from botorch_hetgp.checks import ArrayLike, as_settings
+from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.designs.beta import default_shape
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.plots.canvas import (
@@ -19,14 +18,16 @@ from botorch_hetgp.plots.canvas import (
     ORANGE,
     RED,
     Panels,
-    Slice,
     band,
     host,
     legend,
     panels,
+    scale_axis,
 )
+from botorch_hetgp.plots.slices import Inputs, Slice
 from botorch_hetgp.replicates import find_replicates
-from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.inputs import Choice
 
 
 def plot_calibration(
@@ -87,9 +88,15 @@ def plot_main_effects(
         for k, panel in enumerate(row):
             grid = host(effects.grid[:, k])
             panel.axhline(effects.average, color=GREY, linestyle=":", linewidth=1)
-            panel.plot(grid, host(effects.main_effects[:, k]), color=colour)
-            if effects.main_effects_interval is not None:
-                band(panel, grid, host(effects.main_effects_interval[..., k]), colour)
+            space, interval = effects.space, effects.main_effects_interval
+            levels = space is not None and isinstance(space.inputs[space.names[k]], Choice)
+            panel.plot(grid, host(effects.main_effects[:, k]), "o" if levels else "-", color=colour)
+            if interval is not None and levels:
+                panel.vlines(grid, *host(interval[..., k]), color=colour)
+            elif interval is not None:
+                band(panel, grid, host(interval[..., k]), colour)
+            scale_axis(panel.xaxis, space, k)
+            panel.margins(x=0.2 if levels else 0.05)
     for panel, name in zip(axes[1], result.mean.names):
         panel.set_xlabel(name)
     return axes
@@ -120,29 +127,27 @@ def plot_indices(result: Sensitivity, *, y_name: str = "y", ax: Panels | None = 
 
 def plot_design(
     X: ArrayLike,
-    bounds: ArrayLike,
+    bounds: Bounds,
     *,
-    inputs: Sequence[int] | None = None,
+    inputs: Inputs = None,
     names: Sequence[str] | None = None,
     shape: tuple[float, float] | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
     """Two panels: the sites of `N x d` runs, and their distances beside the Beta `shape`."""
-    box = as_bounds(bounds)
-    X = as_settings("X", X, box)
-    view = Slice(box, box, inputs, None, names)
+    view = Slice(bounds, None, inputs, None, names)
+    box, X = view.region.bounds, view.region.reader.settings("X", X)
     replicates = find_replicates(X, torch.zeros_like(X[:, 0]))
     left, right = axes = panels(ax, 1, 2)
     if view.is_line:
         left.stem(*view.project(replicates.sites), host(replicates.counts), basefmt=" ")
-        left.set(xlabel=view.names[view.inputs[0]], ylabel="runs")
+        left.set_ylabel("runs")
     else:
         view.draw_sites(left, replicates, "sites, larger with more runs")
-        left.set(xlabel=view.names[view.inputs[0]], ylabel=view.names[view.inputs[1]])
         legend(left)
-    varying = box[1] > box[0]
-    d = int(varying.sum())
-    distances = pdist(host((replicates.sites / (box[1] - box[0]))[:, varying])) / np.sqrt(d)
+    view.scale(left, margin=0.05)
+    d, sites = int((box[1] > box[0]).sum()), replicates.sites
+    distances = host(view.region.distances(sites, sites))[np.triu_indices(len(sites), 1)] / d**0.5
     bins, scaled = np.linspace(0, 1, 26), len(distances) > 0
     right.hist(distances, bins, density=scaled, color=BLUE, alpha=0.6, label="pairs of sites")
     a, b = shape or default_shape(d)

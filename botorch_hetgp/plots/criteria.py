@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import as_criterion
 from botorch_hetgp.plots.canvas import (
@@ -17,12 +16,13 @@ from botorch_hetgp.plots.canvas import (
     GREY,
     ORANGE,
     RED,
-    Slice,
     host,
     legend,
     outlined,
     panels,
 )
+from botorch_hetgp.plots.slices import At, Inputs, Slice
+from botorch_hetgp.space.alignment import Bounds
 
 _GAINS = {
     "IMSPE": "fall in IMSPE",
@@ -36,11 +36,11 @@ _GAINS = {
 @torch.no_grad()
 def plot_criterion(
     acqf: AcquisitionFunction,
-    bounds: ArrayLike,
+    bounds: Bounds,
     proposal: Proposal | None = None,
     *,
-    inputs: Sequence[int] | None = None,
-    at: ArrayLike | None = None,
+    inputs: Inputs = None,
+    at: At = None,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -51,7 +51,9 @@ def plot_criterion(
     """
     criterion = as_criterion(acqf)
     sites = criterion.replicates.sites
-    view = Slice(bounds, sites, inputs, proposal.X[0] if at is None and proposal else at, names)
+    view = Slice(
+        bounds, criterion.reader, inputs, proposal.X[0] if at is None and proposal else at, names
+    )
     (only,) = panels(ax)
 
     def gain(X: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from botorch_hetgp.acquisition.contour import exceedance_probability
 from botorch_hetgp.analysis.diagnostics import INTERVAL
 from botorch_hetgp.analysis.quantiles import quantile
-from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.plots.canvas import (
@@ -19,26 +18,26 @@ from botorch_hetgp.plots.canvas import (
     ORANGE,
     RED,
     Panels,
-    Slice,
     band,
     host,
     legend,
     outlined,
     panels,
 )
+from botorch_hetgp.plots.slices import At, Inputs, Slice
+from botorch_hetgp.space.alignment import Bounds
 
 
 def _slice(
     model: ReplicatedModel,
-    bounds: ArrayLike | None,
-    inputs: Sequence[int] | None,
-    at: ArrayLike | None,
+    bounds: Bounds | None,
+    inputs: Inputs,
+    at: At,
     names: Sequence[str] | None,
 ) -> Slice:
     check_member(model, "A plot")
-    return Slice(
-        model.bounds if bounds is None else bounds, model.replicates.sites, inputs, at, names
-    )
+    own = model.bounds if model.space is None else model.space
+    return Slice(own if bounds is None else bounds, model.reader, inputs, at, names)
 
 
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
@@ -71,10 +70,10 @@ def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
 @torch.no_grad()
 def plot_fit(
     model: ReplicatedModel,
-    bounds: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     *,
-    inputs: Sequence[int] | None = None,
-    at: ArrayLike | None = None,
+    inputs: Inputs = None,
+    at: At = None,
     names: Sequence[str] | None = None,
     y_name: str = "y",
     ax: Panels | None = None,
@@ -112,10 +111,10 @@ def plot_fit(
 @torch.no_grad()
 def plot_noise(
     model: ReplicatedModel,
-    bounds: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     *,
-    inputs: Sequence[int] | None = None,
-    at: ArrayLike | None = None,
+    inputs: Inputs = None,
+    at: At = None,
     names: Sequence[str] | None = None,
     y_name: str = "y",
     ax: Axes | None = None,
@@ -149,10 +148,10 @@ def plot_noise(
 def plot_contour(
     model: ReplicatedModel,
     threshold: float,
-    bounds: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     *,
-    inputs: Sequence[int] | None = None,
-    at: ArrayLike | None = None,
+    inputs: Inputs = None,
+    at: At = None,
     names: Sequence[str] | None = None,
     y_name: str = "y",
     ax: Axes | None = None,
@@ -184,7 +183,7 @@ def plot_contour(
         name = f"P(mean of {y_name} > {threshold:g})"
         view.colour(only, probability, name, levels=np.linspace(0, 1, 11), cmap="cividis")
         for levels, style, label in [([0.5], "-", "contour"), (INTERVAL, "--", "95% band")]:
-            crossed = [level for level in levels if chance.min() < level < chance.max()]
+            crossed = [level for level in levels if np.nanmin(chance) < level < np.nanmax(chance)]
             if crossed:
                 only.contour(
                     *view.ticks, chance, crossed, colors=RED, linestyles=style, linewidths=1.2

@@ -1,1 +1,1 @@
-"""Where runs may be made: a box, its steps and constraints, and the `Region` that joins them."""
+"""Where runs may be made: a `Space` or a box, the tables that describe runs, and the `Region`."""

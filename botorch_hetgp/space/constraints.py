@@ -1,4 +1,4 @@
-"""BoTorch's linear constraints, as dense rows."""
+"""Linear constraints, from a `Space` or in BoTorch's form, as dense rows."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ _ROW_SCALE = 1e4
 Constraint = tuple[Tensor, Tensor, float]
 
 
-def _dense(name: str, constraint: Constraint, template: Tensor) -> Tensor:
+def _dense(name: str, constraint: Constraint, template: Tensor, *, equal: bool) -> Tensor:
     indices, coefficients, rhs = constraint
     positions, values = as_double(name, indices), as_double(name, coefficients, template.device)
     if positions.ndim != 1 or positions.shape != values.shape:
@@ -27,57 +27,77 @@ def _dense(name: str, constraint: Constraint, template: Tensor) -> Tensor:
             f"{tuple(values.shape)}. Pass two vectors of equal length: constraints that tie "
             "several runs together are not supported."
         )
-    row = template.new_zeros(template.shape[-1] + 1)
+    row = template.new_zeros(template.shape[-1] + 2)
     for position, value in zip(positions.long().tolist(), values):
         row[as_input_index(name, position, template.shape[-1])] += value
-    row[-1] = rhs
+    row[-2], row[-1] = rhs, rhs if equal else torch.inf
     return row
 
 
 class Constraints:
-    """Linear constraints on the settings of a `2 x d` box."""
+    """`low` ≤ `matrix` x ≤ `high` for the settings of a `2 x d` box.
+
+    `rows` are further constraints, as `Space.rows` gives them.
+
+    Attributes:
+        tied: Which inputs have a part in a constraint, `d`.
+    """
 
     def __init__(
         self,
         bounds: Tensor,
         inequalities: Sequence[Constraint] | None,
         equalities: Sequence[Constraint] | None,
+        rows: Sequence[Sequence[float]] = (),
     ) -> None:
-        rows = [_dense("inequality_constraints", c, bounds) for c in inequalities or ()]
-        first_equality = len(rows)
-        rows += [_dense("equality_constraints", c, bounds) for c in equalities or ()]
-        table = torch.stack(rows) if rows else bounds.new_zeros(0, bounds.shape[1] + 1)
+        given = [
+            _dense("inequality_constraints", c, bounds, equal=False) for c in inequalities or ()
+        ]
+        given += [_dense("equality_constraints", c, bounds, equal=True) for c in equalities or ()]
+        given += [bounds.new_tensor(row) for row in rows]
+        table = torch.stack(given) if given else bounds.new_zeros(0, bounds.shape[1] + 2)
         self._bounds = bounds
         # Each row is scaled so that its slack is a share of the box.
-        size = (table[:, :-1] * box_width(bounds)).norm(dim=-1, keepdim=True)
+        size = (table[:, :-2] * box_width(bounds)).norm(dim=-1, keepdim=True)
         table = table / size.masked_fill(size == 0, 1.0)
-        self._matrix, self._rhs = table[:, :-1], table[:, -1]
-        self._equal = torch.arange(len(rows), device=bounds.device) >= first_equality
+        self.matrix, self.low, self.high = table[:, :-2], table[:, -2], table[:, -1]
+        self.tied = self.matrix.any(0)
 
     def __len__(self) -> int:
-        return len(self._rhs)
+        return len(self.matrix)
 
     def hold(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings meets them all."""
-        slack = X @ self._matrix.mT - self._rhs
-        return (torch.where(self._equal, -slack.abs(), slack) >= -ROUNDING).all(-1)
+        sums = X @ self.matrix.mT
+        return ((sums - self.low >= -ROUNDING) & (sums - self.high <= ROUNDING)).all(-1)
 
-    def _shifted(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows and right-hand sides for v, where x = lower + unit · v."""
-        return self._matrix * unit, self._rhs - self._matrix @ self._bounds[0]
+    def locked(self, index: int) -> Tensor | None:
+        """The inputs that constraints link to this one, if an equality is among those."""
+        involved = self.matrix != 0
+        rows = involved[:, index]
+        for _ in range(len(self)):
+            rows = (involved & involved[rows].any(0)).any(-1)
+        return involved[rows].any(0) if (self.low == self.high)[rows].any() else None
+
+    def _shifted(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows and their limits for v, where x = lower + unit · v."""
+        origin = self.matrix @ self._bounds[0]
+        return self.matrix * unit, self.low - origin, self.high - origin
 
     def for_botorch(self, unit: Tensor, free: Tensor) -> dict[str, list[Constraint] | None]:
         """BoTorch's keywords for the `free` entries of v, where x = lower + unit · v."""
-        matrix, rhs = self._shifted(unit)
+        matrix, lows, highs = self._shifted(unit)
         indices = torch.arange(len(free), device=free.device)
-        rows = [
-            ((indices, row, float(b)), e)
-            for row, b, e in zip(matrix[:, free], rhs, self._equal)
-            if row.any()
-        ]
+        inequalities, equalities = [], []
+        for row, low, high in zip(matrix[:, free], lows.tolist(), highs.tolist()):
+            if row.any() and low == high:
+                equalities.append((indices, row, low))
+            elif row.any():
+                sides = [(indices, row, low), (indices, -row, -high)]
+                inequalities += [side for side in sides if side[2] > -np.inf]
         return {
-            "inequality_constraints": [row for row, equal in rows if not equal] or None,
-            "equality_constraints": [row for row, equal in rows if equal] or None,
+            "inequality_constraints": inequalities or None,
+            "equality_constraints": equalities or None,
         }
 
     def nearest(self, x: Tensor, grid: Grid) -> Tensor | None:
@@ -86,19 +106,20 @@ class Constraints:
         width = box_width(self._bounds)
         unit = torch.where(grid.stepped, grid.step, width)
         top = torch.where(grid.stepped, grid.top, (upper - lower) / unit)
-        rows = *self._shifted(unit), self._equal
+        rows = (_ROW_SCALE * part for part in self._shifted(unit))
         parts = *rows, (x - lower) / unit, unit / width, top, grid.stepped
-        matrix, rhs, equal, target, cost, top_, stepped = (part.cpu().numpy() for part in parts)
+        matrix, low, high, target, cost, top_, stepped = (part.cpu().numpy() for part in parts)
         # The variables are v and the distances |v - target|.
-        matrix, rhs = _ROW_SCALE * matrix, _ROW_SCALE * rhs
         d, eye = len(target), np.eye(len(target))
         result = milp(
             np.r_[np.zeros(d), cost],
             integrality=np.r_[stepped, np.zeros(d)],
             bounds=Bounds(0, np.r_[top_, np.full(d, np.inf)]),
             constraints=[
-                LinearConstraint(np.c_[matrix, 0 * matrix], rhs, np.where(equal, rhs, np.inf)),
+                LinearConstraint(np.c_[matrix, 0 * matrix], low, high),
                 LinearConstraint(np.block([[eye, eye], [-eye, eye]]), np.r_[target, -target]),
             ],
         )
-        return None if result.x is None else grid.snap(lower + unit * x.new_tensor(result.x[:d]))
+        if result.x is None:
+            return None
+        return grid.snap((lower + unit * x.new_tensor(result.x[:d])).where(self.tied, x))

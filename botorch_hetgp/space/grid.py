@@ -1,11 +1,15 @@
 """Integer and stepped inputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 
 import torch
 from torch import Tensor
+
+from botorch_hetgp.space.box import box_width
+from botorch_hetgp.space.kinds import Kinds
 
 # Settings closer than this share of the box differ only by rounding.
 ROUNDING = 1e-9
@@ -21,52 +25,89 @@ def as_input_index(name: str, index: object, d: int) -> int:
 class Grid:
     """The values lower + k · step that stepped inputs may take in a `2 x d` box.
 
+    A choice has the step 1. If only some of its levels are allowed, k counts along those `levels`.
+
     Attributes:
         stepped: Which inputs have a step, `d`.
         step: Their steps, with 1 for the others, `d`.
         top: The greatest k of each, `d`.
     """
 
-    def __init__(self, bounds: Tensor, steps: Mapping[int, float] | None) -> None:
-        if not isinstance(steps, Mapping | None):
-            raise TypeError(
-                f"steps is {steps!r}. Map each stepped input to its step, as in {{0: 1}}."
-            )
-        self._bounds = bounds
+    def __init__(
+        self,
+        bounds: Tensor,
+        steps: Mapping[int, float],
+        kinds: Kinds,
+        levels: Mapping[int, Sequence[int]] | None = None,
+    ) -> None:
+        self.bounds, self.kinds = bounds, kinds
         step = torch.zeros_like(bounds[0])
-        for index, size in (steps or {}).items():
+        for index, size in steps.items():
             if not 0 < size < math.inf:
                 raise ValueError(f"The step of input {index} is {size}. Pass a positive number.")
-            step[as_input_index("steps", index, len(step))] = size
+            step[index] = size
         self.stepped = step > 0
         self.step = step.masked_fill(~self.stepped, 1.0)
         self.top = ((bounds[1] - bounds[0]) / self.step + ROUNDING).floor()
+        self._levels = {k: bounds.new_tensor(allowed) for k, allowed in (levels or {}).items()}
+        for index, allowed in self._levels.items():
+            self.top[index] = len(allowed) - 1
 
     def values(self, multiples: Tensor) -> Tensor:
         """The settings at `... x d` values of k."""
-        raw, size = self._bounds[0] + multiples * self.step, self._bounds.abs().amax(0)
+        raw, size = self.bounds[0] + multiples * self.step, self.bounds.abs().amax(0)
+        for index, allowed in self._levels.items():
+            raw[..., index] = allowed[multiples[..., index].long()]
         # Three steps of 0.1 should give the 0.3 that a user would type.
         scale = 10 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
         decimal = (raw * scale).round() / scale
-        return torch.where((decimal - raw).abs() <= 1e-15 * size, decimal, raw).clamp(*self._bounds)
+        return torch.where((decimal - raw).abs() <= 1e-15 * size, decimal, raw).clamp(*self.bounds)
+
+    def _multiples(self, X: Tensor) -> Tensor:
+        multiples = torch.minimum(((X - self.bounds[0]) / self.step).round(), self.top)
+        for index, allowed in self._levels.items():
+            multiples[..., index] = (X[..., index, None] - allowed).abs().argmin(-1)
+        return multiples
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest settings in the box and on the grid."""
-        X = X.clamp(*self._bounds)
-        multiples = torch.minimum(((X - self._bounds[0]) / self.step).round(), self.top)
-        return torch.where(self.stepped, self.values(multiples), X)
+        X = X.clamp(*self.bounds)
+        return torch.where(self.stepped, self.values(self._multiples(X)), X)
+
+    @cached_property
+    def _edges(self) -> Tensor:
+        """The box, widened so that the values at its ends have cells of full size around them."""
+        lower, half = self.bounds[0], self.step / 2
+        below = (lower - half).maximum(lower / 2).where(self.kinds.is_log(lower), lower - half)
+        cells = torch.stack([below, lower + self.top * self.step + half])
+        return cells.where(self.stepped, self.bounds)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """The share of each input's linearized range that lies below its value in `X`."""
+        edges, T = self.kinds.linearize(self._edges), self.kinds.linearize(X.clamp(*self._edges))
+        return (T - edges[0]) / box_width(edges)
 
     def from_unit(self, U: Tensor) -> Tensor:
-        """Settings from points of the unit cube, giving each value of an input an equal share."""
+        """Settings from points of the unit cube, spread evenly over the linearized inputs."""
         multiples = torch.minimum((U * (self.top + 1)).floor(), self.top)
-        return torch.where(
-            self.stepped, self.values(multiples), self._bounds[0].lerp(self._bounds[1], U)
+        X = torch.where(
+            self.stepped, self.values(multiples), self.bounds[0].lerp(self.bounds[1], U)
         )
+        if self.kinds.log is None:
+            return X
+        return self.snap(self.kinds.lerp(self._edges[0], self._edges[1], U)).where(
+            self.kinds.log, X
+        )
+
+    def shares(self, X: Tensor) -> Tensor:
+        """The chance that `from_unit` gives each stepped input its value in `... x d` settings."""
+        cells = self.to_unit(X + self.step / 2) - self.to_unit(X - self.step / 2)
+        return cells.where(self.kinds.is_log(X) & self.stepped, 1 / (self.top + 1))
 
     @property
     def size(self) -> float:
         """The number of settings, which is infinite if an input is continuous."""
-        if (~self.stepped & (self._bounds[1] > self._bounds[0])).any():
+        if (~self.stepped & (self.bounds[1] > self.bounds[0])).any():
             return math.inf
         return float((self.top + 1).prod())
 
@@ -78,7 +119,20 @@ class Grid:
         ]
         return self.values(torch.cartesian_prod(*axes).view(-1, len(axes)))
 
+    @cached_property
+    def _turns(self) -> Tensor:
+        """The changes in k, modulo the number of levels, that lead to each other level."""
+        choices = self.kinds.is_choice(self.top).nonzero().flatten().tolist()
+        eye = torch.ones_like(self.top).diag()
+        turns = [turn * eye[k : k + 1] for k in choices for turn in range(1, int(self.top[k]) + 1)]
+        return torch.cat([eye[:0], *turns])
+
     def neighbours(self, X: Tensor) -> Tensor:
-        """`... x d` settings and those one step away along one input, `... x k x d`."""
-        moves = self.step.diag()[self.stepped]
-        return self.snap(X.unsqueeze(-2) + torch.cat([0 * self.step.unsqueeze(0), moves, -moves]))
+        """`... x d` settings and those a step or a level away along one input, `... x k x d`."""
+        moves = self.step.diag()[self.stepped & ~self.kinds.is_choice(X)]
+        X = X.unsqueeze(-2)
+        near = self.snap(X + torch.cat([0 * self.step.unsqueeze(0), moves, -moves]))
+        if self.kinds.choice is None:
+            return near
+        turned = self.values((self._multiples(near[..., :1, :]) + self._turns) % (self.top + 1))
+        return torch.cat([near, self.kinds.with_levels(near[..., :1, :], turned)], -2)

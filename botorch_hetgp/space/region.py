@@ -2,80 +2,94 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_settings
-from botorch_hetgp.space.box import as_bounds, box_width
+from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.space.alignment import Bounds, align
 from botorch_hetgp.space.constraints import Constraint, Constraints
-from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
+from botorch_hetgp.space.grid import ROUNDING, Grid
+from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.uniform import Sampler, Seed, sobol
 
 # A grid of up to this many settings is searched in full.
 _SMALL_GRID = 2048
 
-# Under constraints, this many times more points are drawn than wanted.
-_OVERDRAW = 16
-
-# A region that fewer of them fall in is thin, and is sampled from this many points on its faces.
-_FEW = 32
-
-# Points between those are off the middle, which on a regular set of faces would often coincide.
-_OFF_CENTRE = 0.4
+# A nearby setting keeps all its levels half of the time, and else mostly changes one.
+_LEVEL_CHANGES = 0.7
 
 
 class Region:
-    """A box, cut down by fixed features, steps, linear constraints and a finite pool.
+    """A box or a `Space`, cut down by fixed features, steps, linear constraints and a finite pool.
 
-    Each public entry builds one from its arguments, which checks them, and passes it on.
+    Each public entry builds one from its arguments, which checks them, and passes it on. With the
+    `reader` of a model, it has that model's device, order of inputs and indices of levels.
 
     Attributes:
+        reader: Reads and labels its settings.
         bounds: The `2 x d` box, with no width where a feature is fixed.
-        width: The sides of the box as it was given, by which distances are judged.
+        kinds: Which inputs are logarithmic, and which are choices.
+        width: The linearized sides of the box as it was given, by which distances are judged.
         pool: Every allowed setting if there are few or they were listed; otherwise None.
     """
 
     def __init__(
         self,
-        bounds: ArrayLike,
-        template: Tensor | None = None,
+        bounds: Bounds,
+        reader: Reader | None = None,
         *,
-        steps: Mapping[int, float] | None = None,
-        fixed_features: Mapping[int, float] | None = None,
+        steps: Mapping[Any, float] | None = None,
+        fixed_features: Mapping[Any, Any] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
         candidates: ArrayLike | None = None,
     ) -> None:
-        self.bounds = as_bounds(bounds, template)
-        self.width = box_width(self.bounds)
-        for index, value in (fixed_features or {}).items():
-            column = as_input_index("fixed_features", index, len(self.width))
-            lower, upper = self.bounds[:, column].tolist()
-            if not lower <= value <= upper:
-                raise ValueError(
-                    f"fixed_features puts input {index} at {value}, outside its bounds "
-                    f"[{lower}, {upper}]. Widen the bounds or change the value."
-                )
-            self.bounds[:, column] = float(value)
-        self.grid = Grid(self.bounds, steps)
-        self.constraints = Constraints(self.bounds, inequality_constraints, equality_constraints)
+        self.reader, self.bounds, self.kinds, own_steps, levels, rows = align(bounds, reader)
+        self.width = self.kinds.width(self.bounds)
+        if not isinstance(steps, Mapping | None):
+            raise TypeError(f"steps is {steps!r}. Map each stepped input to its step: {{0: 1}}.")
+        for key, step in (steps or {}).items():
+            if own_steps.setdefault(self.reader.index("steps", key), step) != step:
+                raise ValueError(f"steps names {key!r}, which already has a step. Leave it out.")
+        for key, value in (fixed_features or {}).items():
+            self._fix(key, value, levels)
+        self.grid = Grid(self.bounds, own_steps, self.kinds, levels)
+        self.constraints = Constraints(
+            self.bounds, inequality_constraints, equality_constraints, rows
+        )
+        self._defining = self.bounds.tolist(), own_steps, levels, self.reader.space
+        self._cut = bool(inequality_constraints or equality_constraints)
         self.pool: Tensor | None = None
         self._listed = False
         if candidates is not None:
-            self._set_pool(as_settings("candidates", candidates, self.bounds), listed=True)
+            self._set_pool(self.reader.settings("candidates", candidates), listed=True)
         elif self.grid.size <= _SMALL_GRID:
             self._set_pool(self.grid.enumerate(), listed=False)
+
+    def _fix(self, key: Any, given: Any, levels: dict[int, list[int]]) -> None:
+        column, value = self.reader.value("fixed_features", key, given)
+        lower, upper = self.bounds[:, column].tolist()
+        if not lower <= value <= upper or value not in levels.pop(column, [value]):
+            raise ValueError(
+                f"fixed_features puts input {key!r} at {given!r}, outside its bounds "
+                f"[{lower}, {upper}]. Widen the bounds or change the value."
+            )
+        self.bounds[:, column] = value
+        self.reader.points("fixed_features", self.bounds)
 
     def _set_pool(self, pool: Tensor, *, listed: bool) -> None:
         self.pool, self._listed = pool[self.contains(pool)], listed
         if len(self.pool) == 0:
             raise self._empty()
 
-    @property
-    def is_box(self) -> bool:
-        """Whether every setting within `bounds` is allowed."""
-        return self.pool is None and not (self.grid.stepped.any() or len(self.constraints))
+    def same_as(self, other: "Region") -> bool:
+        """Whether both are sure to allow the same settings."""
+        narrowed = any(region._cut or region._listed for region in (self, other))
+        return not narrowed and self._defining == other._defining
 
     def restricted_to(self, candidates: Tensor) -> "Region":
         """Those of `k x d` settings that this region allows."""
@@ -91,16 +105,22 @@ class Region:
         )
 
     def distances(self, left: Tensor, right: Tensor) -> Tensor:
-        """Between `m x d` and `k x d` settings, in units of the box."""
-        left, right = ((X - self.bounds[0]) / self.width for X in (left, right))
-        return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
+        """Between `m x d` and `k x d` settings, in units of the linearized box."""
+        origin, choice = self.kinds.linearize(self.bounds[0]), self.kinds.choice
+        left, right = ((self.kinds.linearize(X) - origin) / self.width for X in (left, right))
+        mode = "donot_use_mm_for_euclid_dist"
+        if choice is None:
+            return torch.cdist(left, right, compute_mode=mode)
+        numeric = torch.cdist(left * ~choice, right * ~choice, compute_mode=mode)
+        return (numeric.square() + torch.cdist(left * choice, right * choice, p=0)).sqrt()
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings is allowed."""
-        on_grid = (X - self.grid.snap(X)).abs() <= ROUNDING * self.width
+        gaps = self.kinds.linearize(X) - self.kinds.linearize(self.grid.snap(X))
         lower, upper = self.bounds
         in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
-        allowed = (on_grid & in_box).all(-1) & self.constraints.hold(X)
+        allowed = ((gaps.abs() <= ROUNDING * self.width) & in_box).all(-1)
+        allowed &= self.constraints.hold(X)
         if self._listed and self.pool is not None:
             allowed &= (
                 self.distances(X.flatten(0, -2), self.pool).amin(-1).view_as(allowed) <= ROUNDING
@@ -120,20 +140,42 @@ class Region:
             settled[row] = nearest
         return settled.view_as(X)
 
-    def sample(self, count: int, seed: int) -> Tensor:
+    @cached_property
+    def sampler(self) -> Sampler:
+        """Of the settings that the constraints allow."""
+        return Sampler(self.grid, self.constraints)
+
+    def spread(self, count: int, seed: Seed) -> Tensor:
+        """At least `count` settings, even over the grid within the constraints. They may repeat."""
+        if not len(self.constraints):
+            return self.grid.from_unit(sobol(count, len(self.width), seed, self.bounds))
+        drawn = self.sampler.draw(count, seed)
+        if drawn is None:
+            raise self._empty()
+        return drawn
+
+    def sample(self, count: int, seed: Seed) -> Tensor:
         """The pool, or else about `count` allowed settings that spread over the region."""
-        if self.pool is not None:
-            return self.pool
-        drawn = _OVERDRAW * count if len(self.constraints) else count
-        unit = qmc.Sobol(len(self.width), rng=seed).random_base2((drawn - 1).bit_length())
-        X = self.grid.from_unit(self.bounds.new_tensor(unit))
-        allowed = X[self.constraints.hold(X)][:count]
-        if len(allowed) >= min(count, _FEW):
-            return allowed
-        # The region is thin. Points between some on its faces fill it, since it is convex.
-        faces = self.settle(X[:_FEW])
-        if self.grid.stepped.any():
-            return torch.cat([allowed, faces])
-        first, second = torch.triu_indices(len(faces), len(faces), device=X.device)
-        between = torch.lerp(faces[first], faces[second], _OFF_CENTRE)
-        return torch.cat([allowed, between[:: max(1, len(between) // count)]])
+        return self.spread(count, seed) if self.pool is None else self.pool
+
+    def around(
+        self, starts: Tensor, reach: Tensor, others: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        """Up to m allowed settings, each about a share `reach` (`m x 1`) of the box from its start.
+
+        `others` are allowed settings that spread over the region.
+        """
+        kinds, offsets = self.kinds, starts.new_tensor(rng.normal(size=starts.shape))
+        moved = kinds.restore(kinds.linearize(starts) + reach * self.width * offsets)
+        # A free move can leave a thin region, but one towards another allowed point cannot.
+        others = others[rng.integers(len(others), size=len(starts))]
+        inward = starts.lerp(others, reach)
+        if kinds.choice is not None:
+            chance = _LEVEL_CHANGES / int(kinds.choice.sum())
+            levels = others.where(starts.new_tensor(rng.random(starts.shape)) < chance, starts)
+            moved, inward = kinds.with_levels(moved, levels), kinds.with_levels(inward, levels)
+        moved, inward = self.grid.snap(moved), self.grid.snap(inward)
+        if len(self.constraints):
+            moved = self.sampler.balanced(moved)
+        moved = moved.where(self.contains(moved).unsqueeze(-1), inward)
+        return moved[self.contains(moved)]

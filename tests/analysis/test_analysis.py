@@ -10,6 +10,7 @@ from benchmarks.problems import synthetic
 from benchmarks.studies import lhs
 from botorch_hetgp import HetGP, HomGP, compare_models, fit_hetgp, sensitivity
 from botorch_hetgp.analysis.indices import closed_form_indices, sampled_indices
+from botorch_hetgp.space.region import Region
 from botorch_hetgp.test_functions import Forrester, Friedman
 from tests.oracles import FAMILY, KERNELS, close, fitted, runs, tensor, unit_box
 
@@ -63,8 +64,9 @@ def test_the_ishigami_function_has_its_known_indices():
 def test_the_closed_form_equals_quasi_monte_carlo(kernel, device):
     kriging = fitted(d=3, device=device, kernel=kernel, warp=(1.0, -2.0, 0.0)).algebra.kriging
     bounds = tensor([[-0.2, 0.3, 0], [1.1, 0.8, 1]], device)
-    sampled = sampled_indices(lambda X: kriging.mean(X)[:, None], bounds, bounds, 2**14, 0)
-    for exact, estimate in zip(closed_form_indices(kriging, bounds, bounds), sampled):
+    region = Region(bounds)
+    sampled = sampled_indices(lambda X: kriging.mean(X)[:, None], region, bounds, 2**14, 0)
+    for exact, estimate in zip(closed_form_indices(kriging, region, bounds), sampled):
         close(exact, estimate, atol=5e-3)
 
 

@@ -14,6 +14,7 @@ from botorch_hetgp.kernels.matrices import correlation
 from botorch_hetgp.kernels.moments import moments
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.space.region import Region
 from tests import oracles
 from tests.oracles import KERNELS, average, close, tensor, unit_box
 
@@ -74,7 +75,7 @@ def test_averages_equal_adaptive_quadrature(name, lengthscale, curvature, lower,
     kernel, upper = warped(name, [lengthscale], [curvature]), lower + width
     places = [-0.3, 0.0, 0.4, 0.9, 1.2, lower, upper]
     z = kernel.coordinates(tensor(places)[:, None])
-    averages = KernelAverages(kernel, tensor([[lower], [upper]]))
+    averages = KernelAverages(kernel, Region(tensor([[lower], [upper]])))
     single, square, features = averages.describe(z)
 
     def products(X):
@@ -95,7 +96,7 @@ def test_averages_equal_adaptive_quadrature(name, lengthscale, curvature, lower,
 @pytest.mark.parametrize("name", KERNELS)
 def test_pair_averages_pass_gradcheck_at_ties_and_edges(name):
     kernel = warped(name, [0.4, 0.7], [1.5, -3.0])
-    averages = KernelAverages(kernel, tensor([[0.1, -0.3], [0.8, 1.2]]))
+    averages = KernelAverages(kernel, Region(tensor([[0.1, -0.3], [0.8, 1.2]])))
 
     def pairs(X):
         single, square, features = averages.describe(kernel.coordinates(X))

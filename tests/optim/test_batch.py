@@ -34,7 +34,7 @@ def test_the_joint_search_is_as_good_as_botorchs_greedy_one():
 def test_nearest_pairs_merge_midway_or_onto_a_site():
     X, sites = tensor([[0.5], [0.52], [0.1]]), tensor([[0.0], [0.9]])
     close(
-        merge_sequence(X, sites, Region([0, 1], sites)),
+        merge_sequence(X, sites, Region([0, 1])),
         [[0.5, 0.52, 0.1], [0.51, 0.51, 0.1], [0.51, 0.51, 0], [0.9, 0.9, 0]],
     )
 

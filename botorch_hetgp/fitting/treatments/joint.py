@@ -77,7 +77,9 @@ class JointTerm(NoiseTerm):
 def _lengthscale_block(problem: Problem) -> Block:
     data, family = problem.data, problem.family
     width = data.width.cpu().numpy()
-    near, far = np.quantile(pdist(data.sites.cpu().numpy() / width), _QUANTILES)
+    near, far = np.quantile(
+        pdist(data.kinds.linearize(data.sites).cpu().numpy() / width), _QUANTILES
+    )
 
     def distance_at(correlation: float) -> float:
         def excess(r: float) -> float:

@@ -1,0 +1,49 @@
+"""Give Ax's unordered choices to the model as `Choice` inputs, and not as one-hot columns."""
+
+from dataclasses import replace
+from typing import Any
+
+from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
+from ax.core.parameter import ChoiceParameter, Parameter
+from ax.core.search_space import SearchSpaceDigest
+from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+from botorch.models.model import Model
+
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.space.inputs import Choice, Real
+from botorch_hetgp.space.named import Space
+
+
+class ChoiceToIndex(ChoiceToNumericChoice):
+    """Ax's transform from levels to indices, applied to unordered numbers too."""
+
+    def _should_encode(self, p: Parameter) -> bool:
+        unordered = isinstance(p, ChoiceParameter) and not (p.is_ordered or p.is_task)
+        return unordered or super()._should_encode(p)
+
+
+def space_of(digest: SearchSpaceDigest) -> Space:
+    """Ax's transformed search space, without its steps and constraints."""
+    return Space(
+        {
+            name: Choice(range(int(high) + 1))
+            if k in digest.categorical_features
+            else Real(low, high)
+            for k, (name, (low, high)) in enumerate(zip(digest.feature_names, digest.bounds))
+        }
+    )
+
+
+@submodel_input_constructor.register(ReplicatedModel)
+def _model_arguments(
+    botorch_model_class: type[Model], *, search_space_digest: SearchSpaceDigest, **kwargs: Any
+) -> dict[str, Any]:
+    """Those that Ax would pass, with a `Space` in place of its list of categorical features."""
+    arguments = submodel_input_constructor.dispatch(Model)(
+        botorch_model_class,
+        search_space_digest=replace(search_space_digest, categorical_features=[]),
+        **kwargs,
+    )
+    if search_space_digest.categorical_features:
+        arguments["bounds"] = space_of(search_space_digest)
+    return arguments

@@ -1,0 +1,93 @@
+"""Climb a score by its gradient, through BoTorch's multistart."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from botorch.generation import gen_candidates_scipy
+from torch import Tensor
+
+from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.space.grid import ROUNDING
+from botorch_hetgp.space.kinds import Kinds
+from botorch_hetgp.space.region import Region
+
+# A search works in this share of a lengthscale, so that a first step of the size of the gradient
+# stays near its start.
+_UNIT = 1 / 4
+
+# L-BFGS-B stops at a relative gain of 2e-5, far below any tolerance for replicating.
+_LBFGS_OPTIONS = {"factr": 1e11}
+
+# From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
+Score = Callable[[Tensor, Tensor], Tensor]
+
+
+def _scales(region: Region, kernel: ProductKernel) -> tuple[Kinds, Tensor]:
+    """The scale on which each input is searched, and the unit of length there."""
+    log, bounds = region.kinds.log, region.bounds
+    # Constraints are linear in the user's units, so their inputs have to be searched in those.
+    kinds = Kinds(None if log is None else log & ~region.constraints.tied, region.kinds.choice)
+    width = kinds.width(bounds)
+    return kinds, torch.minimum(
+        kernel.lengthscale * (width / kernel.kinds.width(bounds)), width
+    ) * _UNIT
+
+
+def climb(
+    score: Score,
+    starts: Tensor,
+    tags: Tensor,
+    region: Region,
+    kernel: ProductKernel,
+    max_iterations: int,
+) -> Tensor:
+    """Improve `r x q x d` starts, and return allowed settings with the same levels.
+
+    BoTorch drops starts from the batch as they converge. So each start carries its tag as one
+    more input, which has no gradient and thus never moves. Its levels ride along in the same way.
+    """
+    kinds, unit = _scales(region, kernel)
+    lower, upper = kinds.linearize(region.bounds)
+    if not ((upper > lower) & ~kinds.is_choice(starts)).any():
+        return starts
+    free = (upper > lower).nonzero().flatten()
+    embedding = torch.cat([unit.diag()[free], 0 * unit.unsqueeze(0)])
+    top = torch.cat([((upper - lower) / unit)[free], tags.max().view(1) + 1])
+    # The stopping rule is relative to the value, whose origin depends on the unit of Y.
+    origin = score(starts, tags).max()
+
+    def settings(v: Tensor) -> Tensor:
+        X = kinds.restore(lower + v @ embedding)
+        return kinds.with_levels(X, X.detach().round())
+
+    def run(X: Tensor, moving: Tensor | None) -> Tensor:
+        def objective(v: Tensor) -> Tensor:
+            X = settings(v)
+            X = X if moving is None else torch.where(moving, X, X.detach())
+            return score(X, v[..., 0, -1].detach().round().long()) - origin
+
+        tagged = tags.to(X).view(-1, 1, 1).expand(*X.shape[:-1], 1)
+        v = torch.cat([((kinds.linearize(X) - lower) / unit)[..., free], tagged], -1)
+        # A start that stalls on a kink warns, but still returns its best point.
+        with torch.enable_grad(), warnings.catch_warnings(record=True):
+            v, _ = gen_candidates_scipy(
+                v.clamp(0 * top, top),
+                objective,  # type: ignore[arg-type]
+                0 * top,
+                top,
+                options={"maxiter": max_iterations}
+                | ({} if len(region.constraints) else _LBFGS_OPTIONS),
+                **region.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
+            )
+        X = settings(v.detach())
+        for side in region.bounds:
+            gaps = region.kinds.linearize(X) - region.kinds.linearize(side)
+            X = torch.where(gaps.abs() <= ROUNDING * region.width, side, X)
+        return region.settle(X)
+
+    X = run(starts, None)
+    rounded, continuous = region.grid.stepped & ~kinds.is_choice(X), ~region.grid.stepped
+    if rounded.any() and (continuous & (upper > lower)).any() and not len(region.constraints):
+        X = run(X, continuous)
+    return torch.where((score(X, tags) >= score(starts, tags)).view(-1, 1, 1), X, starts)

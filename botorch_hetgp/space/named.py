@@ -1,0 +1,254 @@
+"""The user's description of a study's inputs."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_hetgp import cells
+from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
+from botorch_hetgp.space.inputs import Choice, Input, Integer, Linear, Real
+from botorch_hetgp.space.kinds import Kinds
+from botorch_hetgp.space.tables import as_table, column_places, find_columns
+
+_CLASSES = {cls.__name__: cls for cls in (Real, Integer, Choice)}
+
+# Warnings skip the reader's frames, to point near the user's call.
+_CALLER = 5
+
+
+class Space:
+    """Named inputs with their ranges and constraints. It stands wherever `bounds` does.
+
+    Tables are read by column name, and other columns are ignored. A tensor holds the inputs in this
+    order and in their own units, with the index of the level for a `Choice`.
+
+    Example:
+        >>> space = Space({"rate": Real(1e-4, 0.1, log=True), "solvent": Choice(["water", "oil"])})
+
+    Args:
+        inputs: Maps each name to a `Real`, an `Integer` or a `Choice`.
+        constraints: `Linear` constraints that every proposal and design meets.
+
+    Attributes:
+        names: Of the inputs, in order.
+    """
+
+    def __init__(self, inputs: Mapping[str, Input], constraints: Sequence[Linear] = ()) -> None:
+        if not isinstance(inputs, Mapping) or not inputs:
+            raise ValueError(f"inputs is {inputs!r}. Map names to inputs: {{'a': Real(0, 1)}}.")
+        for name, each in inputs.items():
+            if not isinstance(name, str) or not isinstance(each, Input):
+                raise TypeError(
+                    f"inputs maps {name!r} to {each!r}. Map a string to Real(low, high), "
+                    "Integer(low, high) or Choice(levels)."
+                )
+        self.inputs = {str(name): each for name, each in inputs.items()}
+        self.names = tuple(self.inputs)
+        given = [constraints] if isinstance(constraints, Linear) else constraints or ()
+        self.constraints = tuple(map(self._checked, given))
+
+    def _checked(self, constraint: Linear) -> Linear:
+        if not isinstance(constraint, Linear):
+            raise TypeError(f"constraints has {constraint!r}. Pass Linear({{'a': 1}}, high=2).")
+        coefficients: dict[str, float] = {}
+        for given, value in constraint.coefficients.items():
+            name = self.names[self.index("A constraint", given)]
+            if isinstance(self.inputs[name], Choice):
+                raise ValueError(
+                    f"A constraint names {name!r}, but the levels of a Choice cannot be added up. "
+                    "Constrain Real and Integer inputs only."
+                )
+            coefficients[name] = coefficients.get(name, 0.0) + value
+        return Linear(coefficients, constraint.low, constraint.high)
+
+    def index(self, user: str, name: Any) -> int:
+        """The place of the input that `user` calls `name`."""
+        found = cells.matches(name, self.names)
+        if len(found) != 1:
+            raise ValueError(
+                f"{user} names {name!r}, which is not one of the inputs {list(self.names)}. The "
+                f"nearest is {cells.nearest(name, self.names)!r}."
+            )
+        return found[0]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Space) and self.as_plain() == other.as_plain()
+
+    def __hash__(self) -> int:
+        return hash(self.names)
+
+    def __repr__(self) -> str:
+        constraints = f", constraints={list(self.constraints)}" if self.constraints else ""
+        return f"Space({self.inputs}{constraints})"
+
+    @property
+    def box(self) -> list[list[float]]:
+        """The lower and the upper limits, as a tensor would hold them."""
+        ends = [
+            (0, len(each.levels) - 1) if isinstance(each, Choice) else (each.low, each.high)
+            for each in self.inputs.values()
+        ]
+        return np.array(ends, float).T.tolist()
+
+    @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` box, on the CPU, for BoTorch's own optimisers."""
+        return torch.from_numpy(np.array(self.box))
+
+    def kinds(self, template: Tensor) -> Kinds:
+        """Which inputs are logarithmic and which are choices, on the device of `template`."""
+        log = [isinstance(each, Real) and each.log for each in self.inputs.values()]
+        choice = [isinstance(each, Choice) for each in self.inputs.values()]
+        return Kinds(*(template.new_tensor(m).bool() if any(m) else None for m in (log, choice)))
+
+    def rows(self) -> list[list[float]]:
+        """For each constraint, its d coefficients, its lower limit and its upper limit."""
+        return [
+            [each.coefficients.get(name, 0.0) for name in self.names]
+            + [-math.inf if each.low is None else each.low]
+            + [math.inf if each.high is None else each.high]
+            for each in self.constraints
+        ]
+
+    def with_inputs(self, inputs: Mapping[str, Input]) -> Self:
+        """This space, with some inputs declared anew."""
+        return type(self)({**self.inputs, **inputs}, self.constraints)
+
+    def within(self, box: Sequence[Sequence[float]]) -> Self:
+        """This space, with the limits of a `2 x d` box."""
+        pairs = zip(self.inputs.items(), *box)
+        return self.with_inputs(
+            {name: each.between(low, high) for (name, each), low, high in pairs}
+        )
+
+    def _columns(self, name: str, table: pd.DataFrame) -> list[int]:
+        return find_columns(name, table.columns.tolist(), self.names)
+
+    def read(self, name: str, X: Any) -> Tensor | None:
+        """The settings in a table, or in rows that hold levels. None if `X` is plain numbers."""
+        table = as_table(name, X, self.names)
+        if table is not None:
+            table = table.iloc[:, self._columns(name, table)]
+        elif (table := self._rows_with_text(X)) is None:
+            return None
+        inputs = enumerate(self.inputs.values())
+        return torch.from_numpy(np.stack([e.read(name, table.iloc[:, k]) for k, e in inputs], -1))
+
+    def _rows_with_text(self, X: Any) -> pd.DataFrame | None:
+        if not isinstance(X, np.ndarray | list | tuple | pd.Series):
+            return None
+        rows = np.array(X, object) if getattr(X, "dtype", np.dtype(object)).kind in "OU" else None
+        if rows is None or not any(isinstance(cell, str) for cell in rows.flat):
+            return None
+        if rows.ndim > 2 or (rows.shape[-1] != len(self) and (rows.ndim, len(self)) != (1, 1)):
+            return None
+        return pd.DataFrame(rows.reshape(-1, len(self)), columns=self.names)
+
+    def check(self, name: str, X: Tensor) -> None:
+        """Refuse `... x d` points that no kernel could see: between levels, or without a log."""
+        for column, (label, each) in zip(X.detach().unbind(-1), self.inputs.items()):
+            if isinstance(each, Choice):
+                faulty = (column != column.round()) | (column < 0) | (column >= len(each.levels))
+                remedy = (
+                    f"In a tensor a level is its index, from 0 to {len(each.levels) - 1}. Pass a "
+                    "DataFrame to give levels by name; to search among levels, use optimize_batch "
+                    "or BoTorch's optimize_acqf_mixed."
+                )
+            elif each.log:
+                faulty, remedy = column <= 0, "It is on a log scale, so pass positive values."
+            else:
+                continue
+            if faulty.any():
+                rows = name_indices(faulty.reshape(-1, faulty.shape[-1]).any(0))
+                value = float(column[faulty][0])
+                raise ValueError(f"{name} has {value:g} in column {label!r}, {rows}. {remedy}")
+
+    def check_whole(self, name: str, X: Tensor) -> None:
+        """Refuse `N x d` runs with a fraction in an `Integer`."""
+        for column, (label, each) in zip(X.unbind(-1), self.inputs.items()):
+            if isinstance(each, Integer):
+                each.read(name, pd.Series(column.cpu().numpy(), name=label))
+
+    def to_tensor(self, table: Any) -> Tensor:
+        """The `m x d` settings in a table, on the CPU."""
+        read = self.read("The table", table)
+        X = as_points("X", table if read is None else read, self.bounds)
+        self.check("X", X)
+        return X
+
+    def to_frame(self, X: ArrayLike) -> pd.DataFrame:
+        """`m x d` settings as a table, with levels by name and whole numbers as integers."""
+        values = as_settings("X", self.to_tensor(X), self.bounds).numpy()
+        inputs = enumerate(self.inputs.items())
+        return pd.DataFrame({name: each.write(values[:, k]) for k, (name, each) in inputs})
+
+    def as_plain(self) -> dict[str, Any]:
+        """This space as JSON can hold it. `docs/formats.md` describes the entries."""
+        inputs = [
+            {"name": name, "kind": type(each).__name__}
+            | ({"levels": list(each.levels)} if isinstance(each, Choice) else asdict(each))
+            for name, each in self.inputs.items()
+        ]
+        constraints = [asdict(each) for each in self.constraints]
+        return {
+            "inputs": inputs,
+            "constraints": constraints,
+            "inferred": isinstance(self, Inferred),
+        }
+
+    @staticmethod
+    def from_plain(plain: Mapping[str, Any]) -> "Space":
+        """The inverse of `as_plain`."""
+        inputs = {}
+        for entry in map(dict, plain["inputs"]):
+            name, kind = entry.pop("name"), entry.pop("kind")
+            inputs[name] = _CLASSES[kind](**entry)
+        constraints = [Linear(**entry) for entry in plain["constraints"]]
+        return (Inferred if plain["inferred"] else Space)(inputs, constraints)
+
+
+class Inferred(Space):
+    """The columns of the table to which a model was fitted without a `Space`."""
+
+    @classmethod
+    def of(cls, name: str, table: pd.DataFrame) -> "Inferred | None":
+        """Numbers and times are `Real`, and a categorical column of text is a `Choice`."""
+        names = [str(label) for label in table.columns]
+        if repeated := [label for label in names if names.count(label) > 1]:
+            warnings.warn(
+                f"{name} repeats the column {repeated[0]!r}, so tables will be read by position. "
+                "Give each column a name of its own.",
+                stacklevel=_CALLER,
+            )
+        if repeated or table.empty:
+            return None
+        inputs: dict[str, Input] = {}
+        for label, (_, column) in zip(names, table.items()):
+            levels = getattr(column.dtype, "categories", [])
+            if pd.to_numeric(pd.Series(levels), errors="coerce").isna().any():
+                inputs[label] = Choice(levels)
+            else:
+                values = cells.check_filled(name, column, cells.read_numbers(name, column))
+                inputs[label] = Real(values.min(), values.max(), time=cells.time_kind(column))
+        return cls(inputs)
+
+    def _columns(self, name: str, table: pd.DataFrame) -> list[int]:
+        labels = table.columns.tolist()
+        if any(column_places(labels, self.names)) or len(labels) != len(self):
+            return super()._columns(name, table)
+        warnings.warn(
+            f"{name} has none of the model's columns {list(self.names)}, so it is read by "
+            "position. Rename its columns, or pass an array.",
+            stacklevel=_CALLER,
+        )
+        return list(range(len(self)))
