@@ -2,6 +2,7 @@ site_name: botorch-hetgp
 nav:
   - Home: index.md
   - Models: models.md
+  - Tables and spaces: tables.md
   - Choosing runs: design.md
   - BoTorch and Ax: botorch-ax.md
   - Campaigns: campaigns.md

@@ -81,6 +81,15 @@ def test_the_models_page_fits_the_log_and_saves_its_model():
     assert len(page.model.train_targets) == 135 and Path("fit.png").stat().st_size > 10_000
 
 
+def test_the_tables_page_answers_in_the_users_terms():
+    page = run_page("docs/tables.md")
+    noise = page.predicted["noise_sd"].groupby(page.runs["solvent"]).mean()
+    assert noise["oil"] > 1.5 * noise["water"]
+    assert page.best["solvent"][0] == "water" and 5e-4 < page.best["rate"][0] < 2e-3
+    assert page.small["workers"].max() <= 8 and page.batch["workers"].dtype == "int64"
+    close(page.cakes.sum(axis=1).tolist(), [1.0] * 24)
+
+
 def test_the_design_page_finds_a_peak_and_keeps_to_its_restrictions():
     page = run_page("docs/design.md")
     assert page.simulate.evaluate_true(page.best.X) > 7.5

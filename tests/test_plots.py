@@ -8,6 +8,7 @@ import pytest
 import botorch_hetgp as bh
 from botorch_hetgp import plots
 from tests.oracles import close, fitted, runs, tensor
+from tests.space.lab import SOLVENTS, SPACE, lab_model, mixture_model
 
 
 @pytest.fixture(autouse=True)
@@ -117,3 +118,21 @@ except ImportError as error:
             [sys.executable, "-c", code], capture_output=True, text=True, check=True
         ).stdout
     )
+
+
+def test_a_space_gives_log_axes_and_named_levels():
+    model = lab_model()
+    line = plots.plot_fit(model, inputs="rate", at={"solvent": "oil", "workers": 2})
+    x, mean = line.lines[0].get_data()
+    assert line.get_xscale() == "log" and "solvent = oil" in line.get_xlabel()
+    close(mean, model.predict({"rate": x, "workers": 2, "solvent": "oil"})["mean"].tolist())
+    effects = plots.plot_main_effects(bh.sensitivity(model, SPACE))
+    for axes in (plots.plot_noise(model, inputs="solvent"), effects[0, 2]):
+        axes.figure.canvas.draw()
+        assert list(axes.xaxis.get_major_formatter().format_ticks([0, 1, 2])) == SOLVENTS
+
+
+def test_a_mixture_is_drawn_on_its_triangle_alone():
+    surface = np.ravel(plots.plot_fit(mixture_model(), inputs=["a", "b"]))[0].collections[0]
+    corners = np.concatenate([path.vertices for path in surface.get_paths()])
+    assert 0.99 < corners.sum(1).max() < 1 + 1e-9

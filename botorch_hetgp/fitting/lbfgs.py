@@ -44,6 +44,7 @@ class Block:
         upper: Its greatest value.
         centre: The mean of its normal prior, measured from the block `relative_to` if any.
         variance: The variance of that prior.
+        linked: Masks the values to which `relative_to` applies.
         tail: If finite, the prior is a Student-t with these degrees of freedom and that
             squared scale.
         prior: A prior on the value in the user's units.
@@ -58,6 +59,7 @@ class Block:
     variance: float = math.inf
     tail: float = math.inf
     relative_to: str | None = None
+    linked: np.ndarray | float = 1.0
     prior: Distribution | None = None
     tied: bool = False
 
@@ -139,13 +141,13 @@ class _Layout:
     def log_prior(self, values: np.ndarray, raw: Raw) -> tuple[float, np.ndarray]:
         """The log prior density, up to a constant, and its gradient in the raw values."""
         linked = [
-            (self.slices[n], self.slices[b.relative_to])
+            (self.slices[n], self.slices[b.relative_to], b.linked)
             for n, b in self.blocks.items()
             if b.relative_to
         ]
         deviation = values - self.centre
-        for own, other in linked:
-            deviation[own] -= values[other]
+        for own, other, mask in linked:
+            deviation[own] -= mask * values[other]
         gradient = -self.precision * deviation
         terms = gradient * deviation / 2
         for name, block in self.blocks.items():
@@ -155,8 +157,8 @@ class _Layout:
                 terms[own] = -(block.tail + 1) / 2 * np.log(spread)
                 gradient[own] *= (1 + 1 / block.tail) / spread
         total = terms.sum()
-        for own, other in linked:
-            gradient[other] -= gradient[own]
+        for own, other, mask in linked:
+            gradient[other] -= mask * gradient[own]
         for name, block in self.blocks.items():
             if block.prior is not None:
                 with torch.enable_grad():

@@ -140,8 +140,11 @@ class Problem:
                 if name == "lengthscale":
                     start = typical - math.log(2)
                     return replace(block, start=start, step=step / 2, centre=typical, variance=3.0)
-                centre = math.log(NOISE_SMOOTHNESS)
-                return replace(block, centre=centre, variance=1.0, relative_to="lengthscale")
+                # Levels with nearly the same mean can differ widely in noise.
+                linked = _host(~data.kinds.is_choice(data.width))
+                centre = math.log(NOISE_SMOOTHNESS) + typical * ~linked
+                block = replace(block, centre=centre, variance=1.0)
+                return replace(block, relative_to="lengthscale", linked=linked)
             case "outputscale":
                 return Block(usual * one, step, usual - 20, usual + 14, centre=usual, variance=9.0)
             case "warp":

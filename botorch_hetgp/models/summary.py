@@ -34,16 +34,18 @@ def _describe_inputs(kernel: ProductKernel, state: dict[str, Tensor], space: Spa
     shown = [name for name in PER_INPUT if name in state]
     z = kernel.split(kernel.coordinates(kernel.kinds.restore(kernel.span)))[0]
     alike = kernel.factors(z[:1], z[1:]).flatten().tolist()
-    rows = [["input", *(name.replace("_", " ") for name in shown), ""]]
+    rows = [["input", *(name.replace("_", " ") for name in shown)]]
+    notes = [""]
     for k, (name, each) in enumerate(space.inputs.items()):
         values = [_numbers(state[parameter][k]) for parameter in shown]
         if isinstance(each, Choice):
             values = ["" if parameter == "warp" else v for parameter, v in zip(shown, values)]
-            note = f"levels correlate by {alike[k]:.3f}"
+            notes.append(f"levels correlate by {alike[k]:.3f}")
         else:
-            note = "in natural logs" if each.log else "in seconds" if each.time else ""
-        rows.append([name, *values, note])
-    return [f"  {line}" for line in format_table(rows).splitlines()]
+            notes.append("in natural logs" if each.log else "in seconds" if each.time else "")
+        rows.append([name, *values])
+    lines = format_table(rows).splitlines()
+    return [f"  {line:<{len(lines[0])}}  {note}".rstrip() for line, note in zip(lines, notes)]
 
 
 def describe_fit(

@@ -146,7 +146,10 @@ def plot_design(
         view.draw_sites(left, replicates, "sites, larger with more runs")
         legend(left)
     view.scale(left, margin=0.05)
-    d, sites = int((box[1] > box[0]).sum()), replicates.sites
+    # The Beta shape is the aim for the numeric inputs alone.
+    kinds = view.region.kinds
+    sites = kinds.with_levels(replicates.sites, box[0])
+    d = max(1, int(((box[1] > box[0]) & ~kinds.is_choice(box)).sum()))
     distances = host(view.region.distances(sites, sites))[np.triu_indices(len(sites), 1)] / d**0.5
     bins, scaled = np.linspace(0, 1, 26), len(distances) > 0
     right.hist(distances, bins, density=scaled, color=BLUE, alpha=0.6, label="pairs of sites")

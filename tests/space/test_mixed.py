@@ -218,3 +218,13 @@ def test_draws_on_a_simplex_are_uniform(parts):
 def test_constraints_that_nothing_meets_are_refused():
     with pytest.raises(ValueError, match="No setting"):
         bh.initial_design(4, bh.Space(MIXTURE.inputs, [bh.Linear({"a": 1, "b": 1}, low=3)]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_levels_with_the_same_mean_may_differ_in_noise(seed):
+    space = bh.Space({"x": bh.Real(0, 1), "rig": bh.Choice(["new", "old"])})
+    table = bh.initial_design(16, space, replicates=3, seed=seed)
+    sd = table["rig"].map({"new": 0.1, "old": 0.5})
+    y = 10 * (table["x"] - 0.3) ** 2 + sd * np.random.default_rng(seed).normal(size=48)
+    new, old = bh.fit_hetgp(bh.HetGP(table, y, bounds=space)).noise_variance([[0.5, 0], [0.5, 1]])
+    assert 2.5 < (old / new).sqrt() < 10

@@ -73,8 +73,9 @@ def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
     counts = problem.data.counts
     log_noise = constant["noise"].expand(len(counts))
     errors = _squared_errors(problem, constant, log_noise)
+    lengthscale = constant["lengthscale"] + math.log(NOISE_SMOOTHNESS)
     guesses = {
-        "noise_lengthscale": constant["lengthscale"] + math.log(NOISE_SMOOTHNESS),
+        "noise_lengthscale": problem.data.kinds.with_levels(lengthscale, problem.data.width.log()),
         "latent": log_noise + errors.log() - log_chi_square_bias(counts),
     }
     return _search(problem, mean, constant | problem.unless_started(guesses), TOLERANCE)
