@@ -18,6 +18,7 @@ NAMES = [
     "contours",
     "simulators",
     "mixed",
+    "safety",
     "jackknife",
     "robustness",
     "designs",

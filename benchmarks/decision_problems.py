@@ -52,3 +52,35 @@ PROBLEMS = {
     "hart3": Problem(3, hart3, lambda X: 0.05 * torch.exp(3 * X[..., 1]), 16, 2, 100, 1.5),
     "hart6": Problem(6, hart6, lambda X: 0.05 + 0.5 * X[..., 0], 28, 2, 140, 0.5),
 }
+
+
+class Decision(NamedTuple):
+    """An objective, the price of one sd, and perhaps an output whose mean must be at most 0."""
+
+    objective: Problem
+    risk: float = 0.0
+    cost: Problem | None = None
+
+
+def output(d: int, mean: Callable, sd: Callable) -> Problem:
+    return Problem(d, mean, sd, sites=4 * d + 4, replicates=2, added=96, threshold=0.0)
+
+
+RISK = {
+    "branin": Decision(
+        output(2, branin, lambda X: 1 + 14 * torch.sigmoid(8 * (0.7 - X[..., 0]))), 1.0
+    ),
+    "hart3": Decision(output(3, hart3, lambda X: 0.05 * torch.exp(3.5 * X[..., 1])), 2.0),
+}
+LIMITS = {
+    "branin": Decision(
+        output(*PROBLEMS["branin"][:3]),
+        cost=output(
+            2, lambda X: ((X - 0.5) ** 2).sum(-1) - 0.08, lambda X: 0.01 + 0.05 * X[..., 0]
+        ),
+    ),
+    "hart3": Decision(
+        output(*PROBLEMS["hart3"][:3]),
+        cost=output(3, lambda X: X[..., 1] + X[..., 2] - 1.2, lambda X: 0.02 + 0.2 * X[..., 2]),
+    ),
+}

@@ -23,6 +23,7 @@ from benchmarks.harness import Options, in_workers, mean_and_error, table
 from benchmarks.studies import filling, lhs
 
 BATCH = 8
+PEER_SEARCH = {"num_restarts": 4, "raw_samples": 128, "retry_on_optimization_warning": False}
 
 
 class Ours:
@@ -46,8 +47,7 @@ class Peer:
 
     def ask(self, q):
         acqf = qLogNoisyExpectedImprovement(self.model, self.X.unique(dim=0))
-        search = {"num_restarts": 4, "raw_samples": 128, "retry_on_optimization_warning": False}
-        return optimize_acqf(acqf, self.bounds, q, sequential=True, **search)[0]
+        return optimize_acqf(acqf, self.bounds, q, sequential=True, **PEER_SEARCH)[0]
 
     def tell(self, X, Y):
         self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])

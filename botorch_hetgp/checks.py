@@ -92,6 +92,21 @@ def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return str(value)
 
 
+def as_interval(name: str, ends: Any) -> tuple[float | None, float | None]:
+    """A limit (low, high), with None for an end that is open."""
+    if isinstance(ends, str) or not isinstance(ends, Collection) or len(ends) != 2:
+        raise TypeError(f"{name} is {ends!r}. Pass (low, high), with None for an open end.")
+    low, high = (
+        None if end is None or end == open_end else as_number(name, end)
+        for end, open_end in zip(ends, (-math.inf, math.inf))
+    )
+    if low is None and high is None:
+        raise ValueError(f"{name} is open at both ends. Give a low or a high, or leave it out.")
+    if low is not None and high is not None and low >= high:
+        raise ValueError(f"{name} allows from {low:g} to {high:g}. Pass a low below the high.")
+    return low, high
+
+
 def as_number(name: str, value: Any, *, least: float = -math.inf) -> float:
     """`value` as one finite float of at least `least`."""
     number = as_double(name, value).detach()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_hetgp.kernels.families import FAMILIES, Family
 from botorch_hetgp.kernels.product import ProductKernel
-from botorch_hetgp.kriging.noise import FlatNoise
+from botorch_hetgp.kriging.noise import FlatNoise, ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
@@ -42,6 +42,12 @@ def read_model(model: Model) -> Reading:
         raise _refusal(f"a {type(model).__name__} is not one GP on one data set")
     with torch.no_grad():
         return _read_single_task(model)
+
+
+def read_log_noise(model: Model) -> Kriging | None:
+    """The GP of the log noise, if the model has one."""
+    noise = model.algebra.noise if isinstance(model, ReplicatedModel) else None
+    return noise.process if isinstance(noise, ProcessNoise) else None
 
 
 def _refusal(reason: str) -> UnsupportedError:

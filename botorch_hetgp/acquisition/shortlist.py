@@ -1,12 +1,15 @@
 """The settings that could turn out to be the best: the rivals of a knowledge gradient."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.region import Region
 
@@ -22,36 +25,55 @@ _FINEST, _COARSEST = 0.006, 0.25
 # drawn in proportion to the improvement, to reach the others. The sites can be repeated.
 _BY_MEAN, _BY_IMPROVEMENT, _DRAWN, _SITES = 15, 15, 50, 20
 
-# From `m x d` settings to the mean and the standard deviation of what is maximised, each `m`.
-Belief = Callable[[Tensor], tuple[Tensor, ...]]
+
+class Belief(NamedTuple):
+    """What is known of m settings as the final choice.
+
+    Attributes:
+        worth: Ranks them as they stand.
+        mean: Of what is maximised.
+        sd: Of that.
+        log_chance: That they are feasible.
+    """
+
+    worth: Tensor
+    mean: Tensor
+    sd: Tensor
+    log_chance: Tensor
+
+    def log_improvement(self) -> Tensor:
+        """The log of the expected feasible improvement on the best of them."""
+        gap = self.mean[self.worth.argmax()] - self.mean
+        return Standard(None).log_excess(gap / self.sd) + self.sd.log() + self.log_chance
 
 
 def _best(values: Tensor, count: int) -> Tensor:
     return values.topk(min(count, len(values))).indices
 
 
-def _log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
-    return Standard(None).log_excess((mean.max() - mean) / sd) + sd.log()
-
-
-def shortlist(belief: Belief, sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
+def shortlist(
+    believe: Callable[[Tensor], Belief], sites: Tensor, region: Region, rng: np.random.Generator
+) -> Tensor:
     """Distinct settings of `region`, `k x d`, among which the final choice is likely to fall."""
+    assess = partial(in_chunks, believe, sites=len(sites))
     sites = sites[region.contains(sites)]
     filling = region.sample(_FILLING, int(rng.integers(2**31)))
     X = torch.cat([sites, filling])
-    mean, sd = belief(X)
+    belief = Belief(*assess(X))
     reach = X.new_tensor(np.geomspace(_FINEST, _COARSEST, _MOVES)).unsqueeze(-1)
     # A round mostly changes one level, so more choices need more rounds.
     rounds = _ROUNDS + int(region.kinds.is_choice(X).sum()) // 2
     for _ in range(rounds if region.pool is None else 0):
-        centres = torch.cat([_best(mean, _CENTRES), _best(_log_improvement(mean, sd), _CENTRES)])
+        centres = torch.cat(
+            [_best(by, _CENTRES) for by in (belief.worth, belief.log_improvement())]
+        )
         moved = region.around(X[centres].repeat(_MOVES, 1)[:_MOVES], reach, filling, rng)
         if len(moved):
-            X, mean, sd = map(torch.cat, zip((X, mean, sd), (moved, *belief(moved))))
-    promise = _log_improvement(mean, sd)
+            X, belief = torch.cat([X, moved]), Belief(*map(torch.cat, zip(belief, assess(moved))))
+    promise = belief.log_improvement()
     chosen = [
         _best(promise[: len(sites)], _SITES),
-        _best(mean, _BY_MEAN),
+        _best(belief.worth, _BY_MEAN),
         _best(promise, _BY_IMPROVEMENT),
         _best(promise + promise.new_tensor(rng.gumbel(size=len(X))), _DRAWN),
     ]

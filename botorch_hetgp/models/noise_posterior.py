@@ -15,13 +15,8 @@ def log_noise_posterior(algebra: Algebra, X: Tensor) -> GPyTorchPosterior:
     """At `... x m x d` points. With a `response`, the noise of Y is in doubt through f too."""
     noise, kriging, response = algebra.noise, algebra.kriging, algebra.response
 
-    def noise_of_y(points: Points, shift: Tensor | float = 0.0) -> Tensor:
-        return response.moments(points.mean + shift, points.variance, points.noise).noise
-
     def growth(points: Points) -> Tensor:
-        """The slope in f of the log noise of Y, over one standard deviation each way."""
-        sd = points.variance.sqrt()
-        return (noise_of_y(points, sd).log() - noise_of_y(points, -sd).log()) / (2 * sd)
+        return response.noise_growth(points.mean, points.variance, points.noise)
 
     def marginals(chunk: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = noise.log_moments(chunk)
@@ -30,7 +25,8 @@ def log_noise_posterior(algebra: Algebra, X: Tensor) -> GPyTorchPosterior:
             return mean, variance
         points = kriging.at(chunk)
         added = growth(points).square() * points.variance
-        return mean + (noise_of_y(points) / points.noise).log() - added / 2, variance + added
+        noise_of_y = response.moments(points.mean, points.variance, points.noise).noise
+        return mean + (noise_of_y / points.noise).log() - added / 2, variance + added
 
     def covariance(left: Tensor, right: Tensor) -> Tensor:
         own = noise.log_covariance(left, right)

@@ -1,5 +1,7 @@
 """The setting to use once the runs are spent."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +10,30 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
+from botorch_hetgp.acquisition.limits import Limits
+from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.checks import as_sign
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.tables import side_by_side
 
 # A search stops at small absolute gains, so the mean is scored in hundredths of the signal's sd.
 _SHARPNESS = 100
 
+# A setting is likely to be feasible from this probability on.
+_LIKELY = 0.5
+
+# Below that, a loss of probability weighs this many times as much as a like gain in merit. So no
+# merit buys an unlikely setting, and where all are unlikely the likeliest wins.
+_CAUTION = 100
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recommendation:
-    """The setting with the best predicted mean.
+    """The setting with the best predicted mean, allowing for any risk and limits.
 
     Attributes:
         X: Its setting, `1 x d`.
@@ -29,7 +41,9 @@ class Recommendation:
         sd: The standard deviation of that prediction.
         noise_sd: The standard deviation of one run there.
         runs: How many runs it has had, which is 0 for a new setting.
+        probabilities: That each limit holds there, in the order in which they were given.
         reader: Labels the setting.
+        limit_names: Label the limits.
     """
 
     X: Tensor
@@ -37,18 +51,36 @@ class Recommendation:
     sd: float
     noise_sd: float
     runs: int
+    probabilities: tuple[float, ...] = ()
     reader: Reader | None = None
+    limit_names: tuple[str, ...] = ()
+
+    @property
+    def feasible(self) -> bool:
+        """Whether it is more likely than not that all the limits hold."""
+        return math.prod(self.probabilities) >= _LIKELY
+
+    def _by_limit(self) -> dict[str, float]:
+        names = self.limit_names or [f"limit_{k}" for k in range(len(self.probabilities))]
+        return {f"p_{name}": p for name, p in zip(names, self.probabilities)}
 
     def to_frame(self) -> pd.DataFrame:
-        """One row: the setting by name, and then `mean`, `sd`, `noise_sd` and `runs`."""
+        """One row: the setting by name, and then `mean`, `sd`, `noise_sd` and `runs`.
+
+        Each limit adds its probability, as `p_limit_0`, or in a campaign as `p_` and its name.
+        """
         results = {name: getattr(self, name) for name in ("mean", "sd", "noise_sd", "runs")}
-        return side_by_side((self.reader or Reader(self.X)).frame(self.X), results)
+        return side_by_side(
+            (self.reader or Reader(self.X)).frame(self.X), results | self._by_limit()
+        )
 
     def __repr__(self) -> str:
         (setting,) = (self.reader or Reader(self.X)).describe(self.X)
+        limits = "".join(f", {name}={p:.3f}" for name, p in self._by_limit().items())
+        limits += "" if self.feasible else ", feasible=False"
         return (
             f"Recommendation(X=[{setting}], mean={self.mean:.4g}, sd={self.sd:.3g}, "
-            f"noise_sd={self.noise_sd:.3g}, runs={self.runs})"
+            f"noise_sd={self.noise_sd:.3g}, runs={self.runs}{limits})"
         )
 
 
@@ -67,18 +99,53 @@ class _Mean(Criterion):
         return score
 
 
+class _Worth(Criterion):
+    """The utility of a setting as things stand."""
+
+    def __init__(self, model: Model, utility: Utility) -> None:
+        super().__init__(model)
+        self._utility = utility
+
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        def score(view: Outlook) -> Tensor:
+            present = self._utility.present(self._utility.locate(view.points.X))
+            shortfall = (math.log(_LIKELY) - self._utility.log_safety(*present)).relu()
+            return _SHARPNESS * (self._utility.score(*present) - _CAUTION * shortfall)
+
+        return score
+
+    def within(self, region: Region) -> "_Worth":
+        return _Worth(self.model, self._utility.within(region))
+
+
 def recommend(
-    model: Model, bounds: Bounds | None = None, *, maximize: bool = True, **options: Any
+    model: Model,
+    bounds: Bounds | None = None,
+    *,
+    maximize: bool = True,
+    risk: float = 0.0,
+    limits: Limits | None = None,
+    **options: Any,
 ) -> Recommendation:
     """The best setting, judged by its predicted mean and not by its luckiest run.
+
+    Under limits it keeps a margin that grows with the doubt about them. If no setting is likely to
+    meet them, it warns and gives the likeliest.
+
+    Example:
+        >>> recommend(model, bounds, risk=1.0, limits=[(cost_model, None, 5.0)])
 
     Args:
         model: A model of the family, or a `SingleTaskGP` with its default kernel.
         bounds: The `Space` or `2 x d` box to search. Without it, the best site is recommended.
         maximize: False recommends the lowest mean.
+        risk: How many standard deviations of one run count against the mean of a setting.
+        limits: Tuples (model, low, high). The mean of each model's output must lie in that range,
+            where None leaves an end open.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
-    criterion = _Mean(model, maximize)
+    utility = Utility(model, maximize, risk, limits)
+    criterion = _Mean(model, maximize) if utility.is_mean else _Worth(model, utility.within(None))
     sites, counts = criterion.kriging.sites, criterion.replicates.counts
     if bounds is not None:
         options = {"tolerance": 0.0, "seed": 0, **options}
@@ -90,6 +157,13 @@ def recommend(
         reader = criterion.reader
         X = sites[criterion(sites.unsqueeze(-2)).argmax(0, keepdim=True)]
     best, runs = criterion.moments(criterion.kriging.at(X)), int(counts[(sites == X).all(-1)].sum())
-    return Recommendation(
-        X, float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt()), runs, reader
-    )
+    chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
+    figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())
+    found = Recommendation(X, *figures, runs, chances, reader)
+    if not found.feasible:
+        warnings.warn(
+            "No setting is likely to be feasible: at the one returned, the limits hold with "
+            f"probability {math.prod(chances):.2g}. Make more runs, or relax a limit.",
+            stacklevel=2,
+        )
+    return found

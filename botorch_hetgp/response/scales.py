@@ -74,6 +74,12 @@ class Response:
         """The z that g takes to the mean of `moments`, and its derivative in m."""
         return m, torch.ones_like(m)
 
+    def noise_growth(self, m: Tensor, v: Tensor, r: Tensor) -> Tensor:
+        """The slope in f of the log of the noise of Y, over one standard deviation each way."""
+        sd = v.sqrt()
+        up, down = (self.moments(m + shift, v, r).noise.log() for shift in (sd, -sd))
+        return (up - down) / (2 * sd)
+
     def quantiles(self, m: Tensor, variance: Tensor, scores: Tensor) -> Tensor:
         """g(m + √(v + r) ε) at `k` normal scores of ε, `... x k`, where `variance` is v + r.
 

@@ -60,7 +60,7 @@ def test_a_pending_run_counts_with_its_drawn_response():
     acqf = bh.LogKG(model, BOX)
     run = model.posterior(pending, observation_noise=True)
     after = model.condition_on_observations(
-        pending, run.mean + run.variance.sqrt() * acqf.surprises(1)
+        pending, run.mean + run.variance.sqrt() * acqf.surprises(1)[0]
     )
     found = bh.optimize_lookahead(acqf, BOX, candidates=pool, X_pending=pending)
     expected = bh.optimize_lookahead(bh.LogKG(after, BOX), BOX, candidates=pool)

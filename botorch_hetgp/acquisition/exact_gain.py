@@ -1,0 +1,113 @@
+"""The knowledge gradient of the mean response, in closed form."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.acquisition.base import LogGain, Outlook
+from botorch_hetgp.acquisition.shortlist import Belief
+from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.response.scales import TINY, Response
+
+# A rival that a run moves by less than this share of the largest sd counts as moved by that much,
+# which keeps logs finite where a candidate tells nothing.
+_LEAST_MOVE = 1e-12
+
+
+def _rough_log_gain(move: Tensor, gap: Tensor) -> Tensor:
+    """log(s h(-gap/s)) up to a constant, for choosing among rivals. h is that of (D31).
+
+    φ(z)/h(-z) is 1 + z² plus a term that rises from 0 to 2. With a ratio for that term, the gain is
+    within 3% and several times cheaper.
+    """
+    z = gap / move
+    tail = torch.addcmul(2 * z / (z + 1.35), z, z).add_(1)
+    return (move / tail).log_().addcmul_(z, z, value=-0.5)
+
+
+def _merit(response: Response, sign: float, points: Points) -> tuple[Tensor, Tensor]:
+    """The mean response on the scale of the GP, signed to be maximised, and its slope in f."""
+    mean, slope = response.mean_on_gp_scale(points.mean, points.variance, points.noise)
+    return sign * mean, sign * slope
+
+
+def mean_belief(kriging: Kriging, response: Response, sign: float, X: Tensor) -> Belief:
+    """At `m x d` settings, when only their mean counts."""
+    points = kriging.at(X, noise=response.transformed)
+    merit, slope = _merit(response, sign, points)
+    return Belief(merit, merit, slope.abs() * points.variance.sqrt(), torch.zeros_like(merit))
+
+
+class ExactGain:
+    """(D31), for the `k x d` rivals and the candidate. It has the methods of `SampledGain`."""
+
+    def __init__(
+        self, kriging: Kriging, response: Response, sign: float, rivals: Tensor, runs: Tensor
+    ) -> None:
+        self._kriging, self._response, self._sign, self._runs = kriging, response, sign, runs
+        self._rivals = kriging.at(rivals)
+        self._merits, self._slopes = _merit(response, sign, self._rivals)
+        self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
+
+    def locate(self, X: Tensor) -> Points:
+        """The posterior, with its covariance with the rivals and its merit."""
+        points = self._kriging.at(X)
+        merit = torch.stack(_merit(self._response, self._sign, points), -1)
+        return replace(points, extras=(self._kriging.covariance(points, self._rivals), merit))
+
+    def log_gain(self, plan: Plan | None, surprises: Tensor) -> LogGain:
+        """As for a `Criterion`, with the `1 x j` surprises that the planned runs bring."""
+        of_rivals = None if plan is None else plan.loadings(self._rivals).mT  # ... x j x k
+        (surprises,) = surprises
+
+        def score(view: Outlook) -> Tensor:
+            covariance, merits = view.points.extras[0], self._merits
+            merit, slope = view.points.extras[1].unbind(-1)
+            if of_rivals is not None and view.loadings is not None:
+                drawn = surprises.unsqueeze(0) if view.made is None else surprises * view.made
+                covariance = covariance - view.loadings @ of_rivals
+                merits = merits + self._slopes * (drawn @ of_rivals)
+                merit = merit + slope * (view.loadings @ surprises)
+            # The candidate is the last rival, but never the incumbent. All are ... x m x (k + 1).
+            best, incumbent = merits.expand_as(covariance).max(-1, keepdim=True)
+            merits = torch.cat([merits.expand_as(covariance), merit.unsqueeze(-1)], -1)
+            gaps = (best - merits).abs()
+            log_units = self._response.slope(self._sign * (best + merits) / 2).clamp_min(TINY).log()
+            own = (slope * view.variance).unsqueeze(-1)
+            leans = torch.cat([self._slopes * covariance, own], -1)
+            leans = leans - leans.gather(-1, incumbent)
+            noise = view.points.noise.unsqueeze(-1) / self._runs
+            spread = (view.variance.unsqueeze(-1) + noise).sqrt()
+            return (self._log_gains(gaps, leans, spread, log_units) - self._runs.log()).amax(-1)
+
+        return score
+
+    def _log_gains(self, gaps: Tensor, leans: Tensor, spread: Tensor, log_units: Tensor) -> Tensor:
+        """(D31) for each number of runs, `... x m x 4`.
+
+        Args:
+            gaps: How far each rival's mean is behind the incumbent's, `... x m x rivals`.
+            leans: Each one's covariance with the candidate, less the incumbent's, likewise.
+            spread: The sd of the mean of the runs at the candidate, `... x m x 4`.
+            log_units: Of Y in one unit of the GP, midway between each rival and the incumbent.
+        """
+        gaps, leans, log_units = (each.unsqueeze(-2) for each in (gaps, leans, log_units))
+        spread = spread.unsqueeze(-1)
+        with torch.no_grad():
+            rough = _rough_log_gain((leans.abs() / spread).clamp_min_(self._least), gaps)
+            rough += log_units
+            sides = [rough.where(side, -math.inf).max(-1) for side in (leans > 0, leans < 0)]
+            values, chosen = (torch.stack(part, -1) for part in zip(*sides))
+            # A side without a rival adds nothing. If both are without, either may stand in.
+            empty = values.isinf() & values.isfinite().any(-1, keepdim=True)
+        gaps, leans, log_units = (
+            each.expand_as(rough).gather(-1, chosen) for each in (gaps, leans, log_units)
+        )
+        moves = (leans.abs() / spread).clamp_min(self._least)
+        gains = Standard(self._kriging.df).log_excess(gaps / moves) + moves.log() + log_units
+        return gains.masked_fill(empty, -math.inf).logsumexp(-1)

@@ -1,0 +1,99 @@
+"""Limits on the means of other outputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.safe_math import log1mexp
+from torch import Tensor
+
+from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.checks import as_interval
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.tables import find_columns
+
+#: For each limit: a model of the other output, and the least and the greatest mean allowed.
+Limits: TypeAlias = Sequence[tuple[Model, float | None, float | None]]
+
+
+def _columns(name: str, own: Reader, objective: Reader) -> list[int]:
+    """The place of each input of a limit's model among the inputs of the objective's."""
+    d, expected = own.template.shape[-1], objective.template.shape[-1]
+    remedy = "Build both models with the same bounds."
+    if own.template.device != objective.template.device:
+        raise ValueError(
+            f"The model of {name} is on {own.template.device}, but the objective's is on "
+            f"{objective.template.device}. Move one with .to(device)."
+        )
+    if own.space is None or objective.space is None:
+        if d != expected:
+            raise ValueError(f"The model of {name} has {d} inputs, and not {expected}. {remedy}")
+        return list(range(d))
+    places = find_columns("The objective's model", objective.names, own.names)
+    for (label, each), place in zip(own.space.inputs.items(), places):
+        other = objective.space.inputs[objective.names[place]]
+        if (isinstance(each, Choice) or isinstance(other, Choice)) and each != other:
+            raise ValueError(
+                f"The model of {name} has {label!r} as {each}, but the objective's has it as "
+                f"{other}. {remedy}"
+            )
+    return places
+
+
+class Limit:
+    """low ≤ the mean of another output ≤ high.
+
+    Attributes:
+        kriging: The posterior of that output, on the scale of its GP.
+        signs: For each end that is given: -1 for the low one, and 1 for the high one.
+    """
+
+    def __init__(self, name: str, given: Any, objective: Reader) -> None:
+        if not isinstance(given, Sequence) or len(given) != 3 or not isinstance(given[0], Model):
+            raise TypeError(
+                f"{name} is not (model, low, high). Pass limits=[(cost_model, None, 5.0)], with "
+                "None for an open end."
+            )
+        self.kriging, _, self._response, reader = read_model(given[0])
+        self._columns = self.kriging.sites.new_tensor(_columns(name, reader, objective)).long()
+        low, high = as_interval(name, given[1:])
+        if self._response.transformed:
+            if high is not None and high <= 0:
+                raise ValueError(
+                    f"{name} allows at most {high:g}, but with response={self._response.name!r} "
+                    "the mean is above zero everywhere. Pass a positive limit, in the units of Y."
+                )
+            low = None if low is None or low <= 0 else low
+        ends = {sign: end for sign, end in [(-1, low), (1, high)] if end is not None}
+        self.signs, self._ends = list(ends), self.kriging.sites.new_tensor([*ends.values()])
+
+    def at(self, X: Tensor) -> Points:
+        """The posterior at `... x m x d` settings of the objective's model."""
+        return self.kriging.at(X[..., self._columns])
+
+    def margins(self, points: Points) -> list[Tensor]:
+        """How far the GP's mean is inside each end, `... x m`."""
+        crossings = (self._response.crossing(end, points.noise) for end in self._ends)
+        return [sign * (crossing - points.mean) for sign, crossing in zip(self.signs, crossings)]
+
+    def log_probability(self, points: Points) -> Tensor:
+        """That the limit holds, `... x m`."""
+        z = [margin / points.variance.sqrt() for margin in self.margins(points)]
+        z += [torch.full_like(points.mean, math.inf)] * (2 - len(z))
+        near, far = torch.stack(z).aminmax(dim=0)
+        tail = Standard(self.kriging.df).log_tail
+        inside = tail(-near) if self.signs else torch.zeros_like(near)
+        return inside + log1mexp(tail(far) - inside) if len(self.signs) == 2 else inside
+
+
+def read_limits(limits: Limits | None, objective: Reader) -> list[Limit]:
+    """Check what the user passed. One limit need not be in a list."""
+    given: Any = [] if limits is None else limits
+    if not isinstance(given, Sequence) or (len(given) and isinstance(given[0], Model)):
+        given = [given]
+    return [Limit(f"limits[{k}]", each, objective) for k, each in enumerate(given)]

@@ -1,0 +1,148 @@
+"""The knowledge gradient of a `Utility`, averaged over draws of what the runs could show."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+
+import torch
+from scipy.stats import norm
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from botorch_hetgp.acquisition.base import LogGain, Outlook
+from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.response.scales import TINY
+from botorch_hetgp.space.uniform import Seed, sobol
+
+# Half of the draws are quasi-random, and the others are their mirror images.
+_DRAWS = 32
+
+# Most of a gain comes from rare outcomes, so the variance of the draws of g processes is
+# 1 + this / g, and weights undo that. With many processes, wider draws would leave few that count.
+_WIDENING = 3.0
+
+# No draw may change the choice. This share of the incumbent's utility, times the share of the
+# rivals' variance that the runs remove, is always added, so that a search has a slope to follow.
+_LEAST_GAIN = 1e-7
+
+# The fields of `Points` between `X` and `extras`.
+_FIELDS = [field.name for field in fields(Points)][1:-1]
+
+
+def _rough_log_cdf(z: Tensor) -> Tensor:
+    """log Φ for choosing among rivals. A logistic of this cubic is Φ within 2e-4."""
+    return logsigmoid(z.square().mul_(0.070566).add_(1.5976).mul_(z))
+
+
+class SampledGain:
+    """(D36), for the `k x d` rivals and the candidate.
+
+    Args:
+        utility: Of the final choice.
+        rivals: The settings that compete for it.
+        runs: The numbers of runs at the candidate, of which the best gain per run is taken.
+        seed: For the draws.
+    """
+
+    def __init__(self, utility: Utility, rivals: Tensor, runs: Tensor, seed: Seed) -> None:
+        self._utility, self._runs = utility, runs
+        self._rivals = utility.locate(rivals)
+        self._terms = utility.terms(self._rivals)
+        count = len(utility.processes)
+        half = rivals.new_tensor(norm.ppf(sobol(_DRAWS // 2, count, seed, rivals).cpu().numpy()))
+        standard, widening = torch.cat([half, -half]), _WIDENING / count
+        self._draws = (standard * math.sqrt(1 + widening)).mT.unsqueeze(-1)  # g x draws x 1
+        self._log_weights = (-widening / 2 * standard.square().sum(-1)).log_softmax(0)
+
+    def locate(self, X: Tensor) -> Points:
+        """The objective's posterior, which carries the others in its `extras`."""
+        located = self._utility.locate(X)
+        extras = [self._utility.terms(located)]
+        for process, points, rivals in zip(self._utility.processes, located, self._rivals):
+            extras += [process.covariance(points, rivals), *(getattr(points, f) for f in _FIELDS)]
+        return replace(located[0], extras=tuple(extras))
+
+    @staticmethod
+    def _of_process(points: Points, k: int) -> Points:
+        """The posterior of process k, whose one extra is its covariance with the rivals."""
+        size = len(_FIELDS) + 1
+        covariance, *values = points.extras[1 + k * size : 1 + (k + 1) * size]
+        return Points(points.X, **dict(zip(_FIELDS, values)), extras=(covariance,))
+
+    def _updater(
+        self, k: int, plan: Plan | None, surprises: Tensor
+    ) -> Callable[[Outlook], tuple[Tensor, ...]]:
+        """What process k knows after the plan, as a function of the candidates.
+
+        That gives, for the rivals and then the candidate: the shift of the mean, the variance left
+        and the covariance with the candidate, each `... x m x (k + 1)`. Last comes the noise.
+        """
+        process, rivals = self._utility.processes[k], self._rivals[k]
+        own_plan = None if plan is None else Plan(process, self._of_process(plan.runs, k))
+        of_rivals = None if own_plan is None else own_plan.loadings(rivals).mT  # ... x j x k
+
+        def update(view: Outlook) -> tuple[Tensor, ...]:
+            depth = None if view.made is None else view.made.sum(-1)
+            own = Outlook.of(self._of_process(view.points, k), own_plan, depth)
+            (covariance,), variance = own.points.extras, own.variance.unsqueeze(-1)
+            shifts, shift, left = 0 * rivals.mean, 0 * variance, rivals.variance
+            if of_rivals is not None and own.loadings is not None:
+                made = torch.ones_like(surprises)[None] if own.made is None else own.made.double()
+                covariance = covariance - own.loadings @ of_rivals
+                shifts, shift = (surprises * made) @ of_rivals, own.loadings @ surprises[:, None]
+                left = (left - made @ of_rivals.square()).clamp_min(process.least_variance)
+            pairs = [(shifts, shift), (left, variance), (covariance, variance)]
+            joined = (torch.cat([a.expand_as(covariance), b], -1) for a, b in pairs)
+            return *joined, own.points.noise.expand_as(own.variance).unsqueeze(-1)
+
+        return update
+
+    def log_gain(self, plan: Plan | None, surprises: Tensor) -> LogGain:
+        """As for a `Criterion`, with the `g x j` surprises that the planned runs bring."""
+        updaters = [self._updater(k, plan, each) for k, each in enumerate(surprises)]
+
+        def score(view: Outlook) -> Tensor:
+            by_kind = zip(*(update(view) for update in updaters))
+            shifts, left, covariance, noise = (torch.stack(kind) for kind in by_kind)
+            shape = shifts.shape[1:-1]
+            own = view.points.extras[0].expand(*shape, -1).unsqueeze(-2)
+            terms = torch.cat([self._terms.expand(*shape, -1, -1), own], -2).flatten(0, -3)
+            state = (each.flatten(1, -2) for each in (shifts, left, covariance, noise))
+            return (self._log_gains(terms, *state) - self._runs.log()).amax(-1).view(shape)
+
+        return score
+
+    def _log_gains(
+        self, terms: Tensor, shifts: Tensor, left: Tensor, covariance: Tensor, noise: Tensor
+    ) -> Tensor:
+        """`m x runs`, from `m x rivals x t` terms, and the rest as `g x m x rivals`."""
+        utility = self._utility
+        present, incumbent = utility.score(terms, list(shifts), list(left)).max(-1)
+        # From here on, all is g x m x runs x draws x rivals, or broadcasts to that.
+        spread = (left[..., -1:] + noise / self._runs).sqrt()[..., None, None]
+        terms = terms[:, None, None]
+        shifts, left, covariance = (each[:, :, None, None] for each in (shifts, left, covariance))
+        moves = covariance / spread
+        removed = (moves.square() / left).mean((0, -2, -1))
+        least = [process.least_variance for process in utility.processes]
+        left = torch.stack([each.clamp_min(low) for each, low in zip(left - moves.square(), least)])
+
+        def after(shifts: Tensor, moves: Tensor, left: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            return list(map(torch.addcmul, shifts, moves, self._draws)), list(left)
+
+        @torch.no_grad()
+        def winners(rows: slice) -> Tensor:
+            state = after(shifts[:, rows], moves[:, rows], left[:, rows])
+            return utility.score(terms[rows], *state, _rough_log_cdf).max(-1).indices
+
+        blocks = row_blocks(len(terms), _DRAWS * moves[0, 0].numel(), terms)
+        winner = torch.cat([winners(rows) for rows in blocks])
+        pair = torch.stack([winner, incumbent.view(-1, 1, 1).expand_as(winner)], -1)
+        picked = (each.take_along_dim(pair[None], -1) for each in (shifts, moves, left))
+        scores = utility.score(terms.take_along_dim(pair[..., None], -2), *after(*picked))
+        gains = utility.log_gain(*scores.unbind(-1)) + self._log_weights
+        unit = math.log(_LEAST_GAIN * utility.spread) + (present if utility.limits else 0 * present)
+        return gains.logsumexp(-1).logaddexp(unit.unsqueeze(-1) + (removed + TINY).log())
