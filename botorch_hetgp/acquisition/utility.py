@@ -24,9 +24,9 @@ from botorch_hetgp.space.region import Region
 # One run has the Fisher information 1/2 about its log noise.
 _LOG_NOISE_VARIANCE = 2.0
 
-# A limit must hold with this many standard errors to spare. The best setting often lies on the
-# limit, where without it half of all answers would be on the wrong side.
-_SPARE = 1.0
+# A limit must hold with this many standard errors to spare, in case its model is overconfident.
+# The utility itself keeps two or three, so a whole one only added regret in trials.
+_SPARE = 0.5
 
 # The baseline is a median over this many settings, which pins it down to a few percentiles.
 _BASELINE_POINTS = 512
@@ -131,7 +131,7 @@ class Utility:
         left: Sequence[Tensor],
         log_cdf: Callable[[Tensor], Tensor] = torch.special.log_ndtr,
     ) -> Tensor:
-        """log P: that every limit holds with a standard error to spare. As for `score`."""
+        """log P: that every limit holds with `_SPARE` to spare. As for `score`."""
         margins, total = iter(terms.unbind(-1)[5:]), torch.zeros_like(terms[..., 0])
         for limit, shift, variance in zip(self.limits, shifts[self._own :], left[self._own :]):
             precision = variance.rsqrt()

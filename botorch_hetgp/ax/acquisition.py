@@ -48,7 +48,7 @@ class HetGPAcquisition(Acquisition):
         self._outcome = int(weights.abs().argmax())
         self._bounds = weights.new_tensor(self.search_space_digest.bounds).mT
         self.acqf = self._criterion = self._goal.build(
-            self._model, self._bounds, bool(weights.sum() > 0), as_seed(None, weights)
+            self._model, self._bounds, bool(weights.sum() > 0), [], as_seed(None, weights)
         )
         self.models_used = [self.surrogate.model_name_by_metric]
         self.acq_function_sequence = None

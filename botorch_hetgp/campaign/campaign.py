@@ -1,36 +1,51 @@
 """The campaign."""
 
-import math
 import os
-import warnings
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
-import torch
+import pandas as pd
 from torch import Tensor
 from tqdm import tqdm
 
+from botorch_hetgp.campaign import editing
+from botorch_hetgp.campaign.adviser import Adviser
 from botorch_hetgp.campaign.driver import Driver
-from botorch_hetgp.campaign.failures import MAX_FAILURES, avoided
-from botorch_hetgp.campaign.options import check_unchanged, given_options, new_campaign
-from botorch_hetgp.campaign.store import Row, Store
-from botorch_hetgp.campaign.workers import Simulator, as_outcome, count_workers
-from botorch_hetgp.checks import ArrayLike, as_double, as_settings, check_count, name_indices
-from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
+from botorch_hetgp.campaign.failures import MAX_FAILURES
+from botorch_hetgp.campaign.frames import as_times, frame_of, sheet_of
+from botorch_hetgp.campaign.options import (
+    changed_options,
+    check_unchanged,
+    given_options,
+    new_campaign,
+)
+from botorch_hetgp.campaign.outputs import read_output
+from botorch_hetgp.campaign.records import Records, Run
+from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
+from botorch_hetgp.campaign.store import Store
+from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.campaign.telling import tell_outcomes, tell_sheet
+from botorch_hetgp.campaign.workers import (
+    Job,
+    Simulator,
+    check_simulator,
+    warn_of_shared_streams,
+    worker_counter,
+)
+from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.horizons import Horizon
-from botorch_hetgp.optim.search import Search
-from botorch_hetgp.space.region import Region
+from botorch_hetgp.optim.recommendation import Recommendation
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.tables import side_by_side
 
-# A setting that is told matches one that was asked for within this share of the box, which
-# allows for float32 and for six printed digits.
-_MATCH = 1e-5
-
-# Near failures, the search is over this many points: fine enough, and quick to screen.
-_POOL_SIZE = 1024
+Ranges = Mapping[str, tuple[float | None, float | None]]
 
 
 class Campaign:
@@ -39,182 +54,275 @@ class Campaign:
     The file keeps the options. To open it again, leave them out or pass the same ones.
 
     Example:
-        >>> campaign = Campaign("study.db", bounds=bounds)
+        >>> campaign = Campaign("study.db", space, objective="yield", limits={"cost": (None, 5)})
         >>> campaign.run(simulate, budget=200)
-        >>> model = campaign.model()
+        >>> campaign.recommend()
 
     Args:
         path: The file.
-        bounds: The `2 x d` box. Models are built on its device.
+        bounds: A `Space`, with which runs come and go as tables; or a `2 x d` box, with which they
+            are tensors, and models are built on its device.
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
-            `maximize` is given, and else `"imspe"`.
+            `maximize`, `risk` or `limits` is given, and else `"imspe"`.
+        objective: The name of the output that the criterion looks at. By default it is the first
+            of `outputs`, or else `"y"`.
+        outputs: The names of any outputs that every run must give, besides those with limits.
+        maximize: For `"optimize"`, `"ei"` and `recommend`. True by default.
+        risk: For `"optimize"` and `recommend`: how many standard deviations of one run count
+            against the mean.
+        limits: For the same two. Maps outputs to the (low, high) of their means, where None leaves
+            an end open.
         threshold: For `"contour"` and `"csur"`, the level of the contour.
-        maximize: For `"optimize"` and `"ei"`. True by default.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
-        steps: Maps an input to its step from the lower bound.
+        steps: With plain bounds, maps an input to its step from the lower bound.
         initial_sites: The sites of the initial design, 4 d + 4 by default. The design is dropped
             once as many sites have been told without being asked for.
         replicates: The runs at each of those sites, 2 by default.
         seed: For the design, the searches and the runs.
+        **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
+            to values. A single `response` is the objective's, and the others hold for all outputs.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        bounds: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         criterion: str | None = None,
         *,
-        threshold: float | None = None,
+        objective: str | None = None,
+        outputs: Sequence[str] | None = None,
         maximize: bool | None = None,
+        risk: float | None = None,
+        limits: Ranges | None = None,
+        threshold: float | None = None,
         horizon: Horizon | None = None,
         steps: Mapping[int, float] | None = None,
         initial_sites: int | None = None,
         replicates: int | None = None,
         seed: int | None = None,
+        **model_options: Any,
     ) -> None:
         given = given_options(
-            bounds=bounds,
+            bounds,
+            model_options,
             criterion=criterion,
-            threshold=threshold,
+            objective=objective,
+            outputs=outputs,
             maximize=maximize,
+            risk=risk,
+            limits=limits,
+            threshold=threshold,
             horizon=horizon,
             steps=steps,
             initial_sites=initial_sites,
             replicates=replicates,
             seed=seed,
         )
-        self._store = Store(path, lambda: new_campaign(path, given))
-        self._options = options = self._store.options
-        check_unchanged(path, options, given)
-        self.bounds = as_double(
-            "bounds", options["bounds"], bounds.device if isinstance(bounds, Tensor) else None
+        self._store = Store(
+            path, partial(new_campaign, path, given), partial(check_unchanged, path, given)
         )
-        self._goal = Goal(options["criterion"], options["threshold"], options["horizon"])
-        self._region = Region(self.bounds, steps=dict(options["steps"]))
-        self._model: HetGP | None = None
-        self._last_gain = math.nan
+        self._device = bounds.device if isinstance(bounds, Tensor) else None
+        with self._store.transaction() as records:
+            self._adviser = Adviser(Study(records.options(), self._device))
 
-    def _rows(self, *statuses: str) -> list[Row]:
-        with self._store.transaction() as table:
-            return table.rows(*statuses)
+    @contextmanager
+    def _open(self, *, write: bool = False) -> Iterator[tuple[Study, Records]]:
+        """A transaction, and the options as it finds them: another process may change them."""
+        with self._store.transaction(write=write) as records:
+            if (options := records.options()) != self._adviser.study.options:
+                self._adviser = Adviser(Study(options, self._device))
+            yield self._adviser.study, records
 
-    def _X(self, rows: list[Row]) -> Tensor:
-        return self.bounds.new_tensor([row.x for row in rows]).view(-1, self.bounds.shape[1])
+    def _read(self, *statuses: str) -> tuple[Study, list[Run]]:
+        with self._open() as (study, records):
+            return study, records.runs(*statuses)
 
-    def _data(self, done: list[Row]) -> tuple[Tensor, Tensor]:
-        return self._X(done), self.bounds.new_tensor([row.y for row in done]).view(-1, 1)
+    @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` box in which runs are chosen now."""
+        with self._open() as (study, _):
+            return study.region.bounds.clone()
 
-    def data(self) -> tuple[Tensor, Tensor]:
-        """The `N x d` settings and `N x 1` responses of successful runs, in order of arrival."""
-        return self._data(self._rows("done"))
+    @property
+    def space(self) -> Space | None:
+        """The `Space` in which runs are chosen now, or None with plain bounds."""
+        with self._open() as (study, _):
+            return study.bounds if isinstance(study.bounds, Space) else None
 
-    def pending(self) -> Tensor:
-        """The `p x d` settings that were handed out and have no result yet."""
-        return self._X(self._rows("pending"))
+    def data(self, output: str | None = None) -> tuple[Tensor, Tensor]:
+        """The `N x d` settings and `N x 1` responses of successful runs, in order of arrival.
+
+        `output` is the objective by default.
+        """
+        study, done = self._read("done")
+        return read_output(study, output or study.objective, done)
+
+    def pending(self) -> Any:
+        """The runs that were handed out and have no result yet, in the form that `ask` gives."""
+        return self._handed_out(*self._read("pending"))
 
     def failures(self) -> tuple[Tensor, list[str]]:
         """The settings of the runs that failed, and their errors."""
-        rows = self._rows("failed")
-        return self._X(rows), [row.error or "" for row in rows]
+        study, runs = self._read("failed")
+        return study.settings(runs), [run.error or "" for run in runs]
 
-    def _fit(self, done: list[Row]) -> HetGP:
-        known = 0 if self._model is None else len(self._model.train_targets)
-        if self._model is None:
-            self._model = fit_hetgp(HetGP(*self._data(done), bounds=self.bounds), progress=False)
-        elif known < len(done):
-            self._model = update_hetgp(self._model, *self._data(done[known:]), progress=False)
-        return self._model
+    def to_frame(self) -> pd.DataFrame:
+        """Every run, in order of its id.
 
-    def model(self) -> HetGP:
-        """The fit to all results so far."""
-        model = self._fit(self._rows("done"))
+        The columns are `run`, the inputs, the outputs, `status`, the times `issued` and `finished`
+        in UTC, `error`, and any others that were told.
+        """
+        study, runs = self._read()
+        return frame_of(study, sorted(runs))
+
+    def history(self) -> pd.DataFrame:
+        """The rows of `to_frame` that were overwritten, each with the time it was `replaced`."""
+        with self._open() as (study, records):
+            earlier = records.earlier_runs()
+        frame = frame_of(study, [run for _, run in earlier])
+        return side_by_side(frame, {"replaced": as_times([time for time, _ in earlier])})
+
+    def model(self, output: str | None = None) -> HetGP:
+        """The fit to all results so far, of the objective or of another `output`."""
+        study, done = self._read("done")
+        model = self._adviser.model(output or study.objective, done)
         return model.with_runs(model.runs)
 
-    def _choose(self, q: int, rows: list[Row], X_pending: Tensor) -> Tensor:
-        finished = [row for row in rows if row.status in ("done", "failed")]
-        done = [row for row in finished if row.status == "done"]
-        options, region = self._options, self._region
-        seed = options["seed"] + max((row.id for row in rows), default=0) + len(X_pending)
+    def recommend(self) -> Recommendation:
+        """The best setting, by the campaign's own direction, region, risk and limits."""
+        _, runs = self._read()
+        return self._adviser.recommend(runs)
 
-        def pool() -> Tensor:
-            X = region.sample(_POOL_SIZE, seed)
-            X = X[np.random.default_rng(seed).permutation(len(X))]
-            X = torch.cat([X, self._X(done).unique(dim=0)])
-            kept = ~avoided(X, finished, region)
-            return X[kept] if kept.any() else X
+    @staticmethod
+    def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
+        return study.settings(runs) if study.reader.space is None else sheet_of(study, runs)
 
-        if len({tuple(row.x) for row in done}) < max(2, options["initial_sites"] // 2):
-            # Too few results are in to trust a model, so the design goes on filling the box.
-            X = pool()
-            return X[torch.arange(q, device=X.device) % len(X)]
-        acqf = self._goal.build(self._fit(done), self.bounds, options["maximize"], seed)
-        proposal = self._goal.propose(Search(acqf, region, X_pending, seed=seed), q)
-        if avoided(proposal.X, finished, region).any():
-            safe = region.restricted_to(pool())
-            proposal = self._goal.propose(Search(acqf, safe, X_pending, seed=seed), q)
-        self._last_gain = float(proposal.value.exp())
-        return proposal.X
-
-    def _issue(self, q: int, source: str) -> list[Row]:
+    def _issue(self, q: int, source: str) -> list[Run]:
         """Record q more runs as pending: first the planned ones, then the model's."""
-        rows = self._rows("planned", "pending", "done", "failed")
-        told = {tuple(row.x) for row in rows if row.source == "tell" and row.status == "done"}
-        planned = [row for row in rows if row.status == "planned"][:q]
-        planned = [] if len(told) >= self._options["initial_sites"] else planned
-        X = [row.x for row in planned]
+        with self._open() as (_, records):
+            runs, planned = records.runs(), records.planned()
+        keys = self._adviser.from_design(planned, runs)[:q]
+        X = [planned[key] for key in keys]
         if len(X) < q:
-            pending = [row for row in rows if row.status == "pending"]
-            X += self._choose(q - len(X), rows, self._X(pending + planned)).tolist()
-        with self._store.transaction(write=True) as table:
-            for row in planned:
-                table.remove(row)
-            return [table.add(x, source) for x in X]
+            X += self._adviser.choose(q - len(X), runs, X).tolist()
+        with self._store.transaction(write=True) as records:
+            for key in keys:
+                records.unplan(key)
+            return [records.add(x, source) for x in X]
 
-    def ask(self, q: int = 1) -> Tensor:
-        """The next `q x d` settings to run. They count as pending until told or cancelled."""
-        return self._X(self._issue(check_count("q", q, 1), "ask"))
+    def ask(self, q: int = 1) -> Any:
+        """The next q runs. They count as pending until told or cancelled.
 
-    def _take_match(self, x: Tensor, rows: list[Row]) -> Row | None:
-        if not rows:
-            return None
-        gap, nearest = ((self._X(rows) - x).abs() / self._region.width).amax(-1).min(0)
-        return rows.pop(int(nearest)) if gap <= _MATCH else None
-
-    def tell(self, X: ArrayLike, Y: ArrayLike | float) -> None:
-        """Store `q x d` settings with their q responses, whether or not they were asked for.
-
-        A response of NaN records a failed run. All rows are stored, or none.
+        Returns:
+            With a `Space`, a *sheet*: a DataFrame with each run's id under `run`, its inputs, and
+            empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
-        X, Y = as_settings("X", X, self.bounds), as_double("Y", Y).detach()
-        if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
-            raise ValueError(
-                f"Y has shape {tuple(Y.shape)}, but X has shape {tuple(X.shape)}. Pass one "
-                "response per row."
-            )
-        outside = ((X - X.clamp(*self.bounds)).abs() > _MATCH * self._region.width).any(-1)
-        if outside.any():
-            warnings.warn(
-                f"X is outside the campaign's bounds in {name_indices(outside)}. It is stored and "
-                "fitted all the same; check its units.",
-                stacklevel=2,
-            )
-        with self._store.transaction(write=True) as table:
-            asked = [row for row in table.rows("pending") if row.source == "ask"]
-            for x, y in zip(X, Y.flatten()):
-                table.finish(
-                    self._take_match(x, asked) or table.add(x.tolist(), "tell"), as_outcome(y)
+        runs = self._issue(check_count("q", q, 1), "ask")
+        return self._handed_out(self._adviser.study, runs)
+
+    def tell(self, X: Any, Y: ArrayLike | float | None = None) -> None:
+        """Store results, whether or not they were asked for. All rows are stored, or none.
+
+        `tell(sheet)` matches rows by their id, and stores the setting that the row gives. A run
+        stays pending while an output is empty, and fails if its row has text under `error`. A
+        result that is told again changes nothing, and a different one is refused. Other columns
+        are kept.
+
+        `tell(X, Y)` takes `q x d` settings with their q responses, or with a column for each
+        output. Every row is a further run, and NaN records a failed one.
+        """
+        with self._open(write=True) as (study, records):
+            if Y is not None and not has_ids(study, X):
+                tell_outcomes(study, records, *read_pair(study, X, Y))
+            elif (sheet := as_sheet(study, X, Y)) is not None:
+                tell_sheet(study, records, read_sheet(study, sheet, records.run))
+            else:
+                raise TypeError(
+                    f"X is a {type(X).__name__}, and Y is missing. Pass the responses as Y, or a "
+                    f"DataFrame that has the columns {list(study.outputs)}."
                 )
 
-    def cancel(self, X: ArrayLike) -> None:
-        """Withdraw `q x d` pending settings that will not be run."""
-        with self._store.transaction(write=True) as table:
-            pending = sorted(table.rows("pending"), key=lambda row: row.source != "ask")
-            for x in as_settings("X", X, self.bounds):
-                row = self._take_match(x, pending)
-                if row is None:
-                    raise ValueError(f"{x.tolist()} is not pending. Pass rows of pending().")
-                table.remove(row)
+    def cancel(self, X: Any) -> None:
+        """Withdraw pending runs that will not be made, given as rows of `ask` or of `pending`.
+
+        With a `Space`, their ids serve too.
+        """
+        with self._open(write=True) as (study, records):
+            if has_ids(study, X) or (study.reader.space and editing.are_ids(X)):
+                runs = editing.runs_by_id(study, records, X)
+            else:
+                runs = editing.pending_at(study, records, study.reader.settings("X", X).tolist())
+            for run in runs:
+                editing.cancel(records, run)
+
+    def correct(self, run: int, values: Mapping[str, Any] | float) -> None:
+        """Replace stored values of one run. `history` keeps the old ones, and models are refitted.
+
+        A run that failed or was discarded counts again if it then has all its outputs.
+
+        Args:
+            run: Its id.
+            values: Maps inputs, outputs or other columns to their right values. A number alone is
+                the objective's.
+        """
+        with self._open(write=True) as (study, records):
+            found = editing.runs_by_id(study, records, run)
+            if len(found) != 1:
+                raise ValueError(f"run has {len(found)} ids. Correct one run at a time.")
+            editing.correct(study, records, found[0], values)
+
+    def discard(self, run: int | Sequence[int], reason: str | None = None) -> None:
+        """Leave runs out of the fit and the budget, by id. They stay in the file, with `reason`."""
+        with self._open(write=True) as (study, records):
+            for each in editing.runs_by_id(study, records, run):
+                editing.discard(records, each, reason)
+
+    def change(
+        self,
+        criterion: str | None = None,
+        *,
+        bounds: Bounds | None = None,
+        objective: str | None = None,
+        outputs: Sequence[str] | None = None,
+        maximize: bool | None = None,
+        risk: float | None = None,
+        limits: Ranges | None = None,
+        threshold: float | None = None,
+        horizon: Horizon | None = None,
+        **model_options: Any,
+    ) -> None:
+        """Change the aim in mid-study, for every process that has the file open.
+
+        The arguments are those of `Campaign`, and None leaves one as it is. All results still
+        count, and pending runs stay pending. `bounds` is where runs are chosen from now on; it
+        keeps the steps and the constraints, and a `Space` may leave out inputs to keep their
+        first range.
+
+        Example:
+            >>> campaign.change("optimize", bounds=Space({"heat": Real(60, 80)}))
+        """
+        given = given_options(
+            None,
+            model_options,
+            criterion=criterion,
+            objective=objective,
+            outputs=outputs,
+            maximize=maximize,
+            risk=risk,
+            limits=limits,
+            threshold=threshold,
+            horizon=horizon,
+        )
+        with self._open(write=True) as (study, records):
+            editing.change(study, changed_options(study, bounds, given), records)
+
+    def _job(self, simulate: Simulator, run: Run) -> Job:
+        study, setting = self._adviser.study, run.x
+        seed = np.random.SeedSequence([study.options["seed"], run.id]).generate_state(1)
+        if study.reader.space is not None:
+            (setting,) = study.space.to_frame([run.x]).to_dict("records")
+        return Job(simulate, setting, str(study.region.bounds.device), study.outputs, int(seed[0]))
 
     def run(
         self,
@@ -229,57 +337,46 @@ class Campaign:
         """Make runs until the file holds `budget` results. After a crash, call it again.
 
         Args:
-            simulate: Takes a tensor of d values and returns a number. The global generators of
-                Python, NumPy and torch give every run its own stream. For any other generator,
-                give `simulate` a parameter named `seed`, which gets a number for each run.
+            simulate: With a `Space` it takes the inputs as keyword arguments, and else a tensor of
+                d values. It returns a number, or a dictionary of the outputs and anything else
+                worth keeping. The global generators of Python, NumPy and torch give every run its
+                own stream. For any other generator, give `simulate` a parameter named `seed`,
+                which gets a number for each run.
             budget: The number of results, with those already stored and without failures.
             executor: Any `concurrent.futures.Executor`. By default, runs are made in this process.
-            workers: How many runs to keep in flight. By default, the executor's size.
+            workers: How many runs to keep in flight. By default, the executor's size at the time.
             max_failures: After this many failures in a row, stop with the last error.
             progress: Whether to show a bar on a terminal.
         """
-        if not callable(simulate):
-            raise TypeError(f"simulate is {simulate!r}. Pass a function of one setting.")
-        if executor is None and workers not in (None, 1):
-            raise ValueError(
-                f"workers is {workers}, but there is no executor. Pass one, such as a "
-                "ProcessPoolExecutor."
-            )
-        workers = count_workers(executor) if workers is None else check_count("workers", workers, 1)
+        study, done = self._read("done")
+        check_simulator(simulate, study.reader.space.names if study.reader.space else None)
+        size = worker_counter(executor, workers)
         budget = check_count("budget", budget, 0)
         max_failures = check_count("max_failures", max_failures, 1)
+        issue, job = partial(self._issue, source="run"), partial(self._job, simulate)
+        start, hidden = min(len(done), budget), None if progress else True
 
-        def describe() -> str:
-            if self._model is None:
-                return "initial design"
-            sites = len(self._model.replicates.sites)
-            return f"{sites} sites, {self._goal.criterion} gain {self._last_gain:.3g}"
+        def show(count: int) -> None:
+            bar.set_postfix_str(self._adviser.describe(), refresh=False)
+            bar.update(count - bar.n)
 
-        issue, device = partial(self._issue, source="run"), str(self.bounds.device)
-        driver = Driver(self._store, issue, simulate, executor, device)
-        start, hidden = min(len(self._rows("done")), budget), None if progress else True
-        with (
-            self._store.driving(),
-            tqdm(total=budget, initial=start, unit="run", disable=hidden) as bar,
-        ):
-            driver.run(budget, workers, max_failures, bar, describe)
-        if executor is not None:
-            self._warn_of_shared_streams()
-
-    def _warn_of_shared_streams(self) -> None:
-        # Counts and rounded responses coincide by chance, so they are left out.
-        runs = [(*row.x, row.y) for row in self._rows("done") if row.y and round(row.y, 8) != row.y]
-        if len(set(runs)) < len(runs):
-            warnings.warn(
-                "Some replicates are identical. If the simulator is random, its workers share a "
-                "generator: give it a parameter named seed, and build the generator from that.",
-                RuntimeWarning,
-                stacklevel=3,
+        try:
+            with tqdm(total=budget, initial=start, unit="run", disable=hidden) as bar:
+                Driver(self._store, issue, job, executor).run(budget, size, max_failures, show)
+        except KeyboardInterrupt:
+            line = (
+                f"Stopped with {len(self._read('done')[1])} of {budget} results stored. To resume, "
+                f"call Campaign({str(self._store.path)!r}).run again with the same arguments."
             )
+            # The exception shows only once the executor has shut down, which can take a whole run.
+            print(line, file=sys.stderr)
+            raise KeyboardInterrupt(line) from None
+        if executor is not None:
+            warn_of_shared_streams(self._read("done")[1], study.objective)
 
     def __repr__(self) -> str:
-        with self._store.transaction() as table:
-            counts = ", ".join(
-                f"{table.count(status)} {status}" for status in ("done", "pending", "failed")
-            )
-        return f"Campaign({self._store.path.name!r}, {self._goal.criterion}: {counts})"
+        with self._open() as (study, records):
+            shown = ["done", "pending", "failed"] + ["discarded"] * bool(records.count("discarded"))
+            counts = {status: records.count(status) for status in shown}
+        listed = ", ".join(f"{count} {status}" for status, count in counts.items())
+        return f"Campaign({self._store.path.name!r}, {study.goal.criterion}: {listed})"

@@ -1,92 +1,17 @@
-"""A campaign's SQLite file. `docs/formats.md` describes the schema."""
+"""A campaign's SQLite file: its creation, its transactions and its lock."""
 
-import json
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-APPLICATION_ID = int.from_bytes(b"HGPc")
-VERSION = 1
+from botorch_hetgp.campaign import schema
+from botorch_hetgp.campaign.records import Records, Setting
 
 # Waiting long for another writer is better than losing a result.
 _WAIT_SECONDS = 600
-
-_SCHEMA = [
-    "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE runs (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        x TEXT NOT NULL,
-        status TEXT NOT NULL CHECK (status IN ('planned', 'pending', 'done', 'failed')),
-        source TEXT CHECK (source IN ('ask', 'run', 'tell')),
-        y REAL,
-        error TEXT,
-        arrival INTEGER UNIQUE
-    )""",
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {VERSION}",
-]
-
-Setting = list[float]
-
-
-class Row(NamedTuple):
-    """A line of the table `runs`."""
-
-    id: int
-    x: Setting
-    status: str
-    source: str | None
-    y: float | None
-    error: str | None
-
-
-class Outcome(NamedTuple):
-    """A response, or else the reason why there is none."""
-
-    y: float | None
-    error: str | None = None
-
-
-class Table:
-    """The runs, within one transaction."""
-
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._execute = connection.execute
-
-    def rows(self, *statuses: str) -> list[Row]:
-        """The runs with these statuses, in order of arrival and then of creation."""
-        marks = ", ".join("?" * len(statuses))
-        query = f"SELECT id, x, status, source, y, error FROM runs WHERE status IN ({marks})"
-        found = self._execute(f"{query} ORDER BY arrival, id", statuses)
-        return [Row(number, json.loads(x), *rest) for number, x, *rest in found]
-
-    def count(self, status: str) -> int:
-        """How many runs have this status."""
-        return self._execute("SELECT count(*) FROM runs WHERE status = ?", [status]).fetchone()[0]
-
-    def add(self, x: Setting, source: str | None) -> Row:
-        """A pending run, or without a source a planned one."""
-        status = "pending" if source else "planned"
-        cursor = self._execute(
-            "INSERT INTO runs (x, status, source) VALUES (?, ?, ?)", [json.dumps(x), status, source]
-        )
-        return Row(cursor.lastrowid or 0, x, status, source, None, None)
-
-    def remove(self, row: Row) -> None:
-        """Forget a run that has no result."""
-        self._execute("DELETE FROM runs WHERE id = ? AND arrival IS NULL", [row.id])
-
-    def finish(self, row: Row, outcome: Outcome) -> None:
-        """Store a pending run's outcome. A second outcome for the same run is dropped."""
-        self._execute(
-            "UPDATE runs SET status = ?, y = ?, error = ?, "
-            "arrival = (SELECT coalesce(max(arrival), 0) + 1 FROM runs) "
-            "WHERE id = ? AND status = 'pending'",
-            ["failed" if outcome.y is None else "done", *outcome, row.id],
-        )
 
 
 class Store:
@@ -95,12 +20,14 @@ class Store:
     Args:
         path: The file.
         create: Gives the options and the planned runs, if the file is missing or empty.
+        check: May refuse the file, before an old one is upgraded.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        create: Callable[[], tuple[dict[str, Any], Sequence[Setting]]],
+        create: Callable[[], tuple[dict[str, Any], list[Setting]]],
+        check: Callable[[Records], None],
     ) -> None:
         self.path = Path(path).resolve()
         if not self.path.parent.is_dir() or self.path.is_dir():
@@ -110,13 +37,25 @@ class Store:
         try:
             if not self.path.exists() or self._is_blank():
                 self._create(*create())
-            self.options = self._read_options()
+            with self.transaction() as records:
+                check(records)
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorcode not in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
                 raise
             raise ValueError(
                 f"{self.path} is not a campaign file, or is damaged ({error}). Pass another path."
             ) from error
+        # A file that is read-only, or that an older release is driving, can still be read.
+        with suppress(sqlite3.OperationalError, RuntimeError):
+            self.upgrade()
+
+    def upgrade(self) -> None:
+        """Bring the file to the present version, in one transaction."""
+        with self._connect(write=False) as connection:
+            outdated = self._is_outdated(connection)
+        if outdated:
+            with self.transaction(write=True):
+                pass
 
     @contextmanager
     def _connect(self, *, write: bool, mode: str = "rw") -> Iterator[sqlite3.Connection]:
@@ -134,39 +73,38 @@ class Store:
             connection.execute("SELECT count(*) FROM sqlite_master")
             return self.path.stat().st_size == 0
 
-    def _create(self, options: dict[str, Any], planned: Sequence[Setting]) -> None:
+    def _create(self, options: dict[str, Any], planned: list[Setting]) -> None:
         with self._connect(write=True, mode="rwc") as connection:
-            if connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                return  # Another process was first.
-            for statement in _SCHEMA:
-                connection.execute(statement)
-            connection.executemany(
-                "INSERT INTO settings VALUES (?, ?)",
-                [(k, json.dumps(v)) for k, v in options.items()],
-            )
-            for x in planned:
-                Table(connection).add(x, None)
+            # Another process may have been first.
+            if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                schema.create(connection, options, planned)
 
-    def _read_options(self) -> dict[str, Any]:
-        with self._connect(write=False) as connection:
-            if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-                raise ValueError(f"{self.path} is not a campaign file. Pass another path.")
-            (version,) = connection.execute("PRAGMA user_version").fetchone()
-            if version > VERSION:
-                raise ValueError(
-                    f"{self.path} has schema version {version}, which is newer than this release "
-                    f"reads ({VERSION}). Upgrade botorch-hetgp."
-                )
-            return {
-                name: json.loads(value)
-                for name, value in connection.execute("SELECT * FROM settings")
-            }
+    def _is_outdated(self, connection: sqlite3.Connection) -> bool:
+        if connection.execute("PRAGMA application_id").fetchone()[0] != schema.APPLICATION_ID:
+            raise ValueError(f"{self.path} is not a campaign file. Pass another path.")
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if version > schema.VERSION:
+            raise ValueError(
+                f"{self.path} has schema version {version}, which is newer than this release "
+                f"reads ({schema.VERSION}). Upgrade botorch-hetgp."
+            )
+        return version < schema.VERSION
 
     @contextmanager
-    def transaction(self, *, write: bool = False) -> Iterator[Table]:
-        """All of a block's changes are stored, or none."""
+    def transaction(self, *, write: bool = False) -> Iterator[Records]:
+        """All of a block's changes are stored, or none. An old file is upgraded first."""
         with self._connect(write=write) as connection:
-            yield Table(connection)
+            if not self._is_outdated(connection):
+                yield Records(connection)
+            elif write:
+                with self.driving():  # An older release could not store its runs in flight.
+                    schema.upgrade(connection)
+                yield Records(connection)
+            else:
+                with closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
+                    connection.backup(copy)
+                    schema.upgrade(copy)
+                    yield Records(copy)
 
     @contextmanager
     def driving(self) -> Iterator[None]:
@@ -185,8 +123,9 @@ class Store:
                     raise FileNotFoundError(path)
             except (sqlite3.OperationalError, FileNotFoundError) as error:
                 raise RuntimeError(
-                    f"Another driver is running {self.path}. Wait for it or stop it; meanwhile "
-                    "data(), model() and tell() are safe."
+                    f"Another driver is running {self.path}. Wait for it or stop it. Meanwhile it "
+                    "is safe to read the campaign, and to tell it unless that driver is of an "
+                    "older release."
                 ) from error
             try:
                 yield

@@ -7,15 +7,18 @@ import random
 import socket
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
-from botorch_hetgp.campaign.store import Outcome, Setting
+from botorch_hetgp.campaign.records import Outcome, Run, Setting, plain_cell, storable
+from botorch_hetgp.checks import check_count
 
 Simulator = Callable[..., Any]
 
@@ -28,22 +31,82 @@ def process_name() -> str:
     return f"{socket.gethostname()}:{os.getpid()}"
 
 
-def as_outcome(value: Any) -> Outcome:
-    """NaN and infinity are failures."""
-    y = float(value.item() if hasattr(value, "item") else value)
-    return Outcome(y) if math.isfinite(y) else Outcome(None, f"The response was {y}.")
+class Job(NamedTuple):
+    """One run, as a worker gets it.
+
+    Attributes:
+        simulate: Makes it.
+        setting: Its keyword arguments, or else the values of its tensor.
+        device: Of that tensor.
+        outputs: The names that `simulate` must return. A lone number is the first.
+        seed: For its random stream.
+    """
+
+    simulate: Simulator
+    setting: Setting | dict[str, Any]
+    device: str
+    outputs: tuple[str, ...]
+    seed: int
 
 
-def _simulate(simulate: Simulator, x: Setting, device: str, seed: int) -> Outcome:
+def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
+    """An output that is missing, NaN or infinite is a failure."""
+    named = isinstance(returned, Mapping | pd.Series)
+    given = {str(name): v for name, v in returned.items()} if named else {outputs[0]: returned}
+    told = {name: plain_cell(v) for name, v in given.items() if name not in outputs}
+    error = None
+    for name in outputs:
+        if name not in given:
+            error = (
+                f"The simulator returned {list(given) if named else 'one number'}, but the "
+                f"campaign needs {name!r}. Return a dictionary with the keys {list(outputs)}."
+            )
+        elif math.isfinite(value := float(plain_cell(given[name]))):
+            told[name] = value
+        else:
+            error = f"The {'response' if len(outputs) == 1 else f'output {name!r}'} was {value}."
+    return Outcome(told, error)
+
+
+def _parameters(simulate: Simulator) -> inspect.Signature | None:
     try:
-        takes_seed = "seed" in inspect.signature(simulate).parameters
+        return inspect.signature(simulate)
     except (TypeError, ValueError):
-        takes_seed = False
+        return None
+
+
+def _seed_argument(simulate: Simulator, seed: int) -> dict[str, int]:
+    signature = _parameters(simulate)
+    return {"seed": seed} if signature and "seed" in signature.parameters else {}
+
+
+def check_simulator(simulate: Simulator, names: Sequence[str] | None) -> None:
+    """Refuse one that cannot take these inputs by name, or without `names` one tensor."""
+    takes = "one setting, a tensor" if names is None else f"the keyword arguments {list(names)}"
+    if not callable(simulate):
+        raise TypeError(f"simulate is {simulate!r}. Pass a function of {takes}.")
+    # A decorator may supply or rename arguments, so the function that it wraps proves nothing.
+    if not hasattr(simulate, "__wrapped__") and (signature := _parameters(simulate)):
+        keywords = _seed_argument(simulate, 0) | dict.fromkeys(names or (), 0)
+        try:
+            signature.bind(*[0] * (names is None), **keywords)
+        except TypeError as error:
+            raise TypeError(
+                f"simulate{signature} cannot be called ({error}). Pass a function of {takes}."
+            ) from error
+
+
+def _simulate(job: Job, failures: tuple[type[BaseException], ...]) -> Outcome:
+    seed = _seed_argument(job.simulate, job.seed)
     try:
-        setting = torch.tensor(x, dtype=torch.float64, device=device)
-        return as_outcome(simulate(setting, seed=seed) if takes_seed else simulate(setting))
-    except Exception:
-        return Outcome(None, traceback.format_exc(limit=-5))
+        if isinstance(job.setting, dict):
+            returned = job.simulate(**seed | job.setting)
+        else:
+            x = torch.tensor(job.setting, dtype=torch.float64, device=job.device)
+            returned = job.simulate(x, **seed)
+        return as_outcome(returned, job.outputs)
+    except failures:
+        return Outcome({}, storable(traceback.format_exc(limit=-5)))
 
 
 def _seed_generators(seed: int) -> None:
@@ -52,9 +115,7 @@ def _seed_generators(seed: int) -> None:
     torch.manual_seed(seed)
 
 
-def run_in_worker(
-    simulate: Simulator, x: Setting, device: str, seed: int, driver: str, token: str
-) -> Outcome:
+def run_in_worker(job: Job, driver: str, token: str) -> Outcome:
     """Forked workers start with copies of one stream, so each reseeds at its first run.
 
     Threads share their process's stream and take turns on it, so they must not reseed it.
@@ -63,8 +124,8 @@ def run_in_worker(
         with _seeding:
             if (process_name(), token) not in _seeded:
                 _seeded.add((process_name(), token))
-                _seed_generators(seed)
-    return _simulate(simulate, x, device, seed)
+                _seed_generators(job.seed)
+    return _simulate(job, (Exception, SystemExit))
 
 
 @contextmanager
@@ -79,15 +140,15 @@ def _borrowed_generators(seed: int) -> Iterator[None]:
             np.random.set_state(states[1])
 
 
-def run_here(simulate: Simulator, x: Setting, device: str, seed: int) -> Future[Outcome]:
+def run_here(job: Job) -> Future[Outcome]:
     """A resumed script would replay its stream, so each run borrows and seeds the generators."""
     future: Future[Outcome] = Future()
-    with _borrowed_generators(seed):
-        future.set_result(_simulate(simulate, x, device, seed))
+    with _borrowed_generators(job.seed):
+        future.set_result(_simulate(job, (Exception,)))
     return future
 
 
-def count_workers(executor: Executor | None) -> int:
+def _count_workers(executor: Executor | None) -> int:
     """How many runs an executor can make at once."""
     if executor is None:
         return 1
@@ -98,3 +159,29 @@ def count_workers(executor: Executor | None) -> int:
     raise ValueError(
         f"A {type(executor).__name__} does not say how many workers it has. Pass workers."
     )
+
+
+def worker_counter(executor: Executor | None, workers: int | None) -> Callable[[], int]:
+    """A function that says how many runs to keep in flight."""
+    if executor is None and workers not in (None, 1):
+        raise ValueError(
+            f"workers is {workers}, but there is no executor. Pass one, such as a "
+            "ProcessPoolExecutor."
+        )
+    if workers is None:
+        return lambda: _count_workers(executor)
+    count = check_count("workers", workers, 1)
+    return lambda: count
+
+
+def warn_of_shared_streams(done: list[Run], output: str) -> None:
+    """Counts and rounded responses coincide by chance, so they are left out."""
+    results = [(*run.x, y) for run in done if isinstance(y := run.told.get(output), float)]
+    results = [result for result in results if round(result[-1], 8) != result[-1]]
+    if len(set(results)) < len(results):
+        warnings.warn(
+            "Some replicates are identical. If the simulator is random, its workers share a "
+            "generator: give it a parameter named seed, and build the generator from that.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -11,6 +11,8 @@ from botorch_hetgp.acquisition.contour_region import ContourIMSPE
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.knowledge import LogKG
+from botorch_hetgp.acquisition.limits import Limits
+from botorch_hetgp.acquisition.utility import as_risk
 from botorch_hetgp.checks import as_choice, as_number, check_count
 from botorch_hetgp.optim.batch import choose_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
@@ -19,7 +21,7 @@ from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.space.alignment import Bounds
 
-OPTIMIZING, _CONTOURS = ("optimize", "ei"), ("contour", "csur")
+OPTIMIZING, CONTOURS = ("optimize", "ei"), ("contour", "csur")
 
 _HORIZONS = {"target": TargetHorizon, "adapt": AdaptHorizon}
 
@@ -44,23 +46,27 @@ class Goal:
     criterion: str
     threshold: float | None
     horizon: int | dict[str, Any]
+    risk: float = 0.0
 
     def __post_init__(self) -> None:
-        criterion = as_choice("criterion", self.criterion, [*OPTIMIZING, *_CONTOURS, "imspe"])
+        criterion = as_choice("criterion", self.criterion, [*OPTIMIZING, *CONTOURS, "imspe"])
         object.__setattr__(self, "criterion", criterion)
-        if (criterion in _CONTOURS) != (self.threshold is not None):
+        if (criterion in CONTOURS) != (self.threshold is not None):
             raise ValueError(
                 f"criterion is {criterion!r} and threshold is {self.threshold}. "
                 "Pass a threshold with 'contour' or 'csur', and only then."
             )
         if self.threshold is not None:
             object.__setattr__(self, "threshold", as_number("threshold", self.threshold))
+        object.__setattr__(self, "risk", as_risk(self.risk))
 
-    def build(self, model: Model, bounds: Bounds, maximize: bool, seed: int) -> Criterion:
-        """The criterion for a model."""
+    def build(
+        self, model: Model, bounds: Bounds, maximize: bool, limits: Limits, seed: int
+    ) -> Criterion:
+        """The criterion for a model. Only `"optimize"` reads `risk` and `limits`."""
         match self.criterion, self.threshold:
             case "optimize", _:
-                return LogKG(model, bounds, maximize, seed=seed)
+                return LogKG(model, bounds, maximize, self.risk, limits, seed=seed)
             case "ei", _:
                 return PlugInLogEI(model, maximize)
             case "contour", float(threshold):

@@ -1,6 +1,6 @@
 """Find the columns of a user's table by name, and label the tables of results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,13 +75,16 @@ def find_columns(table: str, labels: Sequence[Any], names: Sequence[str]) -> lis
     return claimed
 
 
+def free_name(name: str, taken: Container[str]) -> str:
+    """`name`, with underscores after it until it is not `taken`."""
+    return free_name(f"{name}_", taken) if name in taken else name
+
+
 def side_by_side(left: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
     """`left` with more columns. A result whose name is taken gets an underscore after it."""
     joined = left.copy()
     for name, values in results.items():
-        while name in joined:
-            name += "_"
-        joined[name] = values
+        joined[free_name(name, joined)] = values
     return joined
 
 

@@ -1,0 +1,122 @@
+"""Changes to what a campaign already holds. The file keeps whatever they replace."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from botorch_hetgp import cells
+from botorch_hetgp.campaign.outputs import check_scale, read_output
+from botorch_hetgp.campaign.records import OPEN, Records, Run, Setting, plain_cell, storable
+from botorch_hetgp.campaign.sheets import as_sheet, read_ids
+from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.campaign.telling import as_used, warn_if_outside
+
+
+def are_ids(given: Any) -> bool:
+    """Whether it is a whole number, or a flat list or a column of them."""
+    if isinstance(given, Tensor | pd.DataFrame | Mapping):
+        return False
+    return np.ndim(given) <= 1 and np.asarray(given).dtype.kind in "iu"
+
+
+def runs_by_id(study: Study, records: Records, given: Any) -> list[Run]:
+    """From one id, several, or the rows of a sheet."""
+    sheet = as_sheet(study, given) if isinstance(given, pd.DataFrame | Mapping) else None
+    if sheet is not None:
+        numbers = read_ids(study, sheet)
+    else:
+        numbers = np.ravel(given.tolist() if hasattr(given, "tolist") else given).tolist()
+    if not all(type(n) in (int, float) and float(n).is_integer() for n in numbers):
+        raise TypeError(f"{numbers} are not ids. Pass whole numbers from the run column.")
+    return [records.run(int(number or 0)) for number in dict.fromkeys(numbers)]
+
+
+def pending_at(study: Study, records: Records, settings: list[Setting]) -> list[Run]:
+    """A pending run for each setting."""
+    pending, runs = sorted(records.runs("pending"), key=lambda run: run.source != "ask"), []
+    for x in settings:
+        if not len(found := study.same(x, [run.x for run in pending])):
+            raise ValueError(f"{x} is not pending. Pass rows of pending().")
+        runs.append(pending.pop(found[0]))
+    return runs
+
+
+def cancel(records: Records, run: Run) -> None:
+    """Withdraw a run that has no outcome."""
+    if run.status not in OPEN:
+        raise ValueError(
+            f"Run {run.id} is {run.status}, and not pending. To leave it out, call "
+            f"discard({run.id})."
+        )
+    records.update(run, run._replace(status="cancelled"))
+
+
+def discard(records: Records, run: Run, reason: str | None) -> None:
+    """Leave an outcome out from now on."""
+    if run.status in OPEN:
+        raise ValueError(
+            f"Run {run.id} is {run.status}, so it has no result to discard. To withdraw a run, "
+            "call cancel."
+        )
+    error = run.error if reason is None else storable(str(reason))
+    records.update(run, run._replace(status="discarded", error=error))
+
+
+def correct(study: Study, records: Records, run: Run, values: Any) -> None:
+    """`values` maps columns to their right values, or is the right value of the objective."""
+    if run.status in OPEN and not run.told.keys() & set(study.outputs):
+        raise ValueError(f"Run {run.id} has no result to correct. Pass its result to tell.")
+    values = dict(values) if isinstance(values, Mapping | pd.Series) else {study.objective: values}
+    extras = (name for each in records.runs() for name in each.told)
+    known = list(dict.fromkeys([*study.space.names, *study.outputs, *extras]))
+    x, told, table = list(run.x), dict(run.told), "The correction"
+    for label, value in values.items():
+        if len(found := cells.matches(label, known)) != 1:
+            raise ValueError(
+                f"{table} names {label!r}, which is not one of the columns {known}. The nearest is "
+                f"{cells.nearest(label, known)!r}."
+            )
+        name = known[found[0]]
+        column = pd.Series(
+            [plain_cell(value) if hasattr(value, "shape") else value], [run.id], name=name
+        )
+        if name in study.space.inputs:
+            x[found[0]] = float(study.space.inputs[name].read(table, column)[0])
+        elif name in study.outputs:
+            number, hint = (
+                cells.read_numbers(table, column),
+                f" To do that, call discard({run.id}).",
+            )
+            told[name] = float(cells.check_filled(table, column, number, hint)[0])
+        else:
+            told[name] = plain_cell(value)
+    if x != run.x:
+        warn_if_outside(study, [x], [run.id])
+        x = as_used(study, x, x, [each.x for each in records.runs("done") if each.id != run.id])
+    new = run._replace(x=x, told=told)
+    if told.keys() >= set(study.outputs):
+        new = new._replace(status="done", error=None, crashes=0)
+    for output in study.outputs:
+        check_scale(study, output, [new])
+    records.update(run, new)
+
+
+def change(old: Study, new: Study, records: Records) -> None:
+    """Store new options, if the runs bear them out."""
+    done = records.runs("done")
+    known = sorted({name for run in done for name in run.told})
+    for output in new.outputs:
+        if done and output not in (*known, *old.outputs, *new.options["outputs"]):
+            raise ValueError(
+                f"No run has a value of {output!r}; they have {known}. Correct the name, or also "
+                "list it in outputs if it is measured from now on."
+            )
+        read_output(new, output, done)
+        check_scale(new, output, done)
+    records.change_options(new.options)
+    for run in records.runs("pending"):
+        if run.told.keys() >= set(new.outputs):
+            records.update(run, run._replace(status="done"))

@@ -1,0 +1,44 @@
+"""A campaign's runs as tables."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from botorch_hetgp.campaign.records import Run
+from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.space.tables import free_name, side_by_side
+
+
+def own_columns(study: Study) -> dict[str, str]:
+    """The names of the columns that the campaign adds. They yield to its inputs and outputs."""
+    taken = [name.strip().casefold() for name in (*study.space.names, *study.outputs)]
+    roles = ("run", "status", "issued", "finished", "error")
+    return {role: free_name(role, taken) for role in roles}
+
+
+def as_times(times: Sequence[str | None]) -> Any:
+    """In UTC."""
+    return pd.to_datetime(times, utc=True, format="ISO8601")
+
+
+def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
+    """The id, the inputs and the outputs, which are NaN until they are told."""
+    sheet = study.space.to_frame(study.settings(runs))
+    sheet.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    for name in study.outputs:
+        values = pd.Series([run.told.get(name, math.nan) for run in runs], dtype=object)
+        sheet[name] = pd.to_numeric(values, errors="coerce").astype(float)
+    return sheet
+
+
+def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
+    """`sheet_of`, and then all else that is known of each run."""
+    own, frame = own_columns(study), sheet_of(study, runs)
+    frame[own["status"]] = [run.status for run in runs]
+    frame[own["issued"]] = as_times([run.issued for run in runs])
+    frame[own["finished"]] = as_times([run.finished for run in runs])
+    frame[own["error"]] = [run.error for run in runs]
+    extras = dict.fromkeys(name for run in runs for name in run.told if name not in study.outputs)
+    return side_by_side(frame, {name: [run.told.get(name) for run in runs] for name in extras})

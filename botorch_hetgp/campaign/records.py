@@ -1,0 +1,157 @@
+"""What a campaign's file holds, as seen within one transaction."""
+
+import json
+import math
+import sqlite3
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from botorch_hetgp.campaign.schema import write_options
+
+Setting = list[float]
+
+#: A run's outputs and any further columns, by name, as plain values.
+Told = dict[str, Any]
+
+STATUSES = ("pending", "done", "failed", "cancelled", "discarded")
+
+#: A run with one of these statuses has no outcome yet.
+OPEN = ("pending", "cancelled")
+
+
+class Run(NamedTuple):
+    """A line of the table `runs`."""
+
+    id: int
+    x: Setting
+    status: str
+    source: str
+    told: Told
+    error: str | None
+    issued: str | None
+    finished: str | None
+    crashes: int
+
+
+class Outcome(NamedTuple):
+    """What a run gave, and the reason if it failed."""
+
+    told: Told
+    error: str | None = None
+
+
+def storable(text: str) -> str:
+    """`text` without what UTF-8 cannot hold, such as the undecodable bytes of a file's name."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def plain_cell(cell: Any) -> Any:
+    """A value as JSON can hold it: a finite number, a truth value, or else text."""
+    if getattr(cell, "shape", None) is not None and math.prod(cell.shape) == 1:
+        cell = cell.item()
+    if isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell)):
+        return cell
+    return storable(str(cell.tolist() if hasattr(cell, "tolist") else cell))
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+class Records:
+    """The options, the runs and what they once were."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection, self._execute = connection, connection.execute
+
+    def options(self) -> dict[str, Any]:
+        """As they stand."""
+        return {name: json.loads(value) for name, value in self._execute("SELECT * FROM settings")}
+
+    def change_options(self, options: dict[str, Any]) -> None:
+        """Store `options`, and keep the values that they replace."""
+        old = {name: value for name, value in self.options().items() if options[name] != value}
+        if old:
+            self._remember(None, old)
+            write_options(self._connection, options)
+
+    def earlier_options(self) -> list[dict[str, Any]]:
+        """For each change, the values that it replaced."""
+        found = self._execute("SELECT old FROM history WHERE run IS NULL")
+        return [json.loads(old) for (old,) in found]
+
+    def planned(self) -> dict[int, Setting]:
+        """What is left of the initial design, in order."""
+        return {key: json.loads(x) for key, x in self._execute("SELECT * FROM planned ORDER BY id")}
+
+    def unplan(self, key: int) -> None:
+        """Take a setting off that list."""
+        self._execute("DELETE FROM planned WHERE id = ?", [key])
+
+    def _select(self, condition: str, values: Any) -> list[Run]:
+        query = f"SELECT {', '.join(Run._fields)} FROM runs WHERE {condition} ORDER BY arrival, id"
+        return [
+            Run(number, json.loads(x), status, source, json.loads(told), *rest)
+            for number, x, status, source, told, *rest in self._execute(query, values)
+        ]
+
+    def runs(self, *statuses: str) -> list[Run]:
+        """Those with these statuses, or all, in order of arrival and then of creation."""
+        statuses = statuses or STATUSES
+        return self._select(f"status IN ({', '.join('?' * len(statuses))})", statuses)
+
+    def run(self, number: int) -> Run:
+        """The run with this id."""
+        if not (found := self._select("id = ?", [min(number, 2**62)])):
+            raise ValueError(
+                f"The campaign has no run {number}. Take the id from the run column of ask() or "
+                "to_frame(), and leave it empty for a run that was not asked for."
+            )
+        return found[0]
+
+    def count(self, status: str) -> int:
+        """How many runs have this status."""
+        return self._execute("SELECT count(*) FROM runs WHERE status = ?", [status]).fetchone()[0]
+
+    def add(self, x: Setting, source: str) -> Run:
+        """A new pending run."""
+        issued = None if source == "tell" else _now()
+        cursor = self._execute(
+            "INSERT INTO runs (x, status, source, issued) VALUES (?, 'pending', ?, ?)",
+            [json.dumps(x), source, issued],
+        )
+        return Run(cursor.lastrowid or 0, x, "pending", source, {}, None, issued, None, 0)
+
+    def _remember(self, number: int | None, old: dict[str, Any]) -> None:
+        values = [_now(), number, json.dumps(old)]
+        self._execute("INSERT INTO history (time, run, old) VALUES (?, ?, ?)", values)
+
+    def update(self, old: Run, new: Run) -> None:
+        """Store a run anew. If that overwrites anything, the old version is kept."""
+        if new == old:
+            return
+        concluded = old.status not in OPEN and (new.status, new.error) != (old.status, old.error)
+        if concluded or new.x != old.x or new.told | old.told != new.told:
+            self._remember(old.id, old._asdict())
+        self._execute(
+            "UPDATE runs SET x = ?, status = ?, told = ?, error = ?, crashes = ? WHERE id = ?",
+            [json.dumps(new.x), new.status, json.dumps(new.told), new.error, new.crashes, old.id],
+        )
+        if old.status in OPEN and new.status not in OPEN:
+            self._execute(
+                "UPDATE runs SET finished = ?, "
+                "arrival = (SELECT coalesce(max(arrival), 0) + 1 FROM runs) WHERE id = ?",
+                [_now(), old.id],
+            )
+
+    def earlier_runs(self) -> list[tuple[str, Run]]:
+        """The versions of runs that were overwritten, each with the time at which it was."""
+        found = self._execute("SELECT time, old FROM history WHERE run IS NOT NULL ORDER BY id")
+        return [(time, Run(**json.loads(old))) for time, old in found]
+
+    def finish(self, number: int, outcome: Outcome) -> None:
+        """Store a run's outcome. A second outcome for the same run is dropped."""
+        run, status = self.run(number), "done" if outcome.error is None else "failed"
+        if run.status in OPEN:
+            told = run.told | outcome.told
+            self.update(run, run._replace(status=status, told=told, error=outcome.error, crashes=0))

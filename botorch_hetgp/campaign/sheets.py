@@ -1,0 +1,185 @@
+"""Read the table of results that a user tells a campaign."""
+
+import difflib
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from botorch_hetgp import cells
+from botorch_hetgp.campaign.frames import own_columns
+from botorch_hetgp.campaign.records import Outcome, Run, Setting, Told, plain_cell
+from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.campaign.workers import as_outcome
+from botorch_hetgp.checks import as_double
+from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.tables import as_table, column_places, find_columns
+
+_SHEET = "The sheet"
+
+# `read_csv` gives this name to the index that `to_csv` wrote.
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
+
+# A column this much like a missing name is taken for a misspelling of it, as "yeild" is of "yield".
+_ALIKE = 0.75
+
+
+class Report(NamedTuple):
+    """One row of a sheet. `told` leaves out its empty cells, and `run` is None without an id."""
+
+    label: Any
+    run: Run | None
+    x: Setting
+    told: Told
+    error: str | None
+
+
+def _resembles(label: str, name: str) -> bool:
+    label, name = cells.folded(label), cells.folded(name)
+    with_unit = re.match(rf"{re.escape(name)}\s*[(\[]", label)
+    return bool(with_unit) or difflib.SequenceMatcher(None, label, name).ratio() >= _ALIKE
+
+
+def _read_responses(study: Study, Y: Any, q: int) -> np.ndarray:
+    """`q x outputs`. Several outputs may come as a table."""
+    count = len(study.outputs)
+    if (count > 1 or isinstance(Y, Mapping)) and (
+        table := as_table("Y", Y, study.outputs)
+    ) is not None:
+        Y = table.iloc[:, find_columns("Y", list(table), study.outputs)]
+    values = as_double("Y", Y).detach().cpu().numpy()
+    if values.size != q * count or values.shape not in ((), (q * count,), (q, count)):
+        wanted = "one response" if count == 1 else f"the outputs {list(study.outputs)}"
+        raise ValueError(f"Y has shape {values.shape}, but X has {q} rows. Pass {wanted} per row.")
+    return values.reshape(q, count)
+
+
+def read_pair(study: Study, X: Any, Y: Any) -> tuple[list[Setting], list[Outcome]]:
+    """Settings and their responses, as two arguments."""
+    X = study.reader.settings("X", X)
+    study.space.check_whole("X", X)
+    rows = _read_responses(study, Y, len(X)).tolist()
+    return X.tolist(), [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in rows]
+
+
+def has_ids(study: Study, given: Any) -> bool:
+    """Whether it is a table with a `run` column.
+
+    With plain bounds, a table of d columns is read by position whatever they are called.
+    """
+    name = own_columns(study)["run"]
+    table = as_table(_SHEET, given, [name, *study.space.names])
+    if table is None or (study.reader.space is None and table.shape[1] == len(study.space)):
+        return False
+    return bool(cells.matches(name, [*table, table.index.name]))
+
+
+def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
+    """`given` without blank rows, and with the campaign's spelling of the columns that it knows.
+
+    `Y` fills in its outputs. None if `given` is no table.
+    """
+    own = own_columns(study)
+    known = [own["run"], *study.space.names, *study.outputs]
+    if (table := as_table(_SHEET, given, known)) is None:
+        return None
+    if cells.matches(table.index.name, known[:1]) and not cells.matches(known[0], table.columns):
+        table = table.reset_index()
+    labels = [str(label) for label in table.columns]
+    names = [name for name, found in zip(known, column_places(labels, known)) if found]
+    for name, place in zip(names, find_columns(_SHEET, labels, names)):
+        labels[place] = name
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"{_SHEET} repeats the column {repeated[0]!r}. Keep only one of them.")
+    # A table from `to_frame` has all the campaign's own columns, which tell it nothing.
+    derived = [own[role] for role in ("status", "issued", "finished")]
+    skipped = derived if set(derived) <= set(labels) else []
+    kept = [label for label in labels if label not in skipped and not _SAVED_INDEX.fullmatch(label)]
+    table = table.set_axis(labels, axis=1)[kept]
+    if Y is not None:
+        table = table.assign(**dict(zip(study.outputs, _read_responses(study, Y, len(table)).T)))
+    return table[~np.all([np.ones(len(table), bool), *(cells.is_empty(table[k]) for k in kept)], 0)]
+
+
+def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
+    """The id in each row, if any."""
+    if (name := own_columns(study)["run"]) not in sheet:
+        return [None] * len(sheet)
+    values = cells.read_numbers(_SHEET, sheet[name])
+    if (faulty := ~np.isnan(values) & (np.isinf(values) | (values != values.round()))).any():
+        remedy = "Restore the id that ask() gave."
+        cells.refuse(_SHEET, sheet[name], faulty, f"the id {values[faulty][0]}", remedy)
+    return [None if math.isnan(value) else int(value) for value in values]
+
+
+def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idle: Any) -> Any:
+    """`m x d`. A run keeps its value where the column is absent, or is empty in an `idle` row."""
+    X = np.array([run.x if run else [math.nan] * len(study.space) for run in runs])
+    X = X.reshape(-1, len(study.space))
+    if None in runs:
+        find_columns(_SHEET, list(sheet), study.space.names)
+    for k, (name, each) in enumerate(study.space.inputs.items()):
+        if name in sheet:
+            lost = isinstance(each, Choice) and np.isin(
+                X[:, k], [j for j, level in enumerate(each.levels) if level in cells.READ_AS_EMPTY]
+            )
+            given = ~(cells.is_empty(sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
+            if given.any():
+                X[given, k] = each.read(_SHEET, sheet[name][given])
+    return X
+
+
+def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
+    """The outputs and further columns of each row."""
+    told: list[Told] = [{} for _ in range(len(sheet))]
+    for name in sheet.columns.drop(
+        [own_columns(study)["run"], *study.space.names], errors="ignore"
+    ):
+        column = values = sheet[name]
+        if name in study.outputs:
+            values = cells.read_numbers(_SHEET, column)
+            if np.isinf(values).any():
+                remedy = "To record a failure, leave it empty and give the reason under 'error'."
+                cells.refuse(_SHEET, column, np.isinf(values), "infinity", remedy)
+        for row, cell, empty in zip(told, values.tolist(), cells.is_empty(column)):
+            if not empty:
+                row[name] = plain_cell(cell)
+    return told
+
+
+def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
+    """A column may be left out, unless it seems to be there under another name."""
+    known = [*study.space.names, *study.outputs]
+    own = own_columns(study)
+    others = [label for label in sheet if label not in (*known, own["run"], own["error"])]
+    missing = [name for name in known if name not in sheet]
+    if misspelled := [name for name in missing if any(_resembles(o, name) for o in others)]:
+        find_columns(_SHEET, others, misspelled)
+    if not any(name in sheet for name in (*study.outputs, own["error"])):
+        find_columns(_SHEET, others, study.outputs)
+    filled = {name: cell for row in told for name, cell in row.items()}
+    numeric = [name for name in others if isinstance(filled.get(name), float)]
+    if numeric and not filled.keys() & set(study.outputs):
+        warnings.warn(
+            f"{_SHEET} has numbers under {numeric[0]!r} but none under {list(study.outputs)}, so "
+            "its runs stay pending. Fill in the campaign's outputs.",
+            stacklevel=4,
+        )
+
+
+def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Report]:
+    """Text under `error`, in a row that lacks an output, reports a failure."""
+    told, column = read_told(study, sheet), own_columns(study)["error"]
+    _check_columns(study, sheet, told)
+    errors = [
+        None if row.keys() >= set(study.outputs) or column not in row else str(row.pop(column))
+        for row in told
+    ]
+    runs = [None if number is None else look_up(number) for number in read_ids(study, sheet)]
+    idle = np.array([not row.keys() & set(study.outputs) for row in told], bool)
+    X = read_settings(study, sheet, runs, idle).tolist()
+    return [Report(*row) for row in zip(sheet.index, runs, X, told, errors)]
