@@ -12,7 +12,7 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.exceptions.core import UnsupportedError
 
-from botorch_hetgp import Choice, HetGP, TargetHorizon
+from botorch_hetgp import Choice, HetGP, TargetHorizon, recommend
 from botorch_hetgp.ax import generation_strategy
 from tests.oracles import DATA, close
 
@@ -137,6 +137,53 @@ def test_several_trials_are_one_batch_and_pending_replicates_all_count():
     for p in list(batch.values()) * 3:
         client.attach_trial(p)
     assert gain() < before - 0.5
+
+
+def costly(index, p):
+    """The mean is best at x = 7, but the noise rises from 5 on. The cost is x."""
+    sd = 0.1 + 6 * max(p["x"] - 5, 0)
+    y, cost = torch.randn(2).tolist()
+    return {"y": -((p["x"] - 7) ** 2) + sd * y / 3, "cost": p["x"] + 0.05 * cost}
+
+
+@pytest.mark.filterwarnings("ignore:.*(Fisher|ranks|constant)")
+@pytest.mark.parametrize(
+    ("risk", "constraints", "limit", "low", "high"),
+    [
+        (0.0, ["cost <= 4"], (None, 4), 3.4, 4.0),
+        (0.0, ["cost >= 1", "cost <= 2"], (1, 2), 1.5, 2.0),
+        (4.0, None, None, 4.0, 5.6),
+    ],
+)
+def test_optimize_honours_limits_and_risk_and_ax_agrees(
+    risk, constraints, limit, low, high, tmp_path
+):
+    client = study("optimize", (X, RATE), "y", None, constraints, risk=risk, initial_sites=8)
+    settings = advance(client, 16, 6, 6, 6, report=costly)
+    best = client.get_best_parameterization()[0]
+    assert low < best["x"] < high and best in settings
+    adapter = client._generation_strategy.adapter
+    models = dict(zip(adapter.outcomes, getattr(surrogate(client), "models", [surrogate(client)])))
+    limits = [(models["cost"], *limit)] if limit else []
+    assert len(models["y"].train_targets) == 34
+    close(recommend(models["y"], risk=risk, limits=limits).X[0, 0], best["x"])
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    loaded = Client.load_from_json_file(str(tmp_path / "client.json"))
+    assert low < loaded.get_best_parameterization()[0]["x"] < high
+
+
+def test_ax_says_when_no_arm_is_likely_to_be_feasible():
+    client = study("optimize", outcome_constraints=["cost <= -1"])
+    advance(client, 10, 2, report=lambda _, p: {"y": response(p), "cost": p["x"]})
+    with pytest.warns(UserWarning, match="No setting is likely"):
+        assert client.get_best_parameterization()[0]["x"] < 1
+
+
+def test_a_risk_or_a_summed_constraint_that_would_be_ignored_is_refused():
+    with pytest.raises(ValueError, match="would ignore risk"):
+        generation_strategy("ei", risk=1.0)
+    with pytest.raises(UnsupportedError, match="metric of its own"):
+        study("optimize", outcome_constraints=["cost + time <= 2"]).get_next_trials(1)
 
 
 def test_failed_trials_are_left_out():

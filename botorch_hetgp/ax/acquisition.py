@@ -12,6 +12,7 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
+from botorch_hetgp.ax.outcomes import read_outcomes
 from botorch_hetgp.checks import as_seed
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.search import Search
@@ -44,11 +45,10 @@ class HetGPAcquisition(Acquisition):
 
     def _instantiate_acquisition(self) -> None:
         self._goal = Goal(**self.options["goal"])
-        weights = self._config.objective_weights.flatten()
-        self._outcome = int(weights.abs().argmax())
-        self._bounds = weights.new_tensor(self.search_space_digest.bounds).mT
+        self._outcome, model, maximize, limits = read_outcomes(self.surrogate.model, self._config)
+        self._bounds = self._config.objective_weights.new_tensor(self.search_space_digest.bounds).mT
         self.acqf = self._criterion = self._goal.build(
-            self._model, self._bounds, bool(weights.sum() > 0), [], as_seed(None, weights)
+            model, self._bounds, maximize, limits, as_seed(None, self._bounds)
         )
         self.models_used = [self.surrogate.model_name_by_metric]
         self.acq_function_sequence = None

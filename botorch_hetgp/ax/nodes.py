@@ -1,47 +1,48 @@
 """The two phases of a study: a replicated initial design, then the model's proposals."""
 
-import math
 from typing import Any
 
+from ax.adapter.base import Adapter
 from ax.core.arm import Arm
+from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
-from ax.core.parameter import RangeParameter
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from botorch_hetgp.space.grid import ROUNDING
+from botorch_hetgp.ax.arms import snap
+
+
+def _criterion(strategy: GenerationStrategy) -> str | None:
+    """The name of this package's criterion, if the strategy has one."""
+    options = strategy._nodes[-1].generator_specs[0].generator_kwargs
+    return (
+        options["acquisition_options"]["goal"]["criterion"]
+        if "acquisition_class" in options
+        else None
+    )
 
 
 class BatchingStrategy(GenerationStrategy):
     """Ax asks a node for one trial at a time. This tells the node how many will be asked for."""
 
     trials_wanted = 1
+    _fitted_to: Data | None = None
+
+    @property
+    def adapter(self) -> Adapter | None:
+        """When optimising, it follows new data, or Ax's best point would ignore the last batch."""
+        if self._experiment is not None and _criterion(self) == "optimize":
+            data = self._experiment.lookup_data()
+            if self._fitted_to is None or not data.full_df.equals(self._fitted_to.full_df):
+                self._fitted_to = data
+                self.fit(self._experiment)
+        return super().adapter
 
     def gen(self, *args: Any, num_trials: int = 1, **kwargs: Any) -> list[list[GeneratorRun]]:
         self.trials_wanted = num_trials
         return super().gen(*args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
-
-
-def _snap(arm: Arm, experiment: Experiment) -> Arm:
-    """The existing arm that differs from `arm` only by the rounding of Ax's transforms, if any."""
-
-    def same(name: str, value: Any, other: Any) -> bool:
-        parameter = experiment.search_space.parameters.get(name)
-        if not isinstance(parameter, RangeParameter) or other is None:
-            return value == other
-        width = 0 if parameter.log_scale else parameter.upper - parameter.lower
-        return math.isclose(
-            value, other, rel_tol=ROUNDING * parameter.log_scale, abs_tol=ROUNDING * width
-        )
-
-    for known in experiment.arms_by_signature.values():
-        if all(
-            same(name, value, known.parameters.get(name)) for name, value in arm.parameters.items()
-        ):
-            return known
-    return arm
 
 
 def _with_arms(run: GeneratorRun, arms: list[Arm], weights: list[float]) -> GeneratorRun:
@@ -84,25 +85,25 @@ class HetGPNode(GenerationNode):
             self._check_objective(experiment)
         return super().gen(experiment=experiment, skip_fit=skip_fit, **kwargs)
 
-    @property
-    def _has_own_criterion(self) -> bool:
-        return (
-            "acquisition_class"
-            in self.generation_strategy._nodes[-1].generator_specs[0].generator_kwargs
-        )
-
     def _check_objective(self, experiment: Experiment) -> None:
-        config = experiment.optimization_config
-        if config is None or not self._has_own_criterion:
+        config, criterion = experiment.optimization_config, _criterion(self.generation_strategy)
+        if config is None or criterion is None:
             return
-        if config.outcome_constraints or len(config.objective.metric_names) > 1:
-            found = (
-                "outcome constraints" if config.outcome_constraints else "several objective metrics"
-            )
+        remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
+        if len(config.objective.metric_names) > 1:
             raise UnsupportedError(
-                f"The experiment has {found}, but the criteria of botorch_hetgp look at "
-                "one metric alone. Pass criterion=None to use Ax's own acquisition functions on "
-                "HetGP."
+                "The experiment has several objective metrics, but the criteria of botorch_hetgp "
+                f"have one. Pass {remedy}"
+            )
+        if config.outcome_constraints and criterion != "optimize":
+            raise UnsupportedError(
+                f"The experiment has outcome constraints, which {criterion!r} would ignore. Pass "
+                f"criterion='optimize', or {remedy}"
+            )
+        if any(len(each.metric_names) > 1 for each in config.outcome_constraints):
+            raise UnsupportedError(
+                "An outcome constraint adds up several metrics, but a limit is on one. Report the "
+                f"sum as a metric of its own, or pass {remedy}"
             )
 
     def _gen(
@@ -114,12 +115,12 @@ class HetGPNode(GenerationNode):
             )  # type: ignore[misc]
         if self._queue:
             return self._queue.pop(0)
-        batch = self._has_own_criterion and n in (None, 1)
+        batch = _criterion(self.generation_strategy) is not None and n in (None, 1)
         if batch:
             wanted = getattr(self.generation_strategy, "trials_wanted", 1)
             kwargs["model_gen_options"] = {"optimizer_kwargs": {"runs": max(wanted, 1)}}
         run = super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
-        arms = [_snap(arm, experiment) for arm in run.arms]
+        arms = [snap(arm, experiment) for arm in run.arms]
         if not batch:
             return _with_arms(run, arms, run.weights)
         # Equal rows come back as one arm, whose weight counts them.

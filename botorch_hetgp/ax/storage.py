@@ -6,10 +6,15 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
 from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
-from ax.storage.json_store.registry import CORE_CLASS_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.json_store.registry import (
+    CORE_CLASS_DECODER_REGISTRY,
+    CORE_DECODER_REGISTRY,
+    CORE_ENCODER_REGISTRY,
+)
 from ax.storage.transform_registry import register_transform
 
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.best_point import HetGPGenerators
 from botorch_hetgp.ax.choices import ChoiceToIndex
 from botorch_hetgp.ax.nodes import BatchingStrategy, HetGPNode
 from botorch_hetgp.models.hetgp import HetGP
@@ -38,6 +43,7 @@ def register() -> None:
     register_model(HetGP)
     register_transform(ChoiceToIndex)
     register_acquisition(HetGPAcquisition)
+    CORE_DECODER_REGISTRY[HetGPGenerators.__name__] = HetGPGenerators
     CORE_ENCODER_REGISTRY[HetGPNode] = _encode_node
     CORE_ENCODER_REGISTRY[BatchingStrategy] = lambda strategy: (
         generation_strategy_to_dict(strategy) | {"__type": "GenerationStrategy"}

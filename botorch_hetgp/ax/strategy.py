@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from ax.adapter.registry import Generators, MBM_X_trans
+from ax.adapter.registry import GeneratorRegistryBase, Generators, MBM_X_trans
 from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.adapter.transforms.one_hot import OneHot
@@ -15,8 +15,10 @@ from ax.generation_strategy.transition_criterion import MinTrials
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
+from botorch_hetgp.acquisition.utility import as_risk
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
+from botorch_hetgp.ax.best_point import HetGPGenerators
 from botorch_hetgp.ax.choices import ChoiceToIndex
 from botorch_hetgp.ax.nodes import HetGPNode
 from botorch_hetgp.checks import check_count
@@ -36,6 +38,7 @@ _INPUT_TRANSFORMS = [
 def generation_strategy(
     criterion: str | None = "imspe",
     *,
+    risk: float = 0.0,
     threshold: float | None = None,
     horizon: Horizon | None = None,
     initial_sites: int = 8,
@@ -49,8 +52,10 @@ def generation_strategy(
 
     Args:
         criterion: `"imspe"`, `"optimize"` for `LogKG`, `"contour"` for `ContourIMSPE`, or the
-            papers' `"ei"` and `"csur"`: all for one objective and no outcome constraints.
-            None leaves the choice to Ax's own acquisition functions, with `HetGP` as the surrogate.
+            papers' `"ei"` and `"csur"`. All have one objective, and only `"optimize"` takes outcome
+            constraints. None leaves the choice to Ax's own acquisition functions, with `HetGP` as
+            the surrogate.
+        risk: For `"optimize"`: how many standard deviations of one trial count against the mean.
         threshold: For `"contour"` and `"csur"`, its level in the units of the metric.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         initial_sites: The number of arms in the initial design. Attached trials count towards it.
@@ -58,6 +63,8 @@ def generation_strategy(
         seed: For the initial design.
     """
     runs = check_count("initial_sites", initial_sites, 2) * check_count("replicates", replicates, 1)
+    if as_risk(risk) and criterion != "optimize":
+        raise ValueError(f"criterion={criterion!r} would ignore risk. Pass 'optimize' with it.")
     # Ax's default Winsorize and BilogY would distort the noise.
     options: dict[str, Any] = {
         "surrogate_spec": SurrogateSpec(
@@ -70,7 +77,7 @@ def generation_strategy(
         options["transforms"].append(StandardizeY)
     else:
         horizon = default_horizon(str(criterion)) if horizon is None else horizon
-        goal = Goal(str(criterion), threshold, plain_horizon(horizon))
+        goal = Goal(str(criterion), threshold, plain_horizon(horizon), risk)
         options |= {
             "acquisition_class": HetGPAcquisition,
             "acquisition_options": {"goal": asdict(goal)},
@@ -98,8 +105,12 @@ def generation_strategy(
         ],
     )
     design.replicates = replicates
+    generator: GeneratorRegistryBase = Generators.BOTORCH_MODULAR
+    if criterion == "optimize":
+        # LogKG seeks a feasible setting itself, so Ax need not look for one among the trials.
+        generator, options["use_p_feasible"] = HetGPGenerators.RECOMMENDING, False
     model = HetGPNode(
         name="HetGP",
-        generator_specs=[GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)],
+        generator_specs=[GeneratorSpec(generator, generator_kwargs=options)],
     )
     return GenerationStrategy(nodes=[design, model], name="botorch-hetgp")

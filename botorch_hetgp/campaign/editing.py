@@ -25,13 +25,14 @@ def are_ids(given: Any) -> bool:
 def runs_by_id(study: Study, records: Records, given: Any) -> list[Run]:
     """From one id, several, or the rows of a sheet."""
     sheet = as_sheet(study, given) if isinstance(given, pd.DataFrame | Mapping) else None
+    numbers: list[Any]
     if sheet is not None:
         numbers = read_ids(study, sheet)
     else:
         numbers = np.ravel(given.tolist() if hasattr(given, "tolist") else given).tolist()
     if not all(type(n) in (int, float) and float(n).is_integer() for n in numbers):
         raise TypeError(f"{numbers} are not ids. Pass whole numbers from the run column.")
-    return [records.run(int(number or 0)) for number in dict.fromkeys(numbers)]
+    return [records.run(int(number)) for number in dict.fromkeys(numbers)]
 
 
 def pending_at(study: Study, records: Records, settings: list[Setting]) -> list[Run]:

@@ -14,10 +14,9 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.backtracking import change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
-from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
-from botorch_hetgp.space.region import Region
 
 # Hiding this share of the pool from each further start makes the starting batches differ.
 _HIDDEN_SHARE = 0.75
@@ -137,20 +136,16 @@ def optimize_batch(
 
     The other arguments are those of `optimize_lookahead`. Constraints hold for each run.
     """
-    criterion, q = as_criterion(acqf), check_count("q", q, 1)
-    region = Region(
+    q = check_count("q", q, 1)
+    search = Search.of(
+        acqf,
         bounds,
-        criterion.reader,
         steps=steps,
         fixed_features=fixed_features,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
         candidates=candidates,
-    )
-    search = Search(
-        criterion,
-        region,
-        X_pending,
+        X_pending=X_pending,
         tolerance=tolerance,
         num_restarts=num_restarts,
         raw_samples=raw_samples,

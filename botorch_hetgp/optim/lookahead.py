@@ -12,10 +12,9 @@ from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.proposal import Proposal
-from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search, as_criterion
+from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
-from botorch_hetgp.space.region import Region
 
 
 def _best_replicates(
@@ -124,20 +123,15 @@ def optimize_lookahead(
         raw_samples: Points from which those starts are picked.
         seed: For those points. By default it is drawn from torch's generator.
     """
-    criterion = as_criterion(acqf)
-    region = Region(
+    search = Search.of(
+        acqf,
         bounds,
-        criterion.reader,
         steps=steps,
         fixed_features=fixed_features,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
         candidates=candidates,
-    )
-    search = Search(
-        criterion,
-        region,
-        X_pending,
+        X_pending=X_pending,
         tolerance=tolerance,
         num_restarts=num_restarts,
         raw_samples=raw_samples,

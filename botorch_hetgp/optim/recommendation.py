@@ -3,9 +3,11 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -14,7 +16,8 @@ from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.checks import as_sign
 from botorch_hetgp.kriging.plan import Plan
-from botorch_hetgp.optim.lookahead import optimize_lookahead
+from botorch_hetgp.optim.lookahead import choose_run
+from botorch_hetgp.optim.search import MAX_STEPS, Search
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
@@ -26,9 +29,13 @@ _SHARPNESS = 100
 # A setting is likely to be feasible from this probability on.
 _LIKELY = 0.5
 
-# Below that, a loss of probability weighs this many times as much as a like gain in merit. So no
-# merit buys an unlikely setting, and where all are unlikely the likeliest wins.
-_CAUTION = 100
+# P of (D35) is this where a limit holds with a probability of 0.9. Below it, a loss of P weighs
+# this many times as much as a like gain in merit. So where no setting is safe, the safest wins.
+_SAFE, _CAUTION = 0.8, 30
+
+# A limit that is known almost exactly is a wall, along which a gradient search cannot slide. So the
+# search is repeated with doubt added, in these shares of the spread of the limited output.
+_BLURS = (3e-2, 3e-3, 3e-4, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +66,16 @@ class Recommendation:
     def feasible(self) -> bool:
         """Whether it is more likely than not that all the limits hold."""
         return math.prod(self.probabilities) >= _LIKELY
+
+    def warn_if_infeasible(self) -> None:
+        """For the function that returns it to the user."""
+        if not self.feasible:
+            warnings.warn(
+                "No setting is likely to be feasible: at the one returned, the limits hold with "
+                f"probability {math.prod(self.probabilities):.2g}. Make more runs, or relax "
+                "a limit.",
+                stacklevel=3,
+            )
 
     def _by_limit(self) -> dict[str, float]:
         names = self.limit_names or [f"limit_{k}" for k in range(len(self.probabilities))]
@@ -106,16 +123,37 @@ class _Worth(Criterion):
         super().__init__(model)
         self._utility = utility
 
-    def log_gain(self, plan: Plan | None) -> LogGain:
-        def score(view: Outlook) -> Tensor:
-            present = self._utility.present(self._utility.locate(view.points.X))
-            shortfall = (math.log(_LIKELY) - self._utility.log_safety(*present)).relu()
-            return _SHARPNESS * (self._utility.score(*present) - _CAUTION * shortfall)
+    def worth(self, X: Tensor, tags: Tensor | None = None, blur: float = 0.0) -> Tensor:
+        """At `m x 1 x d` settings, as `m`."""
+        utility = self._utility
+        terms, still, left = utility.present(utility.locate(X.squeeze(-2)))
+        for k, limit in enumerate(utility.limits, len(left) - len(utility.limits)):
+            left[k] = left[k] + blur**2 * limit.kriging.means.var(correction=0)
+        shortfall = (math.log(_SAFE) - utility.log_safety(terms, still, left)).relu()
+        return _SHARPNESS * (utility.score(terms, still, left) - _CAUTION * shortfall)
 
-        return score
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        return lambda view: self.worth(view.points.X.unsqueeze(-2))
 
     def within(self, region: Region) -> "_Worth":
         return _Worth(self.model, self._utility.within(region))
+
+
+@torch.no_grad()
+def _slide_along_limits(search: Search, X: Tensor) -> Tensor:
+    """The best of a `1 x d` setting and those that searches reach from it and from the samples."""
+    criterion = search.criterion
+    assert isinstance(criterion, _Worth)
+    samples, start = search.samples.unsqueeze(1), X.unsqueeze(1)
+    best = criterion.worth(samples, blur=_BLURS[0]).argsort(descending=True)[: search.num_restarts]
+    ends = torch.cat([start, samples[best]])
+    tags = ends.new_zeros(len(ends)).long()
+    for blur in _BLURS:
+        ends = search.climb(
+            partial(criterion.worth, blur=blur), ends, tags, max_iterations=MAX_STEPS
+        )
+    found = torch.cat([start, ends])
+    return search.merge(found[criterion.worth(found).argmax()])
 
 
 def recommend(
@@ -149,8 +187,11 @@ def recommend(
     sites, counts = criterion.kriging.sites, criterion.replicates.counts
     if bounds is not None:
         options = {"tolerance": 0.0, "seed": 0, **options}
-        proposal = optimize_lookahead(criterion, bounds, **options)
-        X, reader = proposal.X, proposal.reader
+        horizon = options.pop("horizon", 0)
+        search = Search.of(criterion, bounds, **options)
+        X, reader = choose_run(search, horizon).X, search.region.reader
+        if utility.limits and search.region.pool is None:
+            X = _slide_along_limits(search, X)
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     else:
@@ -160,10 +201,5 @@ def recommend(
     chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
     figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())
     found = Recommendation(X, *figures, runs, chances, reader)
-    if not found.feasible:
-        warnings.warn(
-            "No setting is likely to be feasible: at the one returned, the limits hold with "
-            f"probability {math.prod(chances):.2g}. Make more runs, or relax a limit.",
-            stacklevel=2,
-        )
+    found.warn_if_infeasible()
     return found

@@ -13,6 +13,7 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.climbing import Score, climb
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
+from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.region import Region
 
@@ -30,6 +31,9 @@ _LAST_STEPS = 4
 
 # Samples are scored this many at a time, which bounds the memory for a large pool.
 _CHUNK = 1024
+
+# The optimisers' other options belong to the region.
+_SEARCH_OPTIONS = ("X_pending", "tolerance", "num_restarts", "raw_samples", "seed")
 
 
 def as_criterion(acqf: AcquisitionFunction) -> Criterion:
@@ -85,6 +89,13 @@ class Search:
             promising = region.grid.snap(criterion.promising)
             samples = torch.cat([samples, promising[region.contains(promising)]])
         self.samples = self.merge(samples)
+
+    @classmethod
+    def of(cls, acqf: AcquisitionFunction, bounds: Bounds, **options: Any) -> "Search":
+        """From the arguments of `optimize_lookahead`."""
+        criterion = as_criterion(acqf)
+        own = {name: options.pop(name) for name in _SEARCH_OPTIONS if name in options}
+        return cls(criterion, Region(bounds, criterion.reader, **options), **own)
 
     def merge(self, X: Tensor) -> Tensor:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""

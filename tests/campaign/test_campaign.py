@@ -25,11 +25,6 @@ def simulate(x):
     return float(x.sin()) + 0.1 * float(torch.randn(()))
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.db"
-
-
 def test_ask_and_tell_work_across_openings(path, device):
     campaign = Campaign(path, torch.tensor(BOUNDS, device=device), initial_sites=4)
     assert [part.shape for part in campaign.data()] == [(0, 1), (0, 1)]
