@@ -277,6 +277,14 @@ def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
     assert lines[1].startswith("HetGP 1 ")
 
 
+def test_a_snapshot_of_version_2_opens_with_its_risk_limit_and_choice():
+    client = Client.load_from_json_file(str(DATA / "ax_client_v2.json"))
+    assert len(client._experiment.trials) == 18
+    assert 3 < client.get_best_parameterization()[0]["x"] <= 4 and advance(client, 1, report=costly)
+    assert client._generation_strategy.adapter.generator.acquisition_options["goal"]["risk"] == 1
+    assert isinstance(surrogate(client).models[0].space.inputs["kind"], Choice)
+
+
 def test_a_snapshot_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     client = Client.load_from_json_file(str(DATA / "ax_client_v1.json"))
     assert len(client._experiment.trials) == 11 and abs(advance(client, 1)[0]["x"] - 7) < 1

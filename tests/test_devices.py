@@ -109,6 +109,17 @@ def test_a_space_follows_the_data(space):
     assert all(value.is_cpu and value.isfinite() for value in found)
 
 
+def test_a_risk_and_limits_follow_the_data():
+    model, limits = fitted(), [(fitted(cls=bh.HetTP), -1.0, 1.0)]
+    with torch.device("meta"):
+        acqf = bh.LogKG(model, BOX, risk=1.0, limits=limits, X_pending=X[:1])
+        found = [
+            bh.optimize_lookahead(acqf, BOX, horizon=1).X,
+            bh.recommend(model, BOX, risk=1.0, limits=limits).X,
+        ]
+    assert all(x.is_cpu and x.isfinite().all() for x in found)
+
+
 def host_transfers(function):
     """Counts the calls that would make a GPU wait, in Python and inside torch's own operators."""
     counts = Counter()

@@ -94,15 +94,18 @@ def test_the_design_page_finds_a_peak_and_keeps_to_its_restrictions():
     page = run_page("docs/design.md")
     assert page.simulate.evaluate_true(page.best.X) > 7.5
     assert (page.simulate.evaluate_true(page.near.X) - 2).abs().median() < 2.5
+    assert page.safe.feasible and page.safe.X.sum() < 0.62
     (x,) = page.proposal.X
     assert x.sum() <= 1.5 + 1e-8
     close(20 * x[0], (20 * x[0]).round(), atol=1e-9)
 
 
 def test_the_campaigns_page_stores_what_it_was_told():
-    campaign = run_page("docs/campaigns.md").campaign
-    assert campaign.data()[1][-2:, 0].tolist() == [0.1, -0.3] and len(campaign.data()[1]) == 26
-    assert (len(campaign.failures()[1]), len(campaign.pending())) == (1, 0)
+    page = run_page("docs/campaigns.md")
+    assert page.best.to_frame()["solvent"][0] == "oil" and 54 < page.best.X[0, 0] < 60.5
+    assert page.runs["status"][28:].tolist() == ["done", "discarded", "failed", "cancelled"]
+    assert page.runs["yield"][28] == 6.9 and 69 in page.replaced["yield"].tolist()
+    assert page.Y[:, 0].tolist() == [0.1, -0.3] and len(page.plain.failures()[1]) == 1
 
 
 @pytest.mark.filterwarnings("ignore:Optimization failed")

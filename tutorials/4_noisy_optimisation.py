@@ -18,10 +18,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from botorch.acquisition import PosteriorMean, qLogNoisyExpectedImprovement
-from botorch.acquisition.objective import GenericMCObjective
-from botorch.models import GenericDeterministicModel
-from botorch.optim import optimize_acqf
 
 import botorch_hetgp as bh
 from botorch_hetgp import plots
@@ -35,7 +31,6 @@ simulate = Bump()
 bounds, added = simulate.bounds, 1 if QUICK else 30
 X = bh.initial_design(12, bounds, replicates=5)
 start = bh.fit_hetgp(bh.HetGP(X, simulate(X), bounds=bounds))
-search = {"bounds": bounds, "q": 1, "num_restarts": 4, "raw_samples": 64}
 
 # %% [markdown]
 # `LogKG` values a run by how much it improves the setting that we finally choose. It repeats a
@@ -50,24 +45,15 @@ print("Best mean:", bh.recommend(neutral, bounds))
 print(f"{len(neutral.train_targets)} runs at {len(neutral.replicates.sites)} sites")
 
 # %% [markdown]
-# If a single run must be good, maximise the mean less two standard deviations of the noise.
-# `noise_variance` is differentiable, so it can go into an objective of a plain BoTorch loop.
-# Its baseline is the distinct sites, not all the runs.
-
+# If a single run must be good, count two standard deviations of the noise against the mean. Give
+# the same `risk` to the criterion and to the recommendation.
 
 # %%
-def penalty(X):
-    return 2 * averse.noise_variance(X).sqrt()
-
-
 averse = start
-objective = GenericMCObjective(lambda samples, X: (samples - penalty(X))[..., 0])
 for _ in range(added):
-    acqf = qLogNoisyExpectedImprovement(averse, averse.replicates.sites, objective=objective)
-    x, _ = optimize_acqf(acqf, **search)
+    x = bh.optimize_lookahead(bh.LogKG(averse, bounds, risk=2.0), bounds).X
     averse = bh.update_hetgp(averse, x, simulate(x))
-merit = GenericDeterministicModel(lambda X: averse.posterior(X).mean - penalty(X))
-print(f"Best safe setting: {optimize_acqf(PosteriorMean(merit), **search)[0].item():.3f}")
+print("Best steady setting:", bh.recommend(averse, bounds, risk=2.0))
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
