@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_hetgp import cells
 from botorch_hetgp.campaign.outputs import check_scale, read_output
 from botorch_hetgp.campaign.records import OPEN, Records, Run, Setting, plain_cell, storable
-from botorch_hetgp.campaign.sheets import as_sheet, read_ids
+from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_ids
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.campaign.telling import as_used, warn_if_outside
 
@@ -19,19 +19,19 @@ def are_ids(given: Any) -> bool:
     """Whether it is a whole number, or a flat list or a column of them."""
     if isinstance(given, Tensor | pd.DataFrame | Mapping):
         return False
-    return np.ndim(given) <= 1 and np.asarray(given).dtype.kind in "iu"
+    return np.ndim(given) <= 1 and (np.asarray(given).dtype.kind in "iu" or not np.size(given))
 
 
 def runs_by_id(study: Study, records: Records, given: Any) -> list[Run]:
     """From one id, several, or the rows of a sheet."""
-    sheet = as_sheet(study, given) if isinstance(given, pd.DataFrame | Mapping) else None
+    sheet = as_sheet(study, given) if has_ids(study, given) else None
     numbers: list[Any]
     if sheet is not None:
         numbers = read_ids(study, sheet)
     else:
         numbers = np.ravel(given.tolist() if hasattr(given, "tolist") else given).tolist()
     if not all(type(n) in (int, float) and float(n).is_integer() for n in numbers):
-        raise TypeError(f"{numbers} are not ids. Pass whole numbers from the run column.")
+        raise TypeError(f"{numbers[:8]} are not ids. Pass whole numbers from the run column.")
     return [records.run(int(number)) for number in dict.fromkeys(numbers)]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -26,21 +25,21 @@ def check_scale(study: Study, output: str, runs: Sequence[Run]) -> None:
         )
 
 
-def read_output(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
-    """The `N x d` settings and `N x 1` values of those runs that have it."""
-    runs = [run for run in runs if output in run.told]
+def read_output(study: Study, output: str, done: Sequence[Run]) -> tuple[Tensor, Tensor]:
+    """The `N x d` settings and `N x 1` values of those runs that have it. Any column may serve."""
+    runs = [run for run in done if output in run.told]
+    if not runs and output not in study.outputs:
+        known = [*dict.fromkeys([*study.outputs, *(name for run in done for name in run.told)])]
+        raise ValueError(f"No run has a value of {output!r}. Pass one of {known}.")
     column = pd.Series([run.told[output] for run in runs], [run.id for run in runs], name=output)
-    values = cells.read_numbers("The campaign", column) if runs else np.empty(0)
     X = study.settings(runs)
-    return X, X.new_tensor(values).view(-1, 1)
+    return X, X.new_tensor(cells.read_numbers("The campaign", column)).view(-1, 1)
 
 
 def measured(study: Study, output: str, done: Sequence[Run]) -> tuple[Tensor, Tensor]:
     """`read_output`, if a model can be fitted to it."""
     X, Y = read_output(study, output, done)
     if not len(X):
-        known = sorted({name for run in done for name in run.told})
-        remedy = f"Those have {known}." if done else "Tell it some results first."
-        raise ValueError(f"No run that is done has a value of {output!r}. {remedy}")
+        raise ValueError(f"No run that is done has a value of {output!r}. Tell some results first.")
     check_scale(study, output, done)
     return X, Y

@@ -84,15 +84,15 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
     `Y` fills in its outputs. None if `given` is no table.
     """
     own = own_columns(study)
-    known = [own["run"], *study.space.names, *study.outputs]
+    known = [own["run"], own["error"], *study.space.names, *study.outputs]
     if (table := as_table(_SHEET, given, known)) is None:
         return None
     if cells.matches(table.index.name, known[:1]) and not cells.matches(known[0], table.columns):
         table = table.reset_index()
     labels = [str(label) for label in table.columns]
     names = [name for name, found in zip(known, column_places(labels, known)) if found]
-    for name, place in zip(names, find_columns(_SHEET, labels, names)):
-        labels[place] = name
+    spelling = dict(zip(find_columns(_SHEET, labels, names), names))
+    labels = [spelling.get(place, label.strip()) for place, label in enumerate(labels)]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"{_SHEET} repeats the column {repeated[0]!r}. Keep only one of them.")
     # A table from `to_frame` has all the campaign's own columns, which tell it nothing.

@@ -51,8 +51,9 @@ def test_a_run_is_pending_until_it_has_all_its_outputs(campaign):
     campaign.tell(sheet)
     campaign.tell(sheet.assign(**{"yield": [1, 2, None, None], "cost": [3, None, None, None]}))
     assert campaign.pending()["run"].tolist() == [2, 3, 4] and campaign.pending()["yield"][0] == 2
-    campaign.tell([{"run": 2, "cost": 4}, {"run": 3, "error": "spilt"}])
-    campaign.cancel(4)
+    campaign.tell([{"run": 2, "cost": 4}, {"run": 3, "Error": "spilt"}])
+    campaign.cancel([])
+    campaign.cancel(sheet.iloc[3])
     assert statuses(campaign) == ["done", "done", "failed", "cancelled"]
     assert campaign.failures()[1] == ["spilt"] and campaign.data("cost")[1].tolist() == [[3], [4]]
     campaign.tell({"run": 4, "yield": 5, "cost": 6})
@@ -134,6 +135,7 @@ def test_bad_edits_are_refused(campaign):
         (lambda: campaign.correct(1, {"workers": 2.5}), "fraction"),
         (lambda: campaign.correct(3, 1.0), "to tell"),
         (lambda: campaign.discard([1, 3]), "cancel"),
+        (lambda: campaign.data("csot"), "Pass one of"),
         (lambda: campaign.discard(9), "no run 9"),
         (lambda: campaign.discard(1.5), "not ids"),
         (lambda: campaign.cancel([3, 1]), "discard"),
