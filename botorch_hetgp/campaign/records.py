@@ -152,6 +152,7 @@ class Records:
     def finish(self, number: int, outcome: Outcome) -> None:
         """Store a run's outcome. A second outcome for the same run is dropped."""
         run, status = self.run(number), "done" if outcome.error is None else "failed"
-        if run.status in OPEN:
+        # A run that was given up for the crashes of its replicate may yet succeed.
+        if run.status in OPEN or (run.status == "failed" and run.crashes and status == "done"):
             told = run.told | outcome.told
             self.update(run, run._replace(status=status, told=told, error=outcome.error, crashes=0))

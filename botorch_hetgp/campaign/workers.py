@@ -51,7 +51,9 @@ class Job(NamedTuple):
 
 def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
     """An output that is missing, NaN or infinite is a failure."""
-    named = isinstance(returned, Mapping | pd.Series)
+    named = isinstance(returned, Mapping) or (
+        isinstance(returned, pd.Series) and (len(returned) > 1 or len(outputs) > 1)
+    )
     given = {str(name): v for name, v in returned.items()} if named else {outputs[0]: returned}
     told = {name: plain_cell(v) for name, v in given.items() if name not in outputs}
     error = None

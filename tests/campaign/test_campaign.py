@@ -12,6 +12,7 @@ from contextlib import closing, suppress
 from multiprocessing import get_context
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -45,6 +46,13 @@ def test_ask_and_tell_work_across_openings(path, device):
     first, second = campaign.ask(), Campaign(path).ask()
     assert torch.equal(campaign.pending().cpu(), torch.cat([first.cpu(), second]))
     assert len(campaign.model().train_targets) == 8
+
+
+@pytest.mark.parametrize("wrap", [np.float32, np.atleast_1d, pd.Series, torch.tensor, str])
+def test_a_simulator_may_return_its_number_in_any_wrapper(path, wrap):
+    campaign = Campaign(path, BOUNDS)
+    campaign.run(lambda x: wrap(1.5), 1)
+    assert campaign.data()[1].tolist() == [[1.5]]
 
 
 def test_a_bad_tell_stores_nothing(path):
