@@ -10,6 +10,9 @@ NAMES = [
     "prediction",
     "peaks",
     "scaling",
+    "large",
+    "growth",
+    "long_study",
     "search",
     "sequential",
     "batches",
@@ -36,7 +39,9 @@ if __name__ == "__main__":
         "--jobs", type=int, default=2, help="processes for studies that are not timed"
     )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
-    parser.add_argument("--peer", action="store_true", help="add BoTorch's slow optimisations")
+    parser.add_argument(
+        "--peer", action="store_true", help="add the slow runs of BoTorch and GPBoost"
+    )
     parser.add_argument("--simopt", type=Path, help="a Python that has simoptlib")
     given = parser.parse_args()
     if set(given.names) - set(NAMES):

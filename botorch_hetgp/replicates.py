@@ -69,3 +69,26 @@ def find_equal(X: Tensor, sites: Tensor) -> tuple[Tensor, Tensor]:
     """Whether each point (`... x d`) is one of `sites` (`n x d`), and if so which."""
     found, which = (X.unsqueeze(-2) == sites).all(-1).max(-1)
     return found, which
+
+
+def _hashes(X: Tensor) -> Tensor:
+    """A 64-bit key for each row, by the mixing step of Steele, Lea and Flood's SplitMix."""
+    key = torch.zeros_like(X[..., 0], dtype=torch.long)
+    for column in (X.detach() + 0.0).contiguous().view(torch.long).unbind(-1):  # -0.0 becomes 0.0
+        key = key + column
+        key = (key ^ (key >> 30)) * -0x40A7B892E31B1A47
+        key = (key ^ (key >> 27)) * -0x6B2FB644ECCEEE15
+    return key
+
+
+class SiteIndex:
+    """`find_equal` for distinct float64 `sites`, in O(log n) a point."""
+
+    def __init__(self, sites: Tensor) -> None:
+        self._sites, (self._keys, self._order) = sites, _hashes(sites).sort()
+
+    def find(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each point (`... x d`) is a site, and if so which."""
+        place = torch.searchsorted(self._keys, _hashes(X)).clamp_max(len(self._keys) - 1)
+        which = self._order.take(place)
+        return (self._sites.index_select(0, which.flatten()).view(X.shape) == X).all(-1), which

@@ -90,7 +90,10 @@ def _rebuild(contents: dict[str, Any], device: torch.device | str) -> Replicated
     Yvar = None if contents["Yvar"] is None else contents["Yvar"].to(device).unsqueeze(-1)
     count = contents["initial_runs"]
     given = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
-    model = _CLASSES[contents["class"]](X[:count], Y[:count], *given, **contents["options"])
+    kind, options = _CLASSES[contents["class"]], contents["options"]
+    # A file that does not name the option is of a model with exact algebra.
+    exact = {} if kind is StochasticKriging else {"inducing": False}
+    model = kind(X[:count], Y[:count], *given, **exact | options)
     if contents.get("space"):
         model.restore_space(Space.from_plain(contents["space"]))
     model.runs = Runs.of(X, Y, Yvar)

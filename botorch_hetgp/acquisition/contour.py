@@ -47,7 +47,7 @@ def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tens
         z = (response.crossing(limit, points.noise) - points.mean) / points.variance.sqrt()
         return (Standard(kriging.df).log_tail(z).exp(),)
 
-    (probabilities,) = in_chunks(probability, X, len(kriging.sites))
+    (probabilities,) = in_chunks(probability, X, len(kriging.basis))
     return probabilities.unsqueeze(-1)
 
 

@@ -43,7 +43,7 @@ class PlugInLogEI(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._sign = as_sign(maximize)
-        sites = self.kriging.sites
+        sites = self.kriging.listed_sites
         if self.response.transformed:
             means = self.moments(self.kriging.at(sites)).mean
         else:

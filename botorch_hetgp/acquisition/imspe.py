@@ -51,7 +51,7 @@ class qIMSPE(Criterion):
 
     def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
-        region = Region(bounds, self.reader)
+        self.region = region = Region(bounds, self.reader)
         self.bounds, self.integrator = region.bounds, integrator(self.kriging, region)
 
     def patience(self, horizon: int) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.improvement import log_improvement
+from botorch_hetgp.acquisition.reading import exact_version
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.kernels.families import FAMILIES
@@ -52,7 +53,7 @@ class KDSK(Criterion):
         super().__init__(model, X_pending)
         if form not in ("ei", "pi"):
             raise ValueError(f"form is {form!r}. Pass 'ei' or 'pi'.")
-        self.form, response = form, self.kriging
+        self.form, response = form, exact_version(self.kriging, type(self).__name__)
         sites = response.sites
         self.errors = (response.leave_one_out()[0] - response.means).abs()
         self._largest = self.errors.max().clamp_min(1e-12 * response.outputscale.sqrt())

@@ -81,7 +81,7 @@ class LogKG(Criterion):
 
     @torch.no_grad()
     def _choose_rivals(self, region: Region) -> None:
-        sites, rng = self.kriging.sites, np.random.default_rng(self._entropy)
+        sites, rng = self.kriging.listed_sites, np.random.default_rng(self._entropy)
         runs, self._region = sites.new_tensor(_RUNS), region
         self._gain: ExactGain | SampledGain
         if self._utility.is_mean:

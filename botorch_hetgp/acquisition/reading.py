@@ -12,8 +12,10 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from botorch_hetgp.fitting.approximation import MAX_EXACT_SITES
 from botorch_hetgp.kernels.families import FAMILIES, Family
 from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import FlatNoise, ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
@@ -48,6 +50,26 @@ def read_log_noise(model: Model) -> Kriging | None:
     """The GP of the log noise, if the model has one."""
     noise = model.algebra.noise if isinstance(model, ReplicatedModel) else None
     return noise.process if isinstance(noise, ProcessNoise) else None
+
+
+def exact_version(kriging: Kriging, user: str) -> Kriging:
+    """The exact posterior, for a `user` that weighs every site against the rest."""
+    if not isinstance(kriging, InducingKriging):
+        return kriging
+    if len(kriging.sites) > MAX_EXACT_SITES:
+        raise UnsupportedError(
+            f"{user} weighs every site against every other, which is limited to "
+            f"{MAX_EXACT_SITES:,} sites, but the model has {len(kriging.sites):,}. Choose runs by "
+            "IMSPE with a whole number as the horizon, or fit a subset."
+        )
+    data = kriging.sites, kriging.means, kriging.site_variance
+    return Kriging.build(
+        kriging.kernel,
+        kriging.outputscale,
+        *data,
+        known_mean=kriging.known_mean,
+        noise=kriging.noise,
+    )
 
 
 def _refusal(reason: str) -> UnsupportedError:

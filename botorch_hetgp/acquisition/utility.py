@@ -84,8 +84,8 @@ class Utility:
     @torch.no_grad()
     def within(self, region: Region | None) -> "Utility":
         """The utility for a choice in `region`, or else among the sites."""
-        X = self._kriging.sites if region is None else region.sample(_BASELINE_POINTS, 0)
-        _, merits, _, log_chances = in_chunks(self.belief, X, len(self._kriging.sites))
+        X = self._kriging.listed_sites if region is None else region.sample(_BASELINE_POINTS, 0)
+        _, merits, _, log_chances = in_chunks(self.belief, X, len(self._kriging.basis))
         low, median, high = merits.quantile(merits.new_tensor([0.25, 0.5, 0.75])).tolist()
         likely = log_chances >= log_chances.max() - math.log(2)
         utility = copy.copy(self)

@@ -47,7 +47,7 @@ def closed_form_indices(kriging: Kriging, region: Region, grid: Tensor) -> Indic
 
     None if there is no closed form, if rounding would spoil it, or if a site lies on a ramp.
     """
-    if not have_closed_form(kriging.kernel, region):
+    if not (kriging.is_basis_sum and have_closed_form(kriging.kernel, region)):
         return None
     kernel, weights = kriging.kernel, kriging.outputscale * kriging.weights
     z, ramps = kernel.split(kriging.coordinates)

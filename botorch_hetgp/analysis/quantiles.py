@@ -46,5 +46,5 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
         points = kriging.at(chunk)
         return points.mean, points.variance + points.noise
 
-    mean, variance = in_chunks(moments, X, len(kriging.sites))
+    mean, variance = in_chunks(moments, X, len(kriging.basis))
     return response.quantiles(mean, variance, normal_scores(wanted.view(-1), kriging.df))

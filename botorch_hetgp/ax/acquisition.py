@@ -101,9 +101,9 @@ class HetGPAcquisition(Acquisition):
                 pool[:, k] = values[(pool[:, k, None] - values).abs().argmin(-1)]
             if one_hot and rounding_func is not None:
                 pool[:, one_hot] = rounding_func(pool)[:, one_hot]
-            candidate_set = torch.cat([self._criterion.replicates.sites, X_pending, pool]).unique(
-                dim=0
-            )
+            candidate_set = torch.cat(
+                [self._criterion.kriging.listed_sites, X_pending, pool]
+            ).unique(dim=0)
         q = (optimizer_options or {}).get("runs", n)
         if candidate_set is not None:
             region = region.restricted_to(candidate_set)

@@ -28,7 +28,7 @@ class RecommendingGenerator(BoTorchGenerator):
     ) -> Tensor | None:
         _, model, maximize, limits = read_outcomes(self.surrogate.model, torch_opt_config)
         arms = filter_constraints_and_fixed_features(
-            read_model(model).replicates.sites,
+            read_model(model).kriging.listed_sites,
             search_space_digest.bounds,
             torch_opt_config.linear_constraints,
             torch_opt_config.fixed_features,

@@ -25,11 +25,8 @@ def are_ids(given: Any) -> bool:
 def runs_by_id(study: Study, records: Records, given: Any) -> list[Run]:
     """From one id, several, or the rows of a sheet."""
     sheet = as_sheet(study, given) if has_ids(study, given) else None
-    numbers: list[Any]
-    if sheet is not None:
-        numbers = read_ids(study, sheet)
-    else:
-        numbers = np.ravel(given.tolist() if hasattr(given, "tolist") else given).tolist()
+    values = given.tolist() if sheet is None and hasattr(given, "tolist") else given
+    numbers: list[Any] = np.ravel(values).tolist() if sheet is None else read_ids(study, sheet)
     if not all(type(n) in (int, float) and float(n).is_integer() for n in numbers):
         raise TypeError(f"{numbers[:8]} are not ids. Pass whole numbers from the run column.")
     return [records.run(int(number)) for number in dict.fromkeys(numbers)]

@@ -29,6 +29,10 @@ class Fittable:
         """Fit in place, if `warm` from the present fit. A fit that raises changes nothing."""
 
     @abstractmethod
+    def needs_refit(self, added: int) -> bool:
+        """Whether this many further runs could change the fit."""
+
+    @abstractmethod
     def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
         """A copy with these checked runs too, whose posterior is updated now or built when used."""
 
@@ -76,7 +80,8 @@ def update_hetgp(
     """A new model with further runs. The old one is left as it was.
 
     The refit starts from the old fit. Each time the runs have grown by a quarter, a fit from
-    scratch is made too, and the better one is kept.
+    scratch is made too, and the better one is kept. A model with inducing sites only conditions on
+    new runs until they number 500, or 2% of those that it was fitted to.
 
     Args:
         model: Any model of the family.
@@ -96,6 +101,7 @@ def update_hetgp(
             else "The model estimates its noise, so it cannot use Yvar. Leave it out, or build a "
             "HetGP with train_Yvar for all runs."
         )
+    refit = refit and model.needs_refit(len(runs[0]))
     updated = model.extended(*runs, update_algebra=not refit)
     if refit:
         updated.refit(warm=True, max_iterations=max_iterations, progress=progress)

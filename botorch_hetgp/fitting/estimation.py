@@ -1,31 +1,45 @@
 """From a model's options and runs to its state: start, fit, choose and check."""
 
+import itertools
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from tqdm import tqdm
 
 from botorch_hetgp.checks import check_count, name_indices
+from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
+from botorch_hetgp.fitting.large import spread_fit, subset
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.problem import Fit, Problem, State
 from botorch_hetgp.fitting.treatments.base import Earlier
 from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.runs import Runs
 
 # A warm fit is checked against a fresh one whenever the runs have grown by this factor. Restarts
 # matter most early, when they are cheap.
 _RESTART_GROWTH = 1.25
 
+# An approximate fit only conditions on new runs until they reach this share of its own.
+_SETTLED_SHARE = 0.02
+
 # A fit shows its progress only after this many seconds, so that quick ones print nothing.
 _QUIET_SECONDS = 3
 
 # Warnings point at the caller of fit_hetgp or update_hetgp.
-_CALLER = 5
+_CALLER = 6
+
+
+class Fitted(NamedTuple):
+    """The state after a fit, and the posterior if the fit has already made it."""
+
+    state: State
+    algebra: Algebra | None
 
 
 class _Candidate(NamedTuple):
@@ -42,7 +56,8 @@ def _state(options: Options, problem: Problem, fit: Fit, kernel: str, **counters
 def unfitted_state(options: Options, runs: Runs) -> State:
     """The state of a model that has not been fitted."""
     kernel = next(iter(FAMILIES)) if options.kernel == "auto" else options.kernel
-    problem, response = options.problem(runs, kernel), options.scale(runs)
+    sample = subset(options, runs) if options.approximates(runs) else runs
+    problem, response = options.problem(sample, kernel), options.scale(runs)
     fit = options.treatment.unfitted(problem)
     state = _state(options, problem, fit, kernel, runs_at_fit=0, runs_at_restart=0)
     return state | ({"error_quantiles": response.law.quantiles} if response.transformed else {})
@@ -70,15 +85,7 @@ def _check(name: str, optimum: Optimum, problem: Problem) -> None:
         )
 
 
-def fitted_state(
-    name: str,
-    options: Options,
-    runs: Runs,
-    earlier: Earlier | None,
-    max_iterations: int,
-    progress: bool,
-) -> State:
-    """The state after a fit of the model called `name`, from scratch or from an `earlier` fit."""
+def _check_variances(options: Options, runs: Runs) -> None:
     if runs.variance is not None and (missing := runs.variance.isnan()).any():
         raise ValueError(
             f"A variance is given for some runs, but not for {name_indices(missing)}. "
@@ -94,21 +101,40 @@ def fitted_state(
             "says little about the noise of log Y. Leave out the variances, or response='log'.",
             stacklevel=_CALLER - 1,
         )
-    limit, size = check_count("max_iterations", max_iterations, 1), len(runs.y)
-    restart = 0 if earlier is None else int(earlier.state["runs_at_restart"])
-    fresh = size >= _RESTART_GROWTH * restart
-    counters = {"runs_at_fit": size, "runs_at_restart": size if fresh else restart}
+
+
+def _bar(description: str, progress: bool, **style: Any) -> tqdm:
+    return tqdm(
+        desc=description,
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=None if progress else True,
+        **style,
+    )
+
+
+def _searched_state(
+    name: str,
+    options: Options,
+    runs: Runs,
+    earlier: Earlier | None,
+    fresh: bool,
+    limit: int,
+    progress: bool,
+) -> State:
+    """The best of the exact fits: from scratch if `fresh`, and from any `earlier` one."""
     present = options.kernel if earlier is None else options.kernel_name(earlier.state)
-    style = {"unit": " evaluations", "leave": False, "disable": None if progress else True}
     candidates = []
-    with tqdm(desc=f"Fitting {name}", delay=_QUIET_SECONDS, **style) as bar:
+    with _bar(f"Fitting {name}", progress, unit=" evaluations") as bar:
         for kernel in FAMILIES if options.kernel == "auto" and fresh else [present]:
             problem = options.problem(runs, kernel)
             problem = replace(problem, max_iterations=limit, on_evaluation=bar.update)
             for fit in options.treatment.fits(
                 problem, earlier if kernel == present else None, fresh
             ):
-                state = _state(options, problem, fit, kernel, **counters)
+                state = _state(
+                    options, problem, fit, kernel, runs_at_fit=len(runs.y), runs_at_restart=0
+                )
                 candidates.append((fit.optimum.value, _Candidate(fit.optimum, state)))
 
     def errors_of(candidate: _Candidate) -> SiteErrors:
@@ -120,9 +146,69 @@ def fitted_state(
         added = replace(problem.data, floor=float(state["noise_floor"])).added_ss
         noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
         state["floor_misfit"] = (added / noise(problem.data.sites)).sum()
+    return state
+
+
+def _spread_state(name: str, options: Options, runs: Runs, state: State, progress: bool) -> Fitted:
+    """`spread_fit`, with a bar that fills once in each pass."""
+    with _bar(
+        f"Fitting {name}, pass 1", progress, unit=" sites", total=len(runs.replicates.sites)
+    ) as bar:
+        passes = itertools.count(2)
+
+        def advance(sites: int) -> None:
+            if bar.n >= bar.total and not bar.disable:
+                bar.n = bar.last_print_n = 0
+                bar.set_description(f"Fitting {name}, pass {next(passes)}", refresh=False)
+            bar.update(sites)
+
+        return Fitted(*spread_fit(options, runs, state, advance))
+
+
+def is_settled(state: State, size: int) -> bool:
+    """Whether an approximate fit has so many runs that a refit to `size` would change nothing."""
+    fitted = int(state["runs_at_fit"])
+    return "inducing_sites" in state and 0 < size - fitted <= min(
+        MAX_LATER_RUNS, _SETTLED_SHARE * fitted
+    )
+
+
+def fit_state(
+    name: str,
+    options: Options,
+    runs: Runs,
+    earlier: Earlier | None,
+    max_iterations: int,
+    progress: bool,
+) -> Fitted:
+    """Fit the model called `name`, from scratch or from an `earlier` fit."""
+    _check_variances(options, runs)
+    limit, size = check_count("max_iterations", max_iterations, 1), len(runs.y)
+    restart = 0 if earlier is None else int(earlier.state["runs_at_restart"])
+    fresh = size >= _RESTART_GROWTH * restart
+    counts = {"runs_at_fit": size, "runs_at_restart": size if fresh else restart}
+    counters = {key: runs.y.new_tensor(count) for key, count in counts.items()}
+    if not options.approximates(runs):
+        state, algebra = (
+            _searched_state(name, options, runs, earlier, fresh, limit, progress) | counters,
+            None,
+        )
+    else:
+        # A subset of a few more runs would say no more of the hyperparameters than the last did.
+        if earlier is None or fresh:
+            state = _searched_state(
+                name, options, subset(options, runs), None, True, limit, progress
+            )
+        else:
+            state = earlier.state
+        state, algebra = _spread_state(name, options, runs, state | counters, progress)
     # Given variances are to hold as they are, so the law of the errors must not rescale them.
     response = options.scale(runs)
     if response.transformed:
-        law = options.algebra(runs, state).error_law if runs.variance is None else response.law
+        law = (
+            (algebra or options.algebra(runs, state)).error_law
+            if runs.variance is None
+            else response.law
+        )
         state["error_quantiles"] = law.quantiles
-    return state
+    return Fitted(state, algebra and replace(algebra, response=options.scale(runs, state)))

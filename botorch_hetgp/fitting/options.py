@@ -3,8 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from botorch_hetgp.fitting.approximation import (
+    MAX_EXACT_SITES,
+    USUAL_EXACT_SITES,
+    Inducing,
+    approximate_kriging,
+    noise_at_sites,
+)
 from botorch_hetgp.fitting.floors import rounding_variance
 from botorch_hetgp.fitting.hyperparameters import Spec
 from botorch_hetgp.fitting.problem import Problem, State, kernel_of
@@ -14,12 +22,18 @@ from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.projection import Progress, silent
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import enclosing_box
 from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Space
+
+_ONLY_SOME = (
+    "only HetGP with its default objective and HomGP can use inducing sites: the joint objective, "
+    "Student-t processes and stochastic kriging need the exact likelihood of all sites."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +53,37 @@ class Options:
     mean: float | None
     specs: dict[str, Spec]
     space: Space | None = None
+    inducing: Inducing = False
 
     def keywords(self) -> dict[str, Any]:
         """The constructor's keywords, as plain values."""
         own = {key: getattr(self, key) for key in ("bounds", "response", "kernel", "ard", "mean")}
+        own |= {} if self.inducing is False else {"inducing": self.inducing}
         return {**own, "warp": False, **self.treatment.keywords, **self.specs}
+
+    def approximates(self, runs: Runs) -> bool:
+        """Whether a fit to these runs uses inducing sites. Refuses runs that no method can take."""
+        n, inducing = len(runs.replicates.sites), self.inducing
+        able = self.treatment.scales and "df" not in self.specs
+        if inducing and not able:
+            raise UnsupportedError(f"inducing is {inducing}, but {_ONLY_SOME} Leave it out.")
+        if inducing is not False and able:
+            return n > (USUAL_EXACT_SITES if inducing is None else inducing)
+        if n > MAX_EXACT_SITES:
+            remedy = "Leave out inducing=False" if able else f"And {_ONLY_SOME} Use one of those"
+            raise ValueError(
+                f"The runs have {n:,} distinct sites, but exact algebra is limited to "
+                f"{MAX_EXACT_SITES:,} sites. {remedy}, round the inputs so that near runs become "
+                "replicates, or fit a subset."
+            )
+        return False
+
+    def is_approximate(self, runs: Runs, state: State) -> bool:
+        """Whether the posterior uses inducing sites. An exact fit stays exact while it can."""
+        if "inducing_sites" in state:
+            return True
+        exact = bool(state["runs_at_fit"]) and len(runs.replicates.sites) <= MAX_EXACT_SITES
+        return not exact and self.approximates(runs)
 
     def box(self, runs: Runs) -> Tensor:
         """`bounds`, or else the range of the runs."""
@@ -77,10 +117,37 @@ class Options:
             data = data.with_floor(rounding, student="df" in self.specs)
         return Problem(seen, data, FAMILIES[kernel], self.specs, self.mean, self.ard)
 
+    def approximate_algebra(
+        self,
+        runs: Runs,
+        state: State,
+        noise: Noise | None = None,
+        earlier: Algebra | None = None,
+        progress: Progress = silent,
+    ) -> Algebra:
+        """The posterior through inducing sites, from any `earlier` one with the first runs."""
+        family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
+        noise = earlier.noise if earlier else noise or self.treatment.noise_function(state, family)
+        runs = runs.on_gp_scale(response)
+        pooled = runs.pooled(noise_at_sites(noise, runs, earlier, progress), state["noise_floor"])
+        kernel = kernel_of(state, family)
+        gaussian = approximate_kriging(
+            kernel,
+            state,
+            runs,
+            pooled,
+            earlier=earlier,
+            progress=progress,
+            noise=noise,
+            known_mean=self.mean,
+            inducing=self.inducing,
+        )
+        return Algebra(response, runs, pooled, noise, gaussian, None, 0.0)
+
     def algebra(
         self, runs: Runs, state: State, noise: Noise | None = None, gaussian: Kriging | None = None
     ) -> Algebra:
-        """The posterior given `runs`. An update may pass the `noise` and the `gaussian` it has."""
+        """The exact posterior. An update may pass the `noise` and the `gaussian` that it has."""
         family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
         noise = noise or self.treatment.noise_function(state, family)
         runs, sites = runs.on_gp_scale(response), runs.replicates.sites

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.kriging.density import log_density
+from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.runs import Pooled, Runs
+
+# An approximate posterior leaves out at most this many sites for the law of the errors, which puts
+# a 5% quantile within 0.003 of its level.
+_LAW_SITES = 10_000
 
 
 class LeftOut(NamedTuple):
@@ -53,15 +58,20 @@ class Algebra:
     df: Tensor | None
     floor_misfit: Tensor | float
 
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the posterior goes through inducing sites."""
+        return isinstance(self.gaussian, InducingKriging)
+
     @cached_property
     def _misfit(self) -> Tensor:
-        return self.pooled.misfit + self.gaussian.trend.residual.square().sum()
+        return self.pooled.misfit + self.gaussian.density_terms[0]
 
     @cached_property
     def student_factor(self) -> Tensor:
         """By how much the runs have rescaled the variances of a Student-t process: (D20)."""
         if self.df is None:
-            return torch.ones_like(self._misfit)
+            return self.runs.y.new_ones(())
         return (self.df - 2 + self._misfit + self.floor_misfit) / (self.df - 2 + len(self.runs.y))
 
     @cached_property
@@ -74,7 +84,7 @@ class Algebra:
     @cached_property
     def log_likelihood(self) -> Tensor:
         """The log density of all runs, in the units of Y: (D1) and (D3)."""
-        log_det = self.pooled.log_det + 2 * self.gaussian.cholesky.diagonal().log().sum()
+        log_det = self.pooled.log_det + self.gaussian.density_terms[1]
         slopes = self.response.slope(self.runs.y)
         on_gp_scale = log_density(self._misfit, log_det, len(self.runs.y), self.df)
         return on_gp_scale - slopes[slopes > 0].log().sum()
@@ -106,4 +116,14 @@ class Algebra:
     def error_law(self) -> ErrorLaw:
         """That of the leave-one-out residuals."""
         with torch.inference_mode(False), torch.no_grad():
-            return ErrorLaw.of(self.leave_one_out().residuals)
+            return ErrorLaw.of(self._sampled_residuals())
+
+    def _sampled_residuals(self) -> Tensor:
+        n, index = len(self.pooled.means), self.runs.replicates.index
+        if n <= _LAW_SITES or not self.is_approximate:
+            return self.leave_one_out().residuals
+        step = -(-n // _LAW_SITES)
+        mean, variance = self.gaussian.leave_one_out(slice(None, None, step))
+        kept = index % step == 0
+        site, noise = index[kept] // step, self.pooled.run_variance[kept]
+        return (self.runs.y[kept] - mean[site]) / (variance[site] + noise).sqrt()

@@ -139,7 +139,7 @@ def integrator(kriging: Kriging, region: Region) -> Integrator:
     The closed form multiplies errors in W by K⁻¹, so it fails when the posterior variance is below
     about a millionth of the prior's.
     """
-    if not have_closed_form(kriging.kernel, region):
+    if not (kriging.is_basis_sum and have_closed_form(kriging.kernel, region)):
         return Quadrature(kriging, region)
     exact = ClosedForm(kriging, region)
     if exact.resolution * kriging.site_variance.reciprocal().sum() < _ROUNDING_SHARE * exact.imspe:

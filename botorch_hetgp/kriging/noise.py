@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.kriging.predictor import Kriging
-from botorch_hetgp.replicates import find_equal
 
 
 def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
@@ -71,7 +70,7 @@ class ProcessNoise(Noise):
             return mean, variance
         # Between given variances, doubt about their log must not lift the noise above them all.
         mean = mean - variance / 2
-        found, which = find_equal(X, self.process.sites)
+        found, which = self.process.site_index.find(X)
         # The gradient of the smooth mean stays, so that a search can leave a site.
         exact = self.given[which].log() + (mean - mean.detach())
         return torch.where(found, exact, mean), variance.masked_fill(found, 0.0)
@@ -84,5 +83,5 @@ class ProcessNoise(Noise):
         )
         if self.given is None:
             return covariance
-        on_left, on_right = (find_equal(X, process.sites)[0] for X in (left, right))
+        on_left, on_right = (process.site_index.find(X)[0] for X in (left, right))
         return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)

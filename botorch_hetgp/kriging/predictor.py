@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.trend import Trend, fit_trend, solve_lower
-from botorch_hetgp.replicates import find_equal
+from botorch_hetgp.replicates import SiteIndex, find_equal
 
 # This share of the signal variance is added to the diagonal of K, which keeps K positive
 # definite whatever the noise and however close the sites.
@@ -19,7 +20,8 @@ JITTER = 1e-11
 NoiseFunction = Callable[[Tensor], Tensor]
 
 
-def _noiseless(X: Tensor) -> Tensor:
+def noiseless(X: Tensor) -> Tensor:
+    """The noise function of a process that is never run."""
     return X.new_zeros(X.shape[:-1])
 
 
@@ -52,6 +54,9 @@ class Kriging:
     cholesky: Tensor
     df: float | None = None
 
+    #: Whether the mean and the covariance are sums over the basis, as the closed forms need.
+    is_basis_sum: ClassVar[bool] = True
+
     @classmethod
     def build(
         cls,
@@ -62,7 +67,7 @@ class Kriging:
         site_variance: Tensor,
         *,
         known_mean: float | None = None,
-        noise: NoiseFunction = _noiseless,
+        noise: NoiseFunction = noiseless,
     ) -> "Kriging":
         """Factorise K, in O(n³)."""
         z = kernel.coordinates(sites)
@@ -71,10 +76,26 @@ class Kriging:
         factor = torch.linalg.cholesky(K)
         return cls(kernel, outputscale, known_mean, noise, sites, means, site_variance, factor)
 
+    @property
+    def basis(self) -> Tensor:
+        """The sites that a prediction is a sum over. Here they are all the sites."""
+        return self.sites
+
+    @property
+    def listed_sites(self) -> Tensor:
+        """The sites that a search scores one by one. Here they are all the sites."""
+        return self.sites
+
+    @cached_property
+    def site_index(self) -> SiteIndex:
+        """Finds points among the sites."""
+        with torch.inference_mode(False):
+            return SiteIndex(self.sites)
+
     @cached_property
     def coordinates(self) -> Tensor:
-        """The sites as the kernel sees them."""
-        return self.kernel.coordinates(self.sites)
+        """The basis as the kernel sees it."""
+        return self.kernel.coordinates(self.basis)
 
     @cached_property
     def trend(self) -> Trend:
@@ -85,6 +106,11 @@ class Kriging:
     def weights(self) -> Tensor:
         """K⁻¹ (ȳ - β), `n`."""
         return solve_lower(self.cholesky, self.trend.residual, transpose=True)
+
+    @cached_property
+    def density_terms(self) -> tuple[Tensor, Tensor]:
+        """The misfit (ȳ - β)ᵀ K⁻¹ (ȳ - β), and log |K|."""
+        return self.trend.residual.square().sum(), 2 * self.cholesky.diagonal().log().sum()
 
     @cached_property
     def constant_sd(self) -> Tensor:
@@ -102,7 +128,7 @@ class Kriging:
 
     def _to_sites(self, coordinates: Tensor) -> Tensor:
         flat = self.prior_covariance(coordinates.flatten(0, -2), self.coordinates)
-        return flat.view(*coordinates.shape[:-1], len(self.sites))
+        return flat.view(*coordinates.shape[:-1], len(self.basis))
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean alone, in O(n) per point."""
@@ -131,13 +157,13 @@ class Kriging:
         covariance = self.covariance(points, points)
         return covariance.diagonal_scatter(points.variance + extra, dim1=-2, dim2=-1)
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the response at each site, given all other sites: (D16)."""
+    def leave_one_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the response at these sites, each given all others: (D16)."""
         solved_ones = solve_lower(self.cholesky, self.trend.ones, transpose=True)
         precision = torch.cholesky_inverse(self.cholesky).diagonal()
         precision = precision - (solved_ones * self.constant_sd).square()
         variance = (1 / precision - self.site_variance).clamp_min(JITTER * self.outputscale)
-        return self.means - self.weights / precision, variance
+        return (self.means - self.weights / precision)[rows], variance[rows]
 
     def observe(self, x: Tensor, y: Tensor, variance: Tensor) -> "Kriging":
         """Add a response `y` with noise `variance` at `x` (`d`), in O(n²)."""

@@ -14,15 +14,15 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_number
+from botorch_hetgp.fitting.approximation import Inducing, as_inducing
 from botorch_hetgp.fitting.entry import Fittable, iterations_for_botorch
-from botorch_hetgp.fitting.estimation import fitted_state, unfitted_state
+from botorch_hetgp.fitting.estimation import fit_state, is_settled, unfitted_state
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter, as_specs, to_raw
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.noise import Noise
-from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.noise_posterior import log_noise_posterior
@@ -68,6 +68,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         mean: float | None = None,
         lengthscale: Hyperparameter = None,
         outputscale: Hyperparameter = None,
+        inducing: Inducing = None,
     ) -> None:
         super().__init__()
         declared = bounds if isinstance(bounds, Space) else None
@@ -92,6 +93,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             None if mean is None else as_number("mean", mean),
             as_specs(given, *self._sites.shape),
             space,
+            as_inducing(inducing),
         )
         self.options.scale(self.runs).check("train_Y", Y)
         # The constructor's own runs and its keywords rebuild a saved model.
@@ -186,26 +188,27 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         # What is cached under inference mode could not serve gradients later, so the lazy parts
         # are filled here too.
         with torch.inference_mode(False), torch.no_grad():
-            algebra = self._cache_algebra(self._noise_function())
-            algebra.kriging.at(self._sites[:1])
-            algebra.kriging.mean(self._sites[:1])
+            options, state = self.options, self._state()
+            approximate = options.is_approximate(self.runs, state)
+            build = options.approximate_algebra if approximate else options.algebra
+            return self._keep(build(self.runs, state, self._noise_function()))
+
+    def _keep(self, algebra: Algebra) -> Algebra:
+        algebra.kriging.at(self._sites[:1])
+        algebra.kriging.mean(self._sites[:1])
+        self._cache = self._stamp(), algebra
         return algebra
 
     def _noise_function(self) -> Noise:
         return self._fitted_by.noise_function(self._state(), FAMILIES[self.kernel])
-
-    def _cache_algebra(self, noise: Noise, gaussian: Kriging | None = None) -> Algebra:
-        algebra = self.options.algebra(self.runs, self._state(), noise, gaussian)
-        self._cache = self._stamp(), algebra
-        return algebra
 
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
         kriging = self.algebra.kriging
         return predict(kriging, X, noise), kriging.df
 
     def _gp_noise(self, X: Tensor) -> Tensor:
-        noise = self.algebra.kriging.noise
-        return in_chunks(lambda chunk: (noise(chunk),), X, len(self._sites))[0]
+        kriging = self.algebra.kriging
+        return in_chunks(lambda chunk: (kriging.noise(chunk),), X, len(kriging.basis))[0]
 
     def noise_posterior(self, X: ArrayLike) -> GPyTorchPosterior:
         """The posterior of the log of the noise variance at `... x m x d` points.
@@ -244,16 +247,27 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             if isinstance(value, dict | set):
                 other.__dict__[name] = copy.copy(value)
         other._set_state(self._state())
-        other.runs = runs
+        other.runs, other._cache = runs, None
         return other
 
     def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
         self._response.check("Y", Y)
         other = self.with_runs(self.runs.extended(X, Y, Yvar))
-        if update_algebra and len(X) <= _FEW_RUNS + len(self._sites) // _SITES_PER_RUN:
-            algebra = self.algebra
-            other._cache_algebra(algebra.noise, algebra.observe(X, Y, Yvar, self.noise_floor))
+        options, runs, state = self.options, other.runs, other._state()
+        options.approximates(runs)  # Refuses too many sites now, and not at the first prediction.
+        if update_algebra and options.is_approximate(runs, state):
+            with torch.inference_mode(False), torch.no_grad():
+                other._keep(options.approximate_algebra(runs, state, earlier=self.algebra))
+        elif update_algebra and len(X) <= _FEW_RUNS + len(self._sites) // _SITES_PER_RUN:
+            gaussian = self.algebra.observe(X, Y, Yvar, self.noise_floor)
+            other._cache = (
+                other._stamp(),
+                options.algebra(runs, state, self.algebra.noise, gaussian),
+            )
         return other
+
+    def needs_refit(self, added: int) -> bool:
+        return not is_settled(self._state(), len(self.runs.y) + added)
 
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
         state, earlier = self._state(), None
@@ -261,9 +275,11 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             raw = {n: to_raw(n, state[n]).flatten() for n in self.options.specs if n in state}
             earlier = Earlier(raw, state, self._noise_function())
         name = type(self).__name__
-        state = fitted_state(name, self.options, self.runs, earlier, max_iterations, progress)
+        state, algebra = fit_state(name, self.options, self.runs, earlier, max_iterations, progress)
         self._replace_state(state)
         self._fitted_by = self.options.treatment
+        if algebra is not None and not torch.is_inference_mode_enabled():
+            self._keep(algebra)
         self.eval()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
@@ -296,7 +312,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         title = f"{type(self).__name__}: {data}"
         if not fitted:
             return title
-        noise = self.noise_variance(self._sites)
+        noise = self.noise_variance(self.algebra.kriging.basis)
         fit = describe_fit(
             self.algebra, self._state(), noise, self.train_targets, self.options.space
         )

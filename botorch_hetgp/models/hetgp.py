@@ -21,7 +21,8 @@ from botorch_hetgp.space.alignment import Bounds
 class HetGP(ReplicatedModel):
     """A GP whose log noise variance is a second GP.
 
-    It takes every run as a row, finds the replicates, and costs O(n³) in the n distinct sites.
+    It takes every run as a row, finds the replicates, and costs O(n³) in up to 2,000 distinct
+    sites, and O(n) beyond.
     After Binois and Gramacy, "hetGP: Heteroskedastic Gaussian process modeling and sequential
     design in R".
 
@@ -62,6 +63,10 @@ class HetGP(ReplicatedModel):
             likelihood; with `warp=False` it follows R's hetGP.
         smoothing: For `"joint"`, the nugget g of the noise process.
         latent: For `"joint"`, the `n` latent log variances Δ.
+        inducing: None is exact up to 2,000 sites. Beyond that it goes through inducing sites, and
+            adds the nearest neighbours if the response is rough; True does so at any size. A number
+            is the most inducing sites to use, with no neighbours. False insists on exact algebra,
+            which takes up to 10,000 sites.
     """
 
     def __init__(
@@ -86,6 +91,7 @@ class HetGP(ReplicatedModel):
         objective: str = "laplace",
         smoothing: Hyperparameter = None,
         latent: Hyperparameter = None,
+        inducing: int | bool | None = None,
     ) -> None:
         objective = as_choice("objective", objective, ["laplace", "joint"])
         noise = {"noise_outputscale": noise_outputscale, "smoothing": smoothing, "latent": latent}
@@ -124,6 +130,7 @@ class HetGP(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            inducing=inducing,
         )
 
     @classmethod

@@ -32,6 +32,7 @@ class HomGP(ReplicatedModel):
         lengthscale: Hyperparameter = None,
         outputscale: Hyperparameter = None,
         noise: Hyperparameter = None,
+        inducing: int | bool | None = None,
     ) -> None:
         super().__init__(
             train_X,
@@ -47,4 +48,5 @@ class HomGP(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            inducing=inducing,
         )

@@ -36,5 +36,5 @@ def log_noise_posterior(algebra: Algebra, X: Tensor) -> GPyTorchPosterior:
         slopes = growth(rows).unsqueeze(-1) * growth(columns).unsqueeze(-2)
         return own + slopes * kriging.covariance(rows, columns)
 
-    mean, variance = in_chunks(marginals, X, len(kriging.sites))
+    mean, variance = in_chunks(marginals, X, len(kriging.basis))
     return GPyTorchPosterior(lazy_normal(X, mean, variance, covariance, X.new_tensor(_NUGGET)))

@@ -22,6 +22,9 @@ _DENSE_POINTS = 512
 # Marginals are computed for this many pairs of a point and a site at a time.
 _CHUNK = 2**20
 
+# The noise can have this many inducing sites, however few the mean has.
+_FEWEST_SITES = 400
+
 
 class Normal(MultivariateNormal):
     """A multivariate normal whose variance is not clamped at 1e-10, as GPyTorch's is."""
@@ -49,7 +52,10 @@ def in_chunks(
     function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor, sites: int
 ) -> tuple[Tensor, ...]:
     """Apply a function of single points to `... x d` points, without forming all m n pairs."""
-    parts = [function(chunk) for chunk in X.flatten(0, -2).split(max(1, _CHUNK // sites))]
+    parts = [
+        function(chunk)
+        for chunk in X.flatten(0, -2).split(max(1, _CHUNK // max(sites, _FEWEST_SITES)))
+    ]
     return tuple(torch.cat(column).view(X.shape[:-1]) for column in zip(*parts))
 
 
@@ -81,7 +87,7 @@ def predict(kriging: Kriging, X: Tensor, noise: bool | Tensor) -> Normal:
     def covariance(left: Tensor, right: Tensor) -> Tensor:
         return kriging.covariance(kriging.at(left, noise=False), kriging.at(right, noise=False))
 
-    mean, variance, run_variance = in_chunks(marginals, X, len(kriging.sites))
+    mean, variance, run_variance = in_chunks(marginals, X, len(kriging.basis))
     added = run_variance + given
     return lazy_normal(X, mean, variance + added, covariance, added + kriging.least_variance)
 

@@ -8,6 +8,7 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_hetgp.fitting.approximation import APPROXIMATION_NAMES
 from botorch_hetgp.fitting.hyperparameters import PER_INPUT
 
 # Each tensor of a state, with the count of its changes in place.
@@ -20,7 +21,14 @@ _PARAMETERS = (*PER_INPUT, "outputscale", "df", "noise", "noise_outputscale", "l
 _PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
 
 # A state may have these or not, whatever the state that it replaces.
-_OPTIONAL = ("site_noise", "anchored", "baseline", "baseline_error", "floor_misfit")
+_OPTIONAL = (
+    "site_noise",
+    "anchored",
+    "baseline",
+    "baseline_error",
+    "floor_misfit",
+    *APPROXIMATION_NAMES,
+)
 
 
 class FittedState(Module):

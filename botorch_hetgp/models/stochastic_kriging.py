@@ -58,4 +58,5 @@ class StochasticKriging(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            inducing=False,
         )

@@ -7,6 +7,7 @@ from torch import Tensor
 from botorch_hetgp.fitting.hyperparameters import PER_INPUT
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.neighbours import NEIGHBOURS
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.inputs import Choice
@@ -48,10 +49,19 @@ def _describe_inputs(kernel: ProductKernel, state: dict[str, Tensor], space: Spa
     return [f"  {line:<{len(lines[0])}}  {note}".rstrip() for line, note in zip(lines, notes)]
 
 
+def _describe_method(state: dict[str, Tensor], basis: int) -> str:
+    text = f"{len(state['inducing_sites']) if 'inducing_sites' in state else basis} inducing sites"
+    if "noise_inducing_sites" in state:
+        text += f" ({len(state['noise_inducing_sites'])} for the noise)"
+    if "neighbour_variances" in state:
+        text += f" and {NEIGHBOURS} nearest neighbours"
+    return text
+
+
 def describe_fit(
     algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor, space: Space | None
 ) -> str:
-    """The other lines, from the variance of a run at each site and all the responses."""
+    """The other lines, from the variance of a run at the basis and all the responses."""
     kriging, response = algebra.kriging, algebra.response
     scale = f" ({response.name} scale)" * response.transformed
     low, high = (_numbers(end) for end in noise.sqrt().aminmax())
@@ -62,8 +72,11 @@ def describe_fit(
         "lengthscale": _numbers(state["lengthscale"]),
         "noise sd": low if low == high else f"{low} to {high} over the sites",
         **{name.replace("_", " "): _numbers(state[name]) for name in optional},
-        "log likelihood": f"{float(algebra.log_likelihood):.2f}",
     }
+    if algebra.is_approximate:
+        rows["method"] = _describe_method(state, len(kriging.basis))
+    else:
+        rows["log likelihood"] = f"{float(algebra.log_likelihood):.2f}"
     by_input = [] if space is None else _describe_inputs(kriging.kernel, state, space)
     skipped = [name.replace("_", " ") for name in PER_INPUT if by_input]
     lines = [f"  {name:<19}{value}" for name, value in rows.items() if name not in skipped]

@@ -11,7 +11,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.imspe import qIMSPE
+from botorch_hetgp.acquisition.reading import exact_version
 from botorch_hetgp.checks import check_count
+from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
@@ -19,10 +21,15 @@ from botorch_hetgp.space.alignment import Bounds
 
 def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
     """Whole counts of at least `least` that sum to `budget`, else proportional to √(r K)."""
-    kriging = criterion.kriging
-    sites = criterion.locate(kriging.sites)
+    kriging = exact_version(criterion.kriging, "allocate_runs, like AdaptHorizon,")
+    averages = (
+        criterion.integrator
+        if kriging is criterion.kriging
+        else integrator(kriging, criterion.region)
+    )
+    sites = averages.attach(kriging.at(kriging.sites))
     # cov(site, u) is the site's variance s times its kriging weight at u, so K is overlap / s².
-    overlap = sites.extras[0].squeeze(-1).clamp_min(criterion.integrator.resolution)
+    overlap = sites.extras[0].squeeze(-1).clamp_min(averages.resolution)
     share = (sites.noise * overlap).sqrt() / kriging.site_variance
     held = torch.zeros_like(least, dtype=torch.bool)
     while True:

@@ -16,6 +16,7 @@ from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.checks import as_sign
 from botorch_hetgp.kriging.plan import Plan
+from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import MAX_STEPS, Search
 from botorch_hetgp.space.alignment import Bounds
@@ -196,7 +197,9 @@ def recommend(
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     else:
         reader = criterion.reader
-        X = sites[criterion(sites.unsqueeze(-2)).argmax(0, keepdim=True)]
+        basis = len(criterion.kriging.basis)
+        (values,) = in_chunks(lambda chunk: (criterion(chunk.unsqueeze(-2)),), sites, basis)
+        X = sites[values.argmax(0, keepdim=True)]
     best, runs = criterion.moments(criterion.kriging.at(X)), int(counts[(sites == X).all(-1)].sum())
     chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
     figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())

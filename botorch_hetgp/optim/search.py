@@ -51,7 +51,7 @@ class Search:
 
     Attributes:
         pending: The runs under way.
-        known: Every site and pending setting, `k x d`.
+        known: Every listed site and pending setting, `k x d`.
         repeatable: Those of them that the region allows.
         tolerance: By how much, in log gain, exploring must beat replicating.
         seed: For anything random.
@@ -74,7 +74,7 @@ class Search:
         self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance is {tolerance}. Pass a share of the gain, zero or more.")
-        sites = criterion.kriging.sites
+        sites = criterion.kriging.listed_sites
         self.seed = as_seed(seed, sites)
         if X_pending is None:
             X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
@@ -107,7 +107,8 @@ class Search:
     def propose(self, X: Tensor, value: Tensor, **details: Any) -> Proposal:
         """The proposal of `q x d` settings."""
         earlier = (X.unsqueeze(-2) == X).all(-1).tril(-1).any(-1)
-        repeats = find_equal(X, self.known)[0] | earlier
+        repeats = self.criterion.kriging.site_index.find(X)[0] | earlier
+        repeats |= find_equal(X, self.known)[0]
         return Proposal(X, repeats, value, reader=self.region.reader, **details)
 
     def climb(self, score: Score, starts: Tensor, tags: Tensor, *, max_iterations: int) -> Tensor:

@@ -8,9 +8,15 @@ from torch import Tensor
 from botorch_hetgp.checks import as_number
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter, Raw
 from botorch_hetgp.fitting.problem import Fit, Problem, State, kernel_of
+from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.noise import Noise, ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.projection import Projection, choose_inducing
+
+# The log noise varies more slowly than the mean, so it needs fewer inducing sites.
+_NOISE_INDUCING = 400
 
 
 class Earlier(NamedTuple):
@@ -35,9 +41,11 @@ class NoiseTreatment(ABC):
     Attributes:
         keywords: Any other arguments of the model's constructor, which a saved model keeps.
         learns_noise: Whether the noise comes from the responses, so that ties raise its floor.
+        scales: Whether it defines `at_scale`, so that its models can use inducing sites.
     """
 
     learns_noise = True
+    scales = False
 
     def __init__(self, **hyperparameters: Hyperparameter) -> None:
         self.hyperparameters = hyperparameters
@@ -55,6 +63,10 @@ class NoiseTreatment(ABC):
     def noise_function(self, state: State, family: Family) -> Noise:
         """The noise that a fit's state describes, for a model with this kernel."""
 
+    def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
+        """The `state` of a fit to a subset, with the noise learned from all runs of `problem`."""
+        raise NotImplementedError
+
     def fits(self, problem: Problem, earlier: Earlier | None, fresh: bool) -> list[Fit]:
         """The fits to choose among: one from scratch if `fresh`, and one from any `earlier`."""
         starts = [None] * fresh + [earlier] * (earlier is not None)
@@ -71,11 +83,18 @@ class ProcessTreatment(NoiseTreatment):
 
     def process(self, state: State, family: Family, *, warped: bool) -> Kriging:
         """That GP, given the log variances `latent` at `noise_sites`."""
-        return Kriging.build(
+        prior = (
             kernel_of(state, family, "noise_lengthscale", warped=warped),
             state["noise_outputscale"],
-            state["noise_sites"],
-            state["latent"],
-            state["noise_nugget"],
-            known_mean=self.noise_mean,
         )
+        data = SiteMeans(state["noise_sites"], state["latent"], state["noise_nugget"])
+        if "noise_inducing_sites" not in state:
+            return Kriging.build(*prior, *data, known_mean=self.noise_mean)
+        projection = Projection(*prior, state["noise_inducing_sites"])
+        return InducingKriging.of(Summary.of(projection, data, self.noise_mean))
+
+    def projection(self, problem: Problem, state: State, *, warped: bool) -> Projection:
+        """Inducing sites for that GP, among all the sites of `problem`."""
+        kernel = kernel_of(state, problem.family, "noise_lengthscale", warped=warped)
+        scale, data = state["noise_outputscale"], problem.data
+        return choose_inducing(kernel, scale, data.sites, _NOISE_INDUCING, 2 / data.counts)

@@ -1,7 +1,10 @@
 """One noise variance for all settings."""
 
+from torch import Tensor
+
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.scoring import Scoring, Step
 from botorch_hetgp.fitting.starts import fit_constant
 from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 from botorch_hetgp.kernels.families import Family
@@ -11,6 +14,8 @@ from botorch_hetgp.kriging.noise import FlatNoise, floored
 class ConstantNoise(NoiseTreatment):
     """The variance of a run is the one hyperparameter `noise`."""
 
+    scales = True
+
     def __init__(self, noise: Hyperparameter = None) -> None:
         super().__init__(noise=noise)
 
@@ -19,6 +24,15 @@ class ConstantNoise(NoiseTreatment):
 
     def fit(self, problem: Problem, earlier: Earlier | None) -> Fit:
         return Fit(fit_constant(problem, earlier.raw if earlier else None))
+
+    def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
+        if problem.specs["noise"].keys() & {"fixed", "prior"}:
+            return state
+
+        def average(step: Step) -> Tensor:
+            return (step.latent / step.nugget).sum() / step.nugget.reciprocal().sum()
+
+        return state | {"noise": average(scoring.solve(average)).exp()}
 
     def noise_function(self, state: State, family: Family) -> FlatNoise:
         return FlatNoise(floored(state["noise"].log(), state["noise_floor"].log()).exp())

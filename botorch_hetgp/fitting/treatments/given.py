@@ -13,6 +13,7 @@ from botorch_hetgp.checks import check_count, name_indices
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
 from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.starts import fit_constant, fit_given, log_chi_square_bias
 from botorch_hetgp.fitting.treatments.base import Earlier, ProcessTreatment
 from botorch_hetgp.kernels.families import Family
@@ -20,6 +21,12 @@ from botorch_hetgp.kriging.noise import ProcessNoise
 
 # From the names that the GP on the log variances has in its own fit, to those in the model.
 _NAMES = {"lengthscale": "noise_lengthscale", "outputscale": "noise_outputscale"}
+
+
+def _logs(variances: Tensor, floor: float) -> Tensor:
+    """The log of a zero would swamp the GP, so it sees the least of the other variances instead."""
+    positive = variances[variances > 2 * floor]
+    return (variances.clamp_min(positive.min()) if len(positive) else variances).log()
 
 
 class _KnownAtSites(ProcessTreatment):
@@ -35,9 +42,7 @@ class _KnownAtSites(ProcessTreatment):
         """
         problem, sites, variances, dof = self._known(problem)
         variances = variances.clamp_min(problem.data.floor)
-        # The log of a zero would swamp the GP, so it sees the least of the other variances instead.
-        positive = variances[variances > 2 * problem.data.floor]
-        logs = (variances.clamp_min(positive.min()) if len(positive) else variances).log()
+        logs = _logs(variances, problem.data.floor)
         nugget = torch.ones_like(logs)
         if dof is not None:
             logs, nugget = logs - log_chi_square_bias(dof), (dof / 2).polygamma(1)
@@ -74,6 +79,18 @@ class GivenNoise(_KnownAtSites):
     """The user gives the variance of each run."""
 
     learns_noise = False
+    scales = True
+
+    def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
+        _, sites, variances, _ = self._known(problem)
+        variances = variances.clamp_min(problem.data.floor)
+        return state | {
+            "noise_sites": sites,
+            "site_noise": variances,
+            "latent": _logs(variances, problem.data.floor),
+            "noise_nugget": state["noise_nugget"][0].repeat(len(sites)),
+            "noise_inducing_sites": self.projection(problem, state, warped=False).sites,
+        }
 
     def _known(self, problem: Problem) -> tuple[Problem, Tensor, Tensor, None]:
         data = problem.data

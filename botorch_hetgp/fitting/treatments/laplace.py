@@ -13,17 +13,20 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from botorch_hetgp.fitting.choice import CLEARLY, SiteErrors, best_fit
 from botorch_hetgp.fitting.floors import latent_floor
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.scoring import Scoring, Step
 from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
 from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment, ProcessTreatment
 from botorch_hetgp.fitting.treatments.constant import ConstantNoise
 from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, fit_latent, refit_latent
 from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.noise import ProcessNoise
 
 # The baseline's signal variance is an average over the flat part and the peak. Under the larger
@@ -62,6 +65,8 @@ def _kept_baseline(problem: Problem, earlier: Earlier | None) -> _Baseline | Non
 class LaplaceNoise(ProcessTreatment):
     """The log noise is a GP that is integrated out by Laplace's method."""
 
+    scales = True
+
     def _as_fit(self, problem: Problem, optimum: Optimum) -> Fit:
         data = problem.data
         return Fit(optimum, {"noise_sites": data.sites, "noise_nugget": 2 / data.counts})
@@ -71,6 +76,19 @@ class LaplaceNoise(ProcessTreatment):
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
         return ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
+
+    def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
+        sites, projection = problem.data.sites, self.projection(problem, state, warped=True)
+
+        def smooth(step: Step) -> Tensor:
+            summary = Summary.of(
+                projection, SiteMeans(sites, *step), self.noise_mean, scoring.progress
+            )
+            return InducingKriging.of(summary).smooth_at_sites()
+
+        latent, nugget = scoring.solve(smooth)
+        own = {"noise_sites": sites, "latent": latent, "noise_nugget": nugget}
+        return state | own | {"noise_inducing_sites": projection.sites}
 
     def fits(self, problem: Problem, earlier: Earlier | None, fresh: bool) -> list[Fit]:
         # A warm and a fresh fit must share one floor, or their objectives could not be compared.
