@@ -6,10 +6,11 @@ from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.optim import optimize_acqf
 from hetgpy.IMSE import IMSPE_optim
 
+from benchmarks.decision_problems import PROBLEMS
 from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.prediction import fit_hetgpy, fit_single_task
 from benchmarks.problems import synthetic
-from benchmarks.studies import filling
+from benchmarks.studies import filling, lhs
 from botorch_hetgp import (
     IMSPE,
     ContourSUR,
@@ -22,9 +23,13 @@ from botorch_hetgp import (
 from botorch_hetgp.test_functions import Forrester, Friedman, Toy2D
 
 CASES = {
-    "n = 21, d = 1": (Forrester(), 21),
-    "n = 100, d = 2": (Toy2D(), 100),
-    "n = 200, d = 5": (Friedman(), 200),
+    "Forrester, n = 21, d = 1": (Forrester(), 21),
+    "Toy, n = 100, d = 2": (Toy2D(), 100),
+    "branin, n = 100, d = 2": (PROBLEMS["branin"], 100),
+    "camel, n = 200, d = 2": (PROBLEMS["camel"], 200),
+    "hart3, n = 100, d = 3": (PROBLEMS["hart3"], 100),
+    "Friedman, n = 200, d = 5": (Friedman(), 200),
+    "hart6, n = 100, d = 6": (PROBLEMS["hart6"], 100),
 }
 
 
@@ -45,7 +50,9 @@ def twin(peer, X, Y) -> HetGP:
 
 def lookahead(name: str, seed: int, device: str) -> list[float]:
     problem, n = CASES[name]
-    X, Y, *_ = synthetic(problem, n, (1, 5), seed)
+    torch.manual_seed(seed)
+    X = lhs(n, problem.bounds.shape[1], seed).repeat_interleave(torch.randint(1, 6, (n,)), 0)
+    Y = problem(X).view(-1, 1)
     bounds, threshold = problem.bounds, float(Y.median())
     model, peer = fit_hetgp(HetGP(X.to(device), Y, bounds=bounds)), fit_hetgpy(X, Y)
     criteria = [
@@ -111,7 +118,7 @@ def over_seeds(name: str, options: Options) -> np.ndarray:
 
 def run(options: Options):
     rows = []
-    for name in list(CASES)[: options.size(3, 1)]:
+    for name in list(CASES)[: options.size(len(CASES), 1)]:
         found = isolated(over_seeds, name, options)
         peer, imspe, ei, sur, gain = found.mean(0)
         times = [

@@ -66,6 +66,9 @@ class Criterion(AcquisitionFunction):
     #: By default, optimisers replicate unless exploring gains more by this share.
     replicate_tolerance = 1e-2
 
+    #: The search for one run may end this far below its peak. None asks for the optimisers' best.
+    precision: float | None = None
+
     #: Settings near which the gain is likely to be high, `k x d`. Searches start from them too.
     promising: Tensor | None = None
 
@@ -87,6 +90,10 @@ class Criterion(AcquisitionFunction):
 
     def within(self, region: Region) -> "Criterion":
         """The criterion for a search of `region`. Most do not depend on it."""
+        return self
+
+    def sketch(self) -> "Criterion":
+        """A quicker criterion that is close enough to search with. Most are their own."""
         return self
 
     def as_planned(self, run: Points, q: int) -> Points:

@@ -1,5 +1,7 @@
 """Integrated mean squared prediction error, in closed form."""
 
+import copy
+
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -48,6 +50,7 @@ class qIMSPE(Criterion):
     """
 
     replicate_tolerance = 1e-3
+    precision = replicate_tolerance / 5
 
     def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
@@ -56,6 +59,11 @@ class qIMSPE(Criterion):
 
     def patience(self, horizon: int) -> float:
         return _PATIENCE
+
+    def sketch(self) -> "qIMSPE":
+        other = copy.copy(self)
+        other.integrator, other._pending_cache = self.integrator.sketch(), None
+        return other
 
     def locate(self, X: Tensor) -> Points:
         return self.integrator.attach(self.kriging.at(X))

@@ -24,8 +24,8 @@ class KernelAverages:
         diagonal: The average of k(u, u).
     """
 
-    def __init__(self, kernel: ProductKernel, region: Region) -> None:
-        self._kernel, self._marginals = kernel, marginals(kernel, region)
+    def __init__(self, kernel: ProductKernel, region: Region, *, exact: bool = True) -> None:
+        self._kernel, self._marginals = kernel, marginals(kernel, region, exact=exact)
         self.diagonal = region.bounds.new_ones(())
         if self._marginals.ramp_moments is not None:
             mean, square = self._marginals.ramp_moments.flatten(1)

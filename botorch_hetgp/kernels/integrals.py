@@ -10,11 +10,16 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 from botorch_hetgp.kernels.families import Family, Gaussian
 from botorch_hetgp.kernels.moments import moments
 from botorch_hetgp.kernels.product import Measure
+
+# A rule has this many nodes, and this many more for each unit of z, up to a limit. Its error is
+# then about a millionth of a posterior variance.
+_LEAST_NODES, _NODES_PER_UNIT, _MOST_NODES = 32, 4, 256
 
 
 class OnePoint(NamedTuple):
@@ -31,18 +36,26 @@ class Integrals(ABC):
 
     def __init__(self, measure: Measure) -> None:
         self.measure = measure
-        self._pairwise = Measure(*(part[..., None, None] for part in measure))
 
     @abstractmethod
     def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
         """The integrals at `... x m x d` coordinates. The `linear` one is made on request."""
 
     @abstractmethod
+    def pairs(self, left: Tensor, right: Tensor) -> Tensor:
+        """The averages of c(·, a) c(·, b) from two sets of features, `... x d x m x n`."""
+
+
+class _ClosedIntegrals(Integrals):
+    def __init__(self, measure: Measure) -> None:
+        super().__init__(measure)
+        self._pairwise = Measure(*(part[..., None, None] for part in measure))
+
+    @abstractmethod
     def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
         """From `features x ... x pieces x d x m x 1` and `... x 1 x n`, the integral by piece."""
 
     def pairs(self, left: Tensor, right: Tensor) -> Tensor:
-        """The averages of c(·, a) c(·, b) from two sets of features, `... x d x m x n`."""
         rank = max(left.ndim, right.ndim)
 
         def spread(features: Tensor) -> Tensor:
@@ -54,7 +67,7 @@ class Integrals(ABC):
         return self._pairs(spread(left).unsqueeze(-1), spread(right).unsqueeze(-2)).sum(-4)
 
 
-class _MaternIntegrals(Integrals):
+class _MaternIntegrals(_ClosedIntegrals):
     """For c(r) = P(r) exp(-r), the two points cut a piece into three parts: (D23).
 
     In each part the integrand is a polynomial times an exponential of the distance s from the
@@ -151,7 +164,7 @@ def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor
     return density * math.sqrt(math.pi / sharpness) / 2 * (whole + tail(lower) - tail(upper))
 
 
-class _GaussianIntegrals(Integrals):
+class _GaussianIntegrals(_ClosedIntegrals):
     def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
         z = coordinates.unsqueeze(-2)
         single, square = (_bell_integral(self.measure, z, sharpness) for sharpness in (1, 2))
@@ -167,8 +180,40 @@ class _GaussianIntegrals(Integrals):
         return (-0.5 * (a - b).square()).exp() * _bell_integral(self._pairwise, (a + b) / 2, 2)
 
 
-def kernel_integrals(family: Family, measure: Measure) -> Integrals:
-    """The integrals of a family under a measure."""
+class _NodeIntegrals(Integrals):
+    """Gauss-Legendre's rule along each input, by which a pair is an inner product: (D46).
+
+    It takes a tenth of the operations of a closed form, and its gradient likewise.
+    """
+
+    def __init__(self, measure: Measure, family: Family) -> None:
+        super().__init__(measure)
+        lower, upper, rate, density = (part.unsqueeze(-1) for part in measure)
+        count = min(_MOST_NODES, _LEAST_NODES + int(_NODES_PER_UNIT * (upper - lower).max()))
+        line, weights = map(lower.new_tensor, roots_sh_legendre(count))
+        self._family, self._offsets = family, (upper - lower) * line  # pieces x d x nodes
+        self._nodes = lower + self._offsets
+        self._roots = (density * (upper - lower) * weights * (rate * self._offsets).exp()).sqrt()
+
+    def describe(self, coordinates: Tensor, linear: bool = False) -> OnePoint:
+        features = (
+            self._family.factors(coordinates[..., None, :, None] - self._nodes).each() * self._roots
+        )
+        weighted = features * self._roots
+        first = (weighted * self._offsets).sum(-1) if linear else None
+        square = (features * features).sum(-1)
+        return OnePoint(weighted.sum(-1), square, first, features.transpose(-3, -2).flatten(-3))
+
+    def pairs(self, left: Tensor, right: Tensor) -> Tensor:
+        d = self._nodes.shape[1]
+        left, right = (f.unflatten(-1, (d, -1)).transpose(-3, -2) for f in (left, right))
+        return left @ right.mT
+
+
+def kernel_integrals(family: Family, measure: Measure, *, exact: bool = True) -> Integrals:
+    """The integrals of a family under a measure, in closed form if `exact`."""
+    if not exact:
+        return _NodeIntegrals(measure, family)
     if isinstance(family, Gaussian):
         return _GaussianIntegrals(measure)
     assert family.coefficients is not None

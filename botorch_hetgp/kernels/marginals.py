@@ -43,10 +43,10 @@ class Marginals(ABC):
 
 
 class _OverIntervals(Marginals):
-    def __init__(self, kernel: ProductKernel, bounds: Tensor) -> None:
+    def __init__(self, kernel: ProductKernel, bounds: Tensor, exact: bool) -> None:
         measure, ends = kernel.measure(bounds)
-        self._integrals = kernel_integrals(kernel.family, measure)
-        self.ramp_moments, self.pair_size = None, 4 * measure.rate.numel()
+        self._integrals = kernel_integrals(kernel.family, measure, exact=exact)
+        self.ramp_moments, self.pair_size = None, (4 if exact else 1) * measure.rate.numel()
         if ends is not None:
             # Ramps are linear, and live where the measure is flat. On each piece one is
             # start + slope (z - lower), and both are `sides x pieces x d`.
@@ -141,16 +141,16 @@ def have_closed_form(kernel: ProductKernel, region: Region) -> bool:
     return not len(region.constraints) and bool((same | _summed(region.grid)).all())
 
 
-def marginals(kernel: ProductKernel, region: Region) -> Marginals:
-    """Over a region for which they `have_closed_form`."""
+def marginals(kernel: ProductKernel, region: Region, *, exact: bool = True) -> Marginals:
+    """Over a region for which they `have_closed_form`. Unless `exact`, intervals become nodes."""
     grid, summed = region.grid, _summed(region.grid)
     if not summed.any():
-        return _OverIntervals(kernel, region.bounds)
+        return _OverIntervals(kernel, region.bounds, exact)
     counts = torch.arange(int(grid.top[summed].max()) + 1, device=summed.device).unsqueeze(-1)
     values = grid.values(grid.top.minimum(counts))
     weights = grid.shares(values) * (counts <= grid.top)
     sums = _OverValues(kernel.select(summed), values[:, summed], weights[:, summed])
     if summed.all():
         return sums
-    intervals = _OverIntervals(kernel.select(~summed), region.bounds[:, ~summed])
+    intervals = _OverIntervals(kernel.select(~summed), region.bounds[:, ~summed], exact)
     return _Joined((intervals, sums), summed, region.bounds)

@@ -44,6 +44,10 @@ class Integrator(ABC):
     def overlap(self, left: Points, right: Points) -> Tensor:
         """The overlaps of two sets of attached points, `... x m x k`."""
 
+    def sketch(self) -> "Integrator":
+        """One that is quicker, and close enough to search with."""
+        return self
+
 
 class ClosedForm(Integrator):
     """Exact averages: (D26).
@@ -52,9 +56,9 @@ class ClosedForm(Integrator):
     follow from W, that of b bᵀ, and w(x), that of c(x, ·) b.
     """
 
-    def __init__(self, kriging: Kriging, region: Region) -> None:
-        self._kriging = kriging
-        self._integrals = KernelAverages(kriging.kernel, region)
+    def __init__(self, kriging: Kriging, region: Region, *, exact: bool = True) -> None:
+        self._kriging, self._region = kriging, region
+        self._integrals = KernelAverages(kriging.kernel, region, exact=exact)
         single, _, self._features = self._integrals.describe(kriging.coordinates)
         W = self._integrals.pairs(self._features, self._features)
         self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
@@ -64,6 +68,11 @@ class ClosedForm(Integrator):
         explained = scale.square() * torch.cholesky_inverse(kriging.cholesky).mul_(W).sum()
         self.imspe = scale * self._integrals.diagonal - explained + trend @ self._W @ trend
         self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
+
+    def sketch(self) -> Integrator:
+        """The same sums over nodes along each input, if those resolve the variance."""
+        rough = ClosedForm(self._kriging, self._region, exact=False)
+        return rough if (rough.imspe - self.imspe).abs() < _ROUNDING_SHARE * self.imspe else self
 
     @staticmethod
     def _border(pairs: Tensor, single: Tensor) -> Tensor:

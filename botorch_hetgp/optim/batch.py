@@ -58,11 +58,8 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
     """All q runs together, then backtracking."""
     region = search.region
 
-    def falls(X: Tensor) -> Tensor:
-        return criterion.falls(search.pending.join(criterion.locate(X)))
-
     def score(X: Tensor, tags: Tensor | None = None) -> Tensor:
-        return falls(X)[..., -q:].sum(-1).log()
+        return criterion.falls(search.pending.join(criterion.locate(X)))[..., -q:].sum(-1).log()
 
     pool = criterion.locate(search.samples)
     chosen = _starting_batches(search, pool, q)
@@ -80,8 +77,20 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
         if region.kinds.choice is not None:  # Other levels have other peaks.
             X = search.climb(score, X.unsqueeze(0), chosen[:1, 0] * 0, max_iterations=MAX_STEPS)[0]
         X = search.merge(X)
+    return _backtracked(search, X, backtrack)
+
+
+def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
+    criterion, region, q = search.exact, search.region, len(X)
+    assert isinstance(criterion, qIMSPE)
+    pending = criterion.locate(search.pending.X) if len(search.pending) else None
+
+    def falls(X: Tensor) -> Tensor:
+        runs = criterion.locate(X)
+        return criterion.falls(runs if pending is None else pending.join(runs))
+
     if not backtrack:
-        return search.propose(X, score(X))
+        return search.propose(X, falls(X)[-q:].sum().log())
     batches = merge_sequence(X, search.repeatable.X, region)
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
     fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])

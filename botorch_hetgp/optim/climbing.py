@@ -16,8 +16,11 @@ from botorch_hetgp.space.region import Region
 # stays near its start.
 _UNIT = 1 / 4
 
-# L-BFGS-B stops at a relative gain of 2e-5, far below any tolerance for replicating.
-_LBFGS_OPTIONS = {"factr": 1e11}
+# A climb ends once a step gains less than this, which is far below any tolerance for replicating.
+PRECISION = 2e-5
+
+# It also ends on a slope below this many times the precision, which leaves less than that to gain.
+_SLOPE = 50
 
 # From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
 Score = Callable[[Tensor, Tensor], Tensor]
@@ -41,6 +44,7 @@ def climb(
     region: Region,
     kernel: ProductKernel,
     max_iterations: int,
+    precision: float = PRECISION,
 ) -> Tensor:
     """Improve `r x q x d` starts, and return allowed settings with the same levels.
 
@@ -55,7 +59,11 @@ def climb(
     embedding = torch.cat([unit.diag()[free], 0 * unit.unsqueeze(0)])
     top = torch.cat([((upper - lower) / unit)[free], tags.max().view(1) + 1])
     # The stopping rule is relative to the value, whose origin depends on the unit of Y.
-    origin = score(starts, tags).max()
+    at_starts = score(starts, tags)
+    origin = at_starts.max()
+
+    stopping = {"factr": precision / torch.finfo(unit.dtype).eps}
+    stopping["pgtol"] = _SLOPE * precision / starts.shape[-2]
 
     def settings(v: Tensor) -> Tensor:
         X = kinds.restore(lower + v @ embedding)
@@ -76,8 +84,7 @@ def climb(
                 objective,  # type: ignore[arg-type]
                 0 * top,
                 top,
-                options={"maxiter": max_iterations}
-                | ({} if len(region.constraints) else _LBFGS_OPTIONS),
+                options={"maxiter": max_iterations} | ({} if len(region.constraints) else stopping),
                 **region.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
             )
         X = settings(v.detach())
@@ -90,4 +97,4 @@ def climb(
     rounded, continuous = region.grid.stepped & ~kinds.is_choice(X), ~region.grid.stepped
     if rounded.any() and (continuous & (upper > lower)).any() and not len(region.constraints):
         X = run(X, continuous)
-    return torch.where((score(X, tags) >= score(starts, tags)).view(-1, 1, 1), X, starts)
+    return torch.where((score(X, tags) >= at_starts).view(-1, 1, 1), X, starts)

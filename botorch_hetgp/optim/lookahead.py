@@ -75,7 +75,10 @@ def choose_run(search: Search, horizon: Horizon) -> Proposal:
         search, search.pending, search.repeatable, check_count("horizon", horizon, -1)
     )
     X = path[:1].clone()
-    return search.propose(X, search.criterion.report(gains[0]), path=path)
+    if search.exact is not search.criterion:
+        runs = search.exact.locate(torch.cat([search.pending.X, X]))
+        gains = search.exact.scorer(runs[:-1])(runs[-1:])
+    return search.propose(X, search.exact.report(gains[0]), path=path)
 
 
 @torch.no_grad()

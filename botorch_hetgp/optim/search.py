@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.checks import ArrayLike, as_seed, check_count
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.optim.climbing import Score, climb
+from botorch_hetgp.optim.climbing import PRECISION, Score, climb
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
 from botorch_hetgp.space.alignment import Bounds
@@ -50,6 +50,8 @@ class Search:
     """A criterion on a region, with the runs under way.
 
     Attributes:
+        exact: The criterion whose values are reported.
+        criterion: Its sketch, which the search scores by.
         pending: The runs under way.
         known: Every listed site and pending setting, `k x d`.
         repeatable: Those of them that the region allows.
@@ -69,7 +71,8 @@ class Search:
         seed: int | None = None,
     ) -> None:
         self.region = region
-        self.criterion = criterion = criterion.within(region)
+        self.exact = criterion.within(region)
+        self.criterion = criterion = self.exact.sketch()
         self.num_restarts = check_count("num_restarts", num_restarts, 1)
         self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
         if not self.tolerance >= 0:
@@ -113,8 +116,16 @@ class Search:
 
     def climb(self, score: Score, starts: Tensor, tags: Tensor, *, max_iterations: int) -> Tensor:
         """Improve `r x q x d` starts at their own levels, and return allowed settings."""
+        criterion = self.criterion
+        precision = criterion.precision if starts.shape[-2] == 1 else None
         return climb(
-            score, starts, tags, self.region, self.criterion.kriging.kernel, max_iterations
+            score,
+            starts,
+            tags,
+            self.region,
+            criterion.kriging.kernel,
+            max_iterations,
+            precision or PRECISION,
         )
 
     def explore(self, runs: Points, depths: Tensor, hints: Tensor) -> tuple[Tensor, Tensor]:
