@@ -6,6 +6,7 @@ nav:
   - Choosing runs: design.md
   - BoTorch and Ax: botorch-ax.md
   - Campaigns: campaigns.md
+  - Many sites: large.md
   - Method: method.md
   - Derivations: derivations.md
   - From R's hetGP: from-r.md

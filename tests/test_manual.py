@@ -81,6 +81,12 @@ def test_the_models_page_fits_the_log_and_saves_its_model():
     assert len(page.model.train_targets) == 135 and Path("fit.png").stat().st_size > 10_000
 
 
+def test_the_page_on_many_sites_fits_through_inducing_sites():
+    page, X = run_page("docs/large.md"), torch.rand(200, 5, dtype=torch.float64)
+    assert "inducing sites" in repr(page.model) and len(page.model.train_targets) == 5004
+    assert (page.model.posterior(X).mean[:, 0] - page.simulate.evaluate_true(X)).std() < 0.3
+
+
 def test_the_tables_page_answers_in_the_users_terms():
     page = run_page("docs/tables.md")
     noise = page.predicted["noise_sd"].groupby(page.runs["solvent"]).mean()

@@ -155,3 +155,21 @@ def test_models_without_a_closed_form_are_refused_with_the_reason():
     ]:
         with pytest.raises(UnsupportedError, match=reason):
             qIMSPE(model, unit_box(2))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("reach", [1.0, 1.5])
+def test_the_sketch_that_searches_use_agrees_with_the_closed_form(kernel, reach, device):
+    model = fitted(kernel=kernel, device=device)
+    acqf, X = (
+        qIMSPE(model, reach * unit_box(2, device)),
+        runs(12, seed=3, counts=(1, 1))[0].view(4, 3, 2),
+    )
+    assert acqf.sketch().integrator is not acqf.integrator
+    close(acqf.sketch()(X), acqf(X), atol=1e-4)
+
+
+def test_a_sketch_too_coarse_for_the_lengthscale_is_not_used():
+    model = HomGP(*runs(d=1), lengthscale=2e-3, outputscale=1.0, noise=0.01, warp=False)
+    acqf = qIMSPE(model, unit_box(1))
+    assert acqf.sketch().integrator is acqf.integrator

@@ -42,7 +42,6 @@ def spoiled(values, rows, value):
         ((X, Y), {"smoothing": 0.1}, "no use for smoothing"),
         ((X, Y), {"outputscale": Estimate(prior=torch.distributions.Pareto(1.0, 1.0))}, "Gamma"),
         ((["a", "b"], [1, 2]), {}, "not an array of numbers"),
-        ((torch.arange(10_001), torch.zeros(10_001)), {}, "limited to 10,000 sites. Round"),
     ],
 )
 def test_bad_input_gets_its_cause(arguments, options, message):
