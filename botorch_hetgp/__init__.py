@@ -1,6 +1,7 @@
 """Heteroskedastic Gaussian processes and replication-aware sequential design for BoTorch."""
 
 from botorch_hetgp import datasets, test_functions
+from botorch_hetgp.acquisition import constructors
 from botorch_hetgp.acquisition.contour import (
     ContourMCU,
     ContourMEE,
@@ -21,6 +22,7 @@ from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.designs.initial import initial_design
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.fitting.hyperparameters import Estimate
+from botorch_hetgp.models import paths
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
@@ -33,6 +35,10 @@ from botorch_hetgp.optim.recommendation import recommend
 from botorch_hetgp.space.inputs import Choice, Integer, Linear, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.storage import load_model, save_model
+
+# Importing `paths` has registered pathwise sampling with BoTorch.
+constructors.register()
+del constructors, paths
 
 __all__ = [
     "IMSPE",

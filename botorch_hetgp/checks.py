@@ -48,6 +48,11 @@ def as_double(name: str, value: ArrayLike | float, device: torch.device | None =
     return value.to(device=device, dtype=torch.float64)
 
 
+def is_flag(value: Any) -> bool:
+    """Whether `value` is True or False, of Python, NumPy or torch."""
+    return isinstance(_unwrapped(value), bool)
+
+
 def name_indices(mask: Tensor, noun: str = "row") -> str:
     """The true entries of `mask` in words, such as `rows 3 and 17`."""
     return cells.listing(noun, mask.nonzero().flatten().tolist())
@@ -61,8 +66,14 @@ def check_finite(name: str, rows: Tensor, remedy: str) -> None:
         raise ValueError(f"{name} has {', and '.join(found)}. {remedy}")
 
 
+def _unwrapped(value: Any) -> Any:
+    """The plain value in a NumPy scalar, or in an array or a tensor without dimensions."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
 def check_count(name: str, value: Any, least: int) -> int:
     """`value` as an int of at least `least`."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
     return int(value)
@@ -70,7 +81,7 @@ def check_count(name: str, value: Any, least: int) -> int:
 
 def as_flag(name: str, value: Any) -> bool:
     """`value` as a plain True or False."""
-    if value not in (True, False):
+    if getattr(value, "ndim", 0) or _unwrapped(value) not in (True, False):
         raise ValueError(f"{name} is {value!r}. Pass True or False.")
     return bool(value)
 
@@ -82,11 +93,16 @@ def as_sign(maximize: Any) -> float:
 
 def as_seed(seed: int | None, template: Tensor) -> int:
     """`seed`, or else one drawn from torch's generator on the device of `template`."""
-    return int(torch.randint(2**31, (), device=template.device)) if seed is None else seed
+    return (
+        int(torch.randint(2**31, (), device=template.device))
+        if seed is None
+        else check_count("seed", seed, 0)
+    )
 
 
 def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """`value` as one of `choices`, in a plain string."""
+    value = _unwrapped(value)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}. Pass one of {', '.join(map(repr, choices))}.")
     return str(value)
@@ -156,7 +172,12 @@ def _as_column(name: str, value: ArrayLike | float, X_name: str, X: Tensor) -> T
             f"{name} has shape {tuple(value.shape)}, but {X_name} has shape {tuple(X.shape)}. "
             f"Pass one value per run, with shape ({len(X)}, 1)."
         )
-    check_finite(name, value.reshape(-1, 1), "Drop failed runs before fitting.")
+    remedy = "Drop failed runs before fitting."
+    if name.endswith("Yvar"):
+        remedy = (
+            "Give a variance for every run, or leave them all out so that the noise is learned."
+        )
+    check_finite(name, value.reshape(-1, 1), remedy)
     return value.reshape(-1, 1).clone()
 
 

@@ -1,6 +1,7 @@
 """Collapse N runs to n sites."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -51,11 +52,13 @@ def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:
 def pool(index: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Per site: the total weight, the weighted mean, and the weighted sum of squares about it."""
     zeros = y.new_zeros(int(index.max()) + 1)
-    total = zeros.index_add(0, index, weights)
+    # On a GPU, `index_add` sums in an order that changes from call to call, and this does not.
+    add = partial(zeros.index_put, (index,), accumulate=True)
+    total = add(weights)
     # Measuring from one of the site's own runs gives identical runs a spread of exactly zero.
     anchor = zeros.scatter_reduce(0, index, y, "amin", include_self=False)
-    means = anchor + zeros.index_add(0, index, weights * (y - anchor[index])) / total
-    return total, means, zeros.index_add(0, index, weights * (y - means[index]).square())
+    means = anchor + add(weights * (y - anchor[index])) / total
+    return total, means, add(weights * (y - means[index]).square())
 
 
 def find_replicates(X: Tensor, y: Tensor) -> Replicates:

@@ -1,5 +1,6 @@
 """With Ax's real Client."""
 
+import inspect
 import json
 import math
 import subprocess
@@ -8,13 +9,20 @@ import sys
 import pytest
 import torch
 from ax.adapter.cross_validation import cross_validate
+from ax.adapter.registry import Generators
 from ax.api.client import Client
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
+from ax.core.observation import ObservationFeatures
 from ax.exceptions.core import UnsupportedError
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax.storage.json_store.decoder import generation_strategy_from_json
+from ax.storage.json_store.encoders import generator_run_to_dict
 
-from botorch_hetgp import Choice, HetGP, TargetHorizon, recommend
-from botorch_hetgp.ax import generation_strategy
-from tests.oracles import DATA, close
+from botorch_hetgp import IMSPE, Choice, HetGP, TargetHorizon, qIMSPE, recommend
+from botorch_hetgp.ax import generation_strategy, private
+from tests.oracles import DATA, FAMILY, close
 
 X = RangeParameterConfig("x", (0.0, 10.0), "float")
 RATE = RangeParameterConfig("rate", (1e-5, 0.3), "float", scaling="log")
@@ -293,3 +301,118 @@ def test_a_snapshot_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     (tmp_path / "newer.json").write_text(json.dumps(snapshot))
     with pytest.raises(ValueError, match="Upgrade"):
         Client.load_from_json_file(str(tmp_path / "newer.json"))
+
+
+def loss(p):
+    return (p["x"] - 3) ** 2 / 100 + 0.01 * float(torch.randn(()))
+
+
+@pytest.mark.parametrize(
+    ("criterion", "finish"), [("ei", "complete_trial"), ("optimize", "mark_trial_early_stopped")]
+)
+def test_only_the_last_step_of_a_progression_is_optimised(criterion, finish):
+    client, found = study(criterion, objective="-y"), []
+    for size in (10, 1, 1, 1):
+        for index, p in client.get_next_trials(size).items():
+            short, final = index in (1, 4, 9), loss(p)
+            for step in (1,) if short else (1, 2, 3, 4):
+                client.attach_data(index, {"y": final + 0.25 - 1 / step}, progression=step)
+            getattr(client, finish if short else "complete_trial")(index)
+            found.append(p["x"])
+    chosen = found[10:] if criterion == "ei" else [client.get_best_parameterization()[0]["x"]]
+    close(chosen, [3] * len(chosen), atol=2)
+
+
+@pytest.mark.parametrize(("parameter", "before"), [(X, 0), (RATE, 10), (COUNT, 10)])
+def test_an_abandoned_arm_does_not_come_back(parameter, before):
+    client = study("ei", [parameter])
+    advance(client, *[before] * bool(before))
+    ((index, abandoned),) = client.get_next_trials(1).items()
+    client.mark_trial_abandoned(index)
+    assert abandoned not in advance(client, 1, 2)[: 3 if before else 1]
+
+
+def test_a_replicate_is_the_same_arm_with_a_derived_parameter():
+    client = study("imspe", [RATE, DerivedParameterConfig("z", "2 * rate", "float")], horizon=5)
+    given = [0.00002, 0.0005, 0.003, 0.02, 0.3]
+    for rate in given * 2:
+        client.complete_trial(
+            client.attach_trial({"rate": rate, "z": 2 * rate}), {"y": float(torch.randn(()))}
+        )
+    repeats = [p["rate"] for p in advance(client, 12) if round(p["rate"], 12) in given]
+    assert repeats and set(repeats) <= set(given)
+
+
+@pytest.mark.parametrize("reported", [2, 4])
+def test_a_tracking_metric_with_few_arms_stops_nothing(reported):
+    client = study("optimize")
+    client.configure_tracking_metrics(["cost"])
+    advance(
+        client,
+        10,
+        1,
+        report=lambda i, p: {"y": response(p)} | ({"cost": i} if i < reported else {}),
+    )
+    assert abs(client.get_best_parameterization()[0]["x"] - 3) < 2
+
+
+@pytest.mark.parametrize("criterion", ["optimize", None])
+def test_the_design_goes_on_while_all_trials_are_of_one_arm(criterion):
+    client = study(criterion)
+    for _ in range(10):
+        client.complete_trial(client.attach_trial({"x": 5.0}), {"y": response({"x": 5.0})})
+    first, second = advance(client, 2)
+    assert first == second != {"x": 5.0}
+    assert client.get_best_parameterization()[0] in (first, {"x": 5.0})
+    advance(client, 1)
+    assert len(surrogate(client).replicates.sites) == 2
+
+
+def test_ax_reads_the_criterion_and_the_importances(tmp_path):
+    client = study("imspe", [X, RangeParameterConfig("idle", (0.0, 1.0), "float")], initial_sites=8)
+    advance(client, 16, 1)
+    client.save_to_json_file(str(tmp_path / "ax.json"))
+    client = Client.load_from_json_file(str(tmp_path / "ax.json"))
+    advance(client, 1)
+    adapter, box = client._generation_strategy.adapter, [[0, 0], [10, 1]]
+    found = adapter.evaluate_acquisition_function([ObservationFeatures({"x": 4.0, "idle": 0.5})])
+    close(found, IMSPE(surrogate(client), box)([[4.0, 0.5]]))
+    assert adapter.feature_importances("y")["x"] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:.*takes no known variances")
+@pytest.mark.parametrize(("cls", "sem"), list(zip(FAMILY, [None, 0.5, 0.5, None, None])))
+def test_axs_own_generator_takes_every_model_and_our_criteria(cls, sem):
+    client = study()
+    (p, *_) = advance(
+        client, 10, report=lambda _, p: {"y": (response(p), sem) if sem else response(p)}
+    )
+    spec = SurrogateSpec(model_configs=[ModelConfig(botorch_model_class=cls)])
+    adapter = Generators.BOTORCH_MODULAR(
+        experiment=client._experiment, surrogate_spec=spec, botorch_acqf_class=qIMSPE
+    )
+    close(adapter.predict([ObservationFeatures(p)])[0]["y"], 100 - (p["x"] - 3) ** 2, atol=1.5)
+    assert 0 <= adapter.gen(1).arms[0].parameters["x"] <= 10
+
+
+def test_what_the_private_module_assumes_of_ax(tmp_path):
+    client = study()
+    advance(client, 3)
+    strategy = client._generation_strategy
+    (*_, run) = made = private.runs_of_node(strategy, "ReplicatedSobol")
+    assert len(made) == 3 and run is strategy.last_generator_run
+
+    def lasting(each):
+        entry = generator_run_to_dict(each)
+        return {
+            key: entry[key]
+            for key in entry
+            if "time" not in key and "node" not in key and entry[key]
+        }
+
+    assert lasting(private.with_arms(run, run.arms, run.weights)) == lasting(run)
+    client.save_to_json_file(str(tmp_path / "ax.json"))
+    loaded = Client.load_from_json_file(str(tmp_path / "ax.json"))._generation_strategy
+    assert type(loaded) is type(strategy.clone_reset()) is type(strategy) is not GenerationStrategy
+    # Once Ax looks strategies up in a registry, the swap of classes can go.
+    assert "gs = GenerationStrategy(" in inspect.getsource(generation_strategy_from_json)

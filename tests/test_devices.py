@@ -3,15 +3,21 @@
 With `meta` as the default device, a tensor made without the data's device cannot meet the data.
 """
 
+import gc
 from collections import Counter
+from dataclasses import replace
+from functools import partial
+from types import FunctionType, ModuleType
 
 import pytest
 import torch
 from botorch.generation import gen
+from botorch.sampling.pathwise import draw_matheron_paths
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
+from botorch_hetgp.devices import moved
 from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
@@ -169,3 +175,75 @@ def test_a_criterion_and_its_gradient_never_wait_for_the_host(name, cls):
     acqf = CRITERIA[name](fitted(cls), X_pending=X[:1])
     x = torch.rand(5, 3 if name == "IMSPE" else 1, 2, dtype=torch.float64, requires_grad=True)
     assert host_transfers(lambda: acqf(x).sum().backward()) == {}
+
+
+def tensors_in(value, seen):
+    if id(value) not in seen and not isinstance(value, type | ModuleType):
+        seen[id(value)] = value
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif not isinstance(value, FunctionType) or value.__closure__:
+            parts = (
+                value.__closure__ if isinstance(value, FunctionType) else gc.get_referents(value)
+            )
+            for part in parts:
+                yield from tensors_in(part, seen)
+
+
+@pytest.mark.parametrize("name", [*CRITERIA, "risk", "paths"])
+def test_to_moves_every_tensor_and_leaves_other_criteria_alone(name):
+    model = bh.fit_hetgp(bh.HetGP(X, Y.exp(), bounds=BOX, response="log"))
+    other, before = bh.qIMSPE(model, BOX), bh.qIMSPE(model, BOX)(X[:1])
+    if name == "paths":
+        module = draw_matheron_paths(model, torch.Size([2]))
+    else:
+        risky = partial(bh.LogKG, bounds=BOX, risk=1.0, limits=[(fitted(), None, 1.0)])
+        module = CRITERIA.get(name, risky)(model, X_pending=X[:1])
+    module(X[:2, None])
+    assert module.to(torch.float32)(X[:2, None]).dtype == torch.float64
+    found = list(tensors_in(module.to("meta"), {}))
+    assert len(found) > 10 and all(tensor.is_meta for tensor in found)
+    close(other(X[:1]), before)
+
+
+def operations(function):
+    counts = Counter()
+
+    class Operators(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            counts[func.overloadpacket.__name__] += not func.is_view
+            return func(*args, **(kwargs or {}))
+
+    with Operators():
+        function()
+    return +counts
+
+
+def test_off_the_cpu_work_comes_in_few_large_operations_that_never_wait():
+    """The device `meta` takes a GPU's choices, and computes nothing."""
+    model = bh.HetGP(*runs(1000, d=4, counts=(1, 1)))
+    with pytest.warns(UserWarning, match="not fitted"):
+        acqf = bh.qIMSPE(model, unit_box(4))
+    problem = problem_of(model)
+    objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
+    raw = problem.start([*problem.signal_names, *LATENT_NAMES])
+    x = torch.rand(512, 1, 4, dtype=torch.float64)
+    on_cpu = operations(lambda: objective(raw)).total()
+    objective, raw, x = moved((objective, raw, x), torch.device("meta"))
+    acqf, x = acqf.to("meta"), x.requires_grad_()
+    for work, most in [
+        (lambda: objective(raw), 250),
+        (lambda: acqf(x).sum().backward(), 1000),
+        (lambda: replace(acqf.kriging).leave_one_out(), 50),
+    ]:
+        counts = operations(work)
+        assert counts.total() < most and not counts.keys() & {
+            "_linalg_check_errors",
+            "cholesky_inverse",
+        }
+    assert on_cpu > 1000
+
+
+def test_pooling_uses_no_sum_whose_order_varies_on_a_gpu():
+    counts = operations(lambda: bh.fit_hetgp(bh.HetGP(X, Y)).log_likelihood)
+    assert counts["index_put"] and not counts.keys() & {"index_add", "scatter_add", "bincount"}

@@ -30,3 +30,9 @@ def test_no_layer_above_the_models_reads_their_private_names():
             private = set(re.findall(r"\bmodel\.(_[a-z]\w*)", source))
             # These two are BoTorch's, and a SingleTaskGP has no public way to its raw inputs.
             assert private <= {"_original_train_inputs", "_has_transformed_inputs"}, path
+
+
+def test_axs_private_attributes_are_used_in_one_file():
+    for path, source in SOURCES.items():
+        if path.parts[0] == "ax" and path.name != "private.py":
+            assert not re.findall(r"(?<!self)(?<!super\(\))\.(?:_[a-z]\w*|__class__)", source), path

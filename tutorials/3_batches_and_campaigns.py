@@ -34,8 +34,9 @@ folder = tempfile.TemporaryDirectory()
 path = Path(folder.name) / "study.db"
 
 # %% [markdown]
-# Any `concurrent.futures.Executor` serves: threads here, a `ProcessPoolExecutor` for a simulator
-# in Python, or Dask's `client.get_executor()` for a cluster. We stop halfway.
+# Any `concurrent.futures.Executor` serves: threads here, Dask's `client.get_executor()` for a
+# cluster, or `ProcessPoolExecutor(8, multiprocessing.get_context("spawn"))` for a simulator in
+# Python. Forked workers are not safe after a fit. We stop halfway.
 
 # %%
 with ThreadPoolExecutor(8) as workers:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.devices import Movable
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.response.scales import Moments
 from botorch_hetgp.space.region import Region
 
@@ -54,7 +56,7 @@ class Outlook:
 LogGain = Callable[[Outlook], Tensor]
 
 
-class Criterion(AcquisitionFunction):
+class Criterion(Movable, AcquisitionFunction):
     """The log of what one more run would gain, given other runs that are planned.
 
     A subclass defines `log_gain`. The criterion describes the model as it was at construction.
@@ -72,6 +74,13 @@ class Criterion(AcquisitionFunction):
     #: Settings near which the gain is likely to be high, `k x d`. Searches start from them too.
     promising: Tensor | None = None
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # A criterion that was built under inference mode must still have gradients.
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = outside_inference(cls.__init__)  # type: ignore[method-assign]
+
+    @outside_inference
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
         self.kriging, self.replicates, self.response, self.reader = read_model(model)
@@ -122,12 +131,14 @@ class Criterion(AcquisitionFunction):
         log_gain = self.log_gain(plan)
         return lambda points, depth=None: log_gain(Outlook.of(points, plan, depth))
 
+    @outside_inference
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Score candidates as if these `p x d` runs had been made."""
         if X_pending is not None:
             X_pending = self.reader.settings("X_pending", X_pending).clone()
         self.X_pending = X_pending
 
+    @outside_inference
     def _pending(self) -> tuple[Points | None, Callable[..., Tensor]]:
         """The pending runs and the scorer after them, worked out once for each `X_pending`."""
         X = self.X_pending
@@ -135,6 +146,13 @@ class Criterion(AcquisitionFunction):
             runs = None if X is None or len(X) == 0 else self.locate(X)
             self._pending_cache = X, runs, self.scorer(runs)
         return self._pending_cache[1:]
+
+    def _template(self) -> Tensor:
+        return self.kriging.sites
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._pending_cache = None
+        return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pending_cache": None}

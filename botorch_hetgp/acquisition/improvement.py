@@ -43,7 +43,11 @@ class PlugInLogEI(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._sign = as_sign(maximize)
-        sites = self.kriging.listed_sites
+        self.improve_on(self.kriging.listed_sites)
+
+    def improve_on(self, sites: Tensor) -> None:
+        """Take the best predicted mean at these `k x d` settings as the one to beat."""
+        self._pending_cache = None
         if self.response.transformed:
             means = self.moments(self.kriging.at(sites)).mean
         else:

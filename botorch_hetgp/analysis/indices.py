@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kernels.marginals import have_closed_form, marginals
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kriging.predictor import Kriging
@@ -17,8 +18,11 @@ from botorch_hetgp.space.uniform import sobol
 # The closed form may lose this share to rounding, well below the three digits that are printed.
 _ROUNDING_SHARE = 1e-6
 
-# A main effect averages this many samples, and points are predicted this many at a time.
-LEAST_SAMPLES, _CHUNK = 256, 1024
+# A main effect averages this many samples.
+LEAST_SAMPLES = 256
+
+# About how many numbers the prediction at one point passes through.
+_WORK_PER_POINT = 1024
 
 # A main effect under constraints has this many knots, which adds about 0.002 to its index.
 _KNOTS = 17
@@ -126,7 +130,9 @@ def sampled_indices(
     inputs = torch.eye(d, dtype=torch.bool, device=bounds.device)
 
     def values(X: Tensor) -> Tensor:
-        return torch.cat([functions(chunk) for chunk in X.flatten(0, -2).split(_CHUNK)]).mT
+        return torch.cat(
+            [functions(chunk) for chunk in X.flatten(0, -2).split(chunk_rows(_WORK_PER_POINT, X))]
+        ).mT
 
     on_A, on_B = values(A), values(B)
     mixed = torch.stack([values(_redrawn(A, B, index, region, seed)) for index in range(d)])

@@ -187,7 +187,7 @@ def sensitivity(
     region = Region(bounds, model.reader)
     labels = input_names(names, region.reader.names)
     grid = _grid(region, check_count("grid_size", grid_size, 2))
-    check_count("samples", samples, LEAST_SAMPLES)
+    samples, seed = check_count("samples", samples, LEAST_SAMPLES), check_count("seed", seed, 0)
 
     def sampled(
         function: Callable[[Tensor], Tensor], draws: Callable[[Tensor], Tensor] | None = None

@@ -5,13 +5,15 @@ from typing import Any
 
 import torch
 from ax.adapter.transforms.one_hot import OH_PARAM_INFIX
+from ax.core.data import MAP_KEY
 from ax.core.search_space import SearchSpaceDigest
-from ax.exceptions.core import UnsupportedError
+from ax.exceptions.core import SearchSpaceExhausted, UnsupportedError
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
+from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.ax.outcomes import read_outcomes
 from botorch_hetgp.checks import as_seed
 from botorch_hetgp.optim.goal import Goal
@@ -22,6 +24,9 @@ from botorch_hetgp.space.region import Region
 
 # Choices that are not evenly stepped are searched on this many points, one pass of the criterion.
 _POOL_SIZE = 2048
+
+# A setting within this share of the box of an abandoned arm is that arm in all but name.
+_APART = 0.01
 
 
 class HetGPAcquisition(Acquisition):
@@ -47,11 +52,34 @@ class HetGPAcquisition(Acquisition):
         self._goal = Goal(**self.options["goal"])
         self._outcome, model, maximize, limits = read_outcomes(self.surrogate.model, self._config)
         self._bounds = self._config.objective_weights.new_tensor(self.search_space_digest.bounds).mT
+        # With progressions, Ax gives the model the step as one more input. Only the last counts.
+        last, fixed = self._bounds.clone(), self._config.fixed_features or {}
+        steps = [
+            k for k, name in enumerate(self.search_space_digest.feature_names) if name == MAP_KEY
+        ]
+        for k in steps:
+            last[:, k] = fixed.get(k, last[1, k])
         self.acqf = self._criterion = self._goal.build(
-            model, self._bounds, maximize, limits, as_seed(None, self._bounds)
+            model, last, maximize, limits, as_seed(None, last)
         )
+        if steps and isinstance(self.acqf, PlugInLogEI):
+            self.acqf.improve_on(self.acqf.kriging.listed_sites.clamp(*last))
+        self._bounds = last
         self.models_used = [self.surrogate.model_name_by_metric]
         self.acq_function_sequence = None
+
+    def _away_from(self, abandoned: Tensor, region: Region) -> Region:
+        """The sites and a sample of the region, without those near `abandoned` settings."""
+        sites = self._criterion.kriging.listed_sites
+        pool = torch.cat(
+            [sites[region.contains(sites)], region.sample(_POOL_SIZE, as_seed(None, sites))]
+        )
+        pool = pool[region.distances(pool, abandoned).amin(-1) >= _APART]
+        if not len(pool):
+            raise SearchSpaceExhausted(
+                "Every allowed arm has been abandoned. Widen the search space."
+            )
+        return region.restricted_to(pool)
 
     def optimize(
         self,
@@ -108,4 +136,8 @@ class HetGPAcquisition(Acquisition):
         if candidate_set is not None:
             region = region.restricted_to(candidate_set)
         proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
+        abandoned = self._bounds.new_tensor((optimizer_options or {}).get("abandoned", []))
+        if len(abandoned) and (region.distances(proposal.X, abandoned) < _APART).any():
+            region = self._away_from(abandoned, region)
+            proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
         return proposal.X, proposal.value, proposal.X.new_ones(q)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ax.core.arm import Arm
 from ax.core.experiment import Experiment
-from ax.core.parameter import RangeParameter
+from ax.core.parameter import DerivedParameter, RangeParameter
 
 from botorch_hetgp.space.grid import ROUNDING
 
@@ -15,6 +15,8 @@ def snap(arm: Arm, experiment: Experiment) -> Arm:
 
     def same(name: str, value: Any, other: Any) -> bool:
         parameter = experiment.search_space.parameters.get(name)
+        if isinstance(parameter, DerivedParameter):
+            return True
         if not isinstance(parameter, RangeParameter) or other is None:
             return value == other
         width = 0 if parameter.log_scale else parameter.upper - parameter.lower

@@ -1,27 +1,32 @@
 """The two phases of a study: a replicated initial design, then the model's proposals."""
 
+from itertools import takewhile
 from typing import Any
 
 from ax.adapter.base import Adapter
-from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
+from ax.core.observation import ObservationFeatures
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_hetgp.ax.arms import snap
+from botorch_hetgp.ax.private import restore_subclass, runs_of_node, with_arms
+from botorch_hetgp.ax.trials import abandoned_arms, usable_data
+
+# The names of the two nodes, which saved snapshots hold.
+DESIGN, MODEL = "ReplicatedSobol", "HetGP"
 
 
 def _criterion(strategy: GenerationStrategy) -> str | None:
     """The name of this package's criterion, if the strategy has one."""
-    options = strategy._nodes[-1].generator_specs[0].generator_kwargs
-    return (
-        options["acquisition_options"]["goal"]["criterion"]
-        if "acquisition_class" in options
-        else None
-    )
+    for node in strategy.nodes_by_name.values():
+        options = node.generator_specs[0].generator_kwargs.get("acquisition_options") or {}
+        if isinstance(node, HetGPNode) and "goal" in options:
+            return options["goal"]["criterion"]
+    return None
 
 
 class BatchingStrategy(GenerationStrategy):
@@ -33,31 +38,22 @@ class BatchingStrategy(GenerationStrategy):
     @property
     def adapter(self) -> Adapter | None:
         """When optimising, it follows new data, or Ax's best point would ignore the last batch."""
-        if self._experiment is not None and _criterion(self) == "optimize":
-            data = self._experiment.lookup_data()
+        if _criterion(self) == "optimize" and (experiment := self._experiment_if_any()):
+            data = experiment.lookup_data()
             if self._fitted_to is None or not data.full_df.equals(self._fitted_to.full_df):
                 self._fitted_to = data
-                self.fit(self._experiment)
+                self.fit(experiment)
         return super().adapter
+
+    def _experiment_if_any(self) -> Experiment | None:
+        try:
+            return self.experiment
+        except ValueError:
+            return None
 
     def gen(self, *args: Any, num_trials: int = 1, **kwargs: Any) -> list[list[GeneratorRun]]:
         self.trials_wanted = num_trials
         return super().gen(*args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
-
-
-def _with_arms(run: GeneratorRun, arms: list[Arm], weights: list[float]) -> GeneratorRun:
-    return GeneratorRun(
-        arms=[arm.clone() for arm in arms],
-        weights=weights,
-        optimization_config=run.optimization_config,
-        search_space=run.search_space,
-        best_arm_predictions=run.best_arm_predictions,
-        generator_key=run._generator_key,
-        generator_kwargs=run._generator_kwargs,
-        adapter_kwargs=run._adapter_kwargs,
-        gen_metadata=run.gen_metadata,
-        generator_state_after_gen=run._generator_state_after_gen,
-    )
 
 
 class HetGPNode(GenerationNode):
@@ -67,13 +63,13 @@ class HetGPNode(GenerationNode):
     generator is the model.
     """
 
-    replicates: int | None = None
-    _queue: list[GeneratorRun]
+    def __init__(self, *args: Any, replicates: int | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.replicates = replicates
+        self._queue: list[GeneratorRun] = []
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Ax loads every saved strategy as its own base class, so the node restores the subclass.
-        if name == "_generation_strategy" and type(value) is GenerationStrategy:
-            value.__class__ = BatchingStrategy
+        restore_subclass(name, value, BatchingStrategy)
         super().__setattr__(name, value)
 
     def gen(
@@ -83,7 +79,18 @@ class HetGPNode(GenerationNode):
         if not skip_fit:
             self._queue = []
             self._check_objective(experiment)
+        design = self.generation_strategy.nodes_by_name.get(DESIGN)
+        if (
+            self.replicates is None
+            and design
+            and usable_data(experiment, kwargs.get("data")) is None
+        ):
+            return design.gen(experiment=experiment, skip_fit=skip_fit, **kwargs)
         return super().gen(experiment=experiment, skip_fit=skip_fit, **kwargs)
+
+    def _fit(self, experiment: Experiment, data: Data | None = None, **kwargs: Any) -> None:
+        if self.replicates is not None or (data := usable_data(experiment, data)) is not None:
+            super()._fit(experiment, data, **kwargs)
 
     def _check_objective(self, experiment: Experiment) -> None:
         config, criterion = experiment.optimization_config, _criterion(self.generation_strategy)
@@ -110,41 +117,48 @@ class HetGPNode(GenerationNode):
         self, experiment: Experiment, *args: Any, n: int | None = None, **kwargs: Any
     ) -> GeneratorRun:
         if self.replicates is not None:
-            return self._repeat(kwargs.get("fixed_features")) or super()._gen(
+            return self._repeat(experiment, kwargs.get("fixed_features")) or super()._gen(
                 experiment, *args, n=n, **kwargs
             )  # type: ignore[misc]
         if self._queue:
             return self._queue.pop(0)
-        batch = _criterion(self.generation_strategy) is not None and n in (None, 1)
-        if batch:
-            wanted = getattr(self.generation_strategy, "trials_wanted", 1)
-            kwargs["model_gen_options"] = {"optimizer_kwargs": {"runs": max(wanted, 1)}}
+        own = _criterion(self.generation_strategy) is not None
+        batch = own and n in (None, 1)
+        if own:
+            wanted = getattr(self.generation_strategy, "trials_wanted", 1) if batch else n
+            search = {"runs": max(wanted or 1, 1), "abandoned": self._abandoned(experiment)}
+            kwargs["model_gen_options"] = {"optimizer_kwargs": search}
         run = super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
         arms = [snap(arm, experiment) for arm in run.arms]
         if not batch:
-            return _with_arms(run, arms, run.weights)
+            return with_arms(run, arms, run.weights)
         # Equal rows come back as one arm, whose weight counts them.
         first, *self._queue = (
-            _with_arms(run, [arm], [1.0])
+            with_arms(run, [arm], [1.0])
             for arm, count in zip(arms, run.weights)
             for _ in range(round(count))
         )
         return first
 
-    def _repeat(self, fixed_features: Any) -> GeneratorRun | None:
-        """The last run again, if its arms are owed a replicate."""
-        own = [
-            run
-            for run in self.generation_strategy._generator_runs
-            if run._generation_node_name == self.name
+    def _abandoned(self, experiment: Experiment) -> list[list[Any]]:
+        """The abandoned arms, as the model sees them."""
+        arms = [
+            a
+            for a in abandoned_arms(experiment)
+            if experiment.search_space.check_membership(a.parameters)
         ]
-        if not own or len(own) % (self.replicates or 1) == 0:
+        adapter: Any = self.generator_spec_to_gen_from.fitted_adapter
+        features = [ObservationFeatures.from_arm(arm) for arm in arms]
+        return adapter.transform_observation_features(features).tolist() if arms else []
+
+    def _repeat(self, experiment: Experiment, fixed_features: Any) -> GeneratorRun | None:
+        """The last run again, if its arms are owed a replicate."""
+        own = runs_of_node(self.generation_strategy, self.name)
+        made = takewhile(lambda run: run.arm_signatures == own[-1].arm_signatures, reversed(own))
+        if len(list(made)) % (self.replicates or 1) == 0:
             return None
-        fixed = {} if fixed_features is None else fixed_features.parameters
-        if any(
-            arm.parameters.get(name) != value
-            for arm in own[-1].arms
-            for name, value in fixed.items()
-        ):
+        fixed, arms = {} if fixed_features is None else fixed_features.parameters, own[-1].arms
+        unwanted = own[-1].arm_signatures & {arm.signature for arm in abandoned_arms(experiment)}
+        if unwanted or any(arm.parameters.get(n) != v for arm in arms for n, v in fixed.items()):
             return None
-        return _with_arms(own[-1], own[-1].arms, own[-1].weights)
+        return with_arms(own[-1], arms, own[-1].weights)

@@ -1,7 +1,9 @@
 """Teach Ax's JSON storage this package's classes. `docs/formats.md` describes the entries."""
 
+from dataclasses import replace
 from typing import Any
 
+from ax.adapter.registry import Generators
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
 from ax.storage.json_store.decoder import generation_node_from_json
@@ -14,10 +16,13 @@ from ax.storage.json_store.registry import (
 from ax.storage.transform_registry import register_transform
 
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
-from botorch_hetgp.ax.best_point import HetGPGenerators
 from botorch_hetgp.ax.choices import ChoiceToIndex
+from botorch_hetgp.ax.generator import HetGPGenerators
 from botorch_hetgp.ax.nodes import BatchingStrategy, HetGPNode
 from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.homgp import HomGP
+from botorch_hetgp.models.stochastic_kriging import StochasticKriging
+from botorch_hetgp.models.student import HetTP, HomTP
 
 VERSION = 2
 
@@ -33,14 +38,30 @@ def _decode_node(entry: dict[str, Any]) -> GenerationNode:
             f"The saved generation strategy has format version {version}, which is newer than "
             f"this release reads ({VERSION}). Upgrade botorch-hetgp."
         )
-    node: Any = generation_node_from_json(entry)
-    node.__class__, node.replicates = HetGPNode, replicates
-    return node
+    previous = entry.get("previous_node_name")
+    plain = generation_node_from_json(entry)
+    # Snapshots of version 1 name Ax's own generator.
+    specs = [
+        replace(spec, generator_enum=HetGPGenerators.RECOMMENDING)
+        if spec.generator_enum is Generators.BOTORCH_MODULAR
+        else spec
+        for spec in plain.generator_specs
+    ]
+    return HetGPNode(
+        name=plain.name,
+        generator_specs=specs,
+        transition_criteria=plain.transition_criteria,
+        pausing_criteria=plain.pausing_criteria,
+        should_deduplicate=plain.should_deduplicate,
+        previous_node_name=previous,
+        replicates=replicates,
+    )
 
 
 def register() -> None:
     """Without this, saving a `Client` fails and leaves an empty file."""
-    register_model(HetGP)
+    for model in (HetGP, HomGP, HetTP, HomTP, StochasticKriging):
+        register_model(model)
     register_transform(ChoiceToIndex)
     register_acquisition(HetGPAcquisition)
     CORE_DECODER_REGISTRY[HetGPGenerators.__name__] = HetGPGenerators

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from ax.adapter.registry import GeneratorRegistryBase, Generators, MBM_X_trans
+from ax.adapter.registry import Generators, MBM_X_trans
 from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.adapter.transforms.one_hot import OneHot
@@ -18,9 +18,9 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from botorch_hetgp.acquisition.utility import as_risk
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
-from botorch_hetgp.ax.best_point import HetGPGenerators
 from botorch_hetgp.ax.choices import ChoiceToIndex
-from botorch_hetgp.ax.nodes import HetGPNode
+from botorch_hetgp.ax.generator import HetGPGenerators
+from botorch_hetgp.ax.nodes import DESIGN, MODEL, BatchingStrategy, HetGPNode
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.goal import Goal, default_horizon, plain_horizon
@@ -62,7 +62,9 @@ def generation_strategy(
         replicates: The number of trials of each of those arms.
         seed: For the initial design.
     """
-    runs = check_count("initial_sites", initial_sites, 2) * check_count("replicates", replicates, 1)
+    replicates = check_count("replicates", replicates, 1)
+    runs = check_count("initial_sites", initial_sites, 2) * replicates
+    seed = None if seed is None else check_count("seed", seed, 0)
     if as_risk(risk) and criterion != "optimize":
         raise ValueError(f"criterion={criterion!r} would ignore risk. Pass 'optimize' with it.")
     # Ax's default Winsorize and BilogY would distort the noise.
@@ -84,33 +86,30 @@ def generation_strategy(
         }
 
     design = HetGPNode(
-        name="ReplicatedSobol",
+        name=DESIGN,
+        replicates=replicates,
         generator_specs=[
             GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed, "deduplicate": False})
         ],
         transition_criteria=[
             MinTrials(
                 runs,
-                "HetGP",
+                MODEL,
                 not_in_statuses=[TrialStatus.FAILED, TrialStatus.ABANDONED],
                 use_all_trials_in_exp=True,
             ),
             MinTrials(
                 max(runs // 2, replicates + 1),
-                "HetGP",
-                only_in_statuses=[TrialStatus.COMPLETED],
+                MODEL,
+                only_in_statuses=[TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED],
                 use_all_trials_in_exp=True,
                 count_only_trials_with_data=True,
             ),
         ],
     )
-    design.replicates = replicates
-    generator: GeneratorRegistryBase = Generators.BOTORCH_MODULAR
     if criterion == "optimize":
         # LogKG seeks a feasible setting itself, so Ax need not look for one among the trials.
-        generator, options["use_p_feasible"] = HetGPGenerators.RECOMMENDING, False
-    model = HetGPNode(
-        name="HetGP",
-        generator_specs=[GeneratorSpec(generator, generator_kwargs=options)],
-    )
-    return GenerationStrategy(nodes=[design, model], name="botorch-hetgp")
+        options["use_p_feasible"] = False
+    spec = GeneratorSpec(HetGPGenerators.RECOMMENDING, generator_kwargs=options)
+    model = HetGPNode(name=MODEL, generator_specs=[spec])
+    return BatchingStrategy(nodes=[design, model], name="botorch-hetgp")

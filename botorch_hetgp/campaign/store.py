@@ -1,13 +1,14 @@
-"""A campaign's SQLite file: its creation, its transactions and its lock."""
+"""A campaign's SQLite file: its creation and its transactions."""
 
 import os
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from botorch_hetgp.campaign import schema
+from botorch_hetgp.campaign.lock import sole_driver
 from botorch_hetgp.campaign.records import Records, Setting
 
 # Waiting long for another writer is better than losing a result.
@@ -46,7 +47,7 @@ class Store:
                 f"{self.path} is not a campaign file, or is damaged ({error}). Pass another path."
             ) from error
         # A file that is read-only, or that an older release is driving, can still be read.
-        with suppress(sqlite3.OperationalError, RuntimeError):
+        with suppress(sqlite3.OperationalError, RuntimeError, PermissionError):
             self.upgrade()
 
     def upgrade(self) -> None:
@@ -106,29 +107,6 @@ class Store:
                     schema.upgrade(copy)
                     yield Records(copy)
 
-    @contextmanager
-    def driving(self) -> Iterator[None]:
-        """Be the only driver.
-
-        The lock is SQLite's own, on an empty file beside the campaign. The system releases it
-        when the process dies, and forked workers do not inherit it.
-        """
-        path = self.path.with_name(f"{self.path.name}.lock")
-        with closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as lock:
-            try:
-                inode = path.stat().st_ino
-                lock.execute("PRAGMA journal_mode = MEMORY")
-                lock.execute("BEGIN EXCLUSIVE")
-                if path.stat().st_ino != inode:
-                    raise FileNotFoundError(path)
-            except (sqlite3.OperationalError, FileNotFoundError) as error:
-                raise RuntimeError(
-                    f"Another driver is running {self.path}. Wait for it or stop it. Meanwhile it "
-                    "is safe to read the campaign, and to tell it unless that driver is of an "
-                    "older release."
-                ) from error
-            try:
-                yield
-            finally:
-                with suppress(OSError):
-                    path.unlink()
+    def driving(self) -> AbstractContextManager[None]:
+        """Be the only driver."""
+        return sole_driver(self.path)

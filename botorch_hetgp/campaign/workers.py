@@ -37,7 +37,7 @@ class Job(NamedTuple):
     Attributes:
         simulate: Makes it.
         setting: Its keyword arguments, or else the values of its tensor.
-        device: Of that tensor.
+        device: Of that tensor, if the worker has that device.
         outputs: The names that `simulate` must return. A lone number is the first.
         seed: For its random stream.
     """
@@ -98,23 +98,42 @@ def check_simulator(simulate: Simulator, names: Sequence[str] | None) -> None:
             ) from error
 
 
+def _usable(device: str) -> torch.device:
+    """`device`, or the CPU in a worker that lacks it or was forked from a process that uses it."""
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError):
+        return torch.device("cpu")
+
+
+def _gpus_in_use(job: Job) -> list[int]:
+    """The one that the run would draw from, if any. To seed the others would claim their memory."""
+    if (device := _usable(job.device)).type == "cuda":
+        return [device.index]
+    return [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+
+
 def _simulate(job: Job, failures: tuple[type[BaseException], ...]) -> Outcome:
     seed = _seed_argument(job.simulate, job.seed)
     try:
         if isinstance(job.setting, dict):
             returned = job.simulate(**seed | job.setting)
         else:
-            x = torch.tensor(job.setting, dtype=torch.float64, device=job.device)
+            x = torch.tensor(job.setting, dtype=torch.float64, device=_usable(job.device))
             returned = job.simulate(x, **seed)
         return as_outcome(returned, job.outputs)
     except failures:
         return Outcome({}, storable(traceback.format_exc(limit=-5)))
 
 
-def _seed_generators(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)
-    torch.manual_seed(seed)
+def _seed_generators(job: Job) -> None:
+    random.seed(job.seed)
+    np.random.seed(job.seed)
+    for generator in (
+        torch.default_generator,
+        *(torch.cuda.default_generators[k] for k in _gpus_in_use(job)),
+    ):
+        generator.manual_seed(job.seed)
 
 
 def run_in_worker(job: Job, driver: str, token: str) -> Outcome:
@@ -126,16 +145,16 @@ def run_in_worker(job: Job, driver: str, token: str) -> Outcome:
         with _seeding:
             if (process_name(), token) not in _seeded:
                 _seeded.add((process_name(), token))
-                _seed_generators(job.seed)
+                _seed_generators(job)
     return _simulate(job, (Exception, SystemExit))
 
 
 @contextmanager
-def _borrowed_generators(seed: int) -> Iterator[None]:
+def _borrowed_generators(job: Job) -> Iterator[None]:
     states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(range(torch.cuda.device_count())):
+    with torch.random.fork_rng(_gpus_in_use(job)):
         try:
-            _seed_generators(seed)
+            _seed_generators(job)
             yield
         finally:
             random.setstate(states[0])
@@ -145,7 +164,7 @@ def _borrowed_generators(seed: int) -> Iterator[None]:
 def run_here(job: Job) -> Future[Outcome]:
     """A resumed script would replay its stream, so each run borrows and seeds the generators."""
     future: Future[Outcome] = Future()
-    with _borrowed_generators(job.seed):
+    with _borrowed_generators(job):
         future.set_result(_simulate(job, (Exception,)))
     return future
 

@@ -3,10 +3,10 @@
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp.checks import is_flag
 from botorch_hetgp.fitting.problem import State, kernel_of
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
@@ -50,7 +50,7 @@ Inducing = bool | int | None
 
 def as_inducing(inducing: Any) -> Inducing:
     """Check the option `inducing`."""
-    if inducing is None or isinstance(inducing, bool | np.bool_):
+    if inducing is None or is_flag(inducing):
         return None if inducing is None else bool(inducing)
     if not isinstance(inducing, Integral) or not 2 <= int(inducing) <= _MAX_INDUCING:
         raise ValueError(

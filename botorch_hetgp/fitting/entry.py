@@ -52,7 +52,7 @@ def check_member(model: object, function: str) -> None:
 def fit_hetgp(
     model: ModelT, *, max_iterations: int = MAX_ITERATIONS, progress: bool = True
 ) -> ModelT:
-    """Fit any model of the family, in place. The fit is deterministic.
+    """Fit any model of the family, in place. On a CPU, the fit is deterministic.
 
     Args:
         model: The model. Any earlier fit is discarded.

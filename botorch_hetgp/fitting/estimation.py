@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from tqdm import tqdm
 
-from botorch_hetgp.checks import check_count, name_indices
+from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
 from botorch_hetgp.fitting.large import spread_fit, subset
@@ -17,6 +17,7 @@ from botorch_hetgp.fitting.lbfgs import Ending, Optimum
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.problem import Fit, Problem, State
 from botorch_hetgp.fitting.treatments.base import Earlier
+from botorch_hetgp.fitting.variances import check_variances
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.runs import Runs
@@ -82,24 +83,6 @@ def _check(name: str, optimum: Optimum, problem: Problem) -> None:
             f"The fit of {name} ended with {parameter} at the edge of its prior's support, so the "
             "data would take it further. Widen the prior, or fix the value if you mean it.",
             stacklevel=_CALLER,
-        )
-
-
-def _check_variances(options: Options, runs: Runs) -> None:
-    if runs.variance is not None and (missing := runs.variance.isnan()).any():
-        raise ValueError(
-            f"A variance is given for some runs, but not for {name_indices(missing)}. "
-            "To fit, give one for every run or for none."
-        )
-    if (
-        options.response == "log"
-        and runs.variance is not None
-        and (wide := runs.variance > runs.y.square()).any()
-    ):
-        warnings.warn(
-            f"The given standard deviation exceeds the response in {name_indices(wide)}, so it "
-            "says little about the noise of log Y. Leave out the variances, or response='log'.",
-            stacklevel=_CALLER - 1,
         )
 
 
@@ -182,7 +165,7 @@ def fit_state(
     progress: bool,
 ) -> Fitted:
     """Fit the model called `name`, from scratch or from an `earlier` fit."""
-    _check_variances(options, runs)
+    check_variances(options, runs)
     limit, size = check_count("max_iterations", max_iterations, 1), len(runs.y)
     restart = 0 if earlier is None else int(earlier.state["runs_at_restart"])
     fresh = size >= _RESTART_GROWTH * restart

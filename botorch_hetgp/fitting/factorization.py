@@ -3,17 +3,18 @@
 import torch
 from torch import Tensor
 
+from botorch_hetgp import devices
 from botorch_hetgp.kriging.trend import fit_trend
 
-# LAPACK's inverse is as fast as products of blocks only up to about this size.
+# On a CPU, LAPACK's inverse is as fast as products of blocks only up to about this size.
 _BLOCK = 128
 
 
 def _inverse(factor: Tensor) -> Tensor:
     """(L Lᵀ)⁻¹, by products of blocks that skip the zeros of the triangle."""
     n = len(factor)
-    if n <= 2 * _BLOCK:
-        return torch.cholesky_inverse(factor).mT
+    if n <= 2 * _BLOCK or not factor.is_cpu:
+        return devices.cholesky_inverse(factor).mT
     # Row by row of blocks, L⁻¹ overwrites the factor; then each row adds its share of L⁻ᵀ L⁻¹.
     result = torch.zeros(n, n, dtype=factor.dtype, device=factor.device)
     starts = range(0, n, _BLOCK)

@@ -9,17 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma
 
 from botorch_hetgp.checks import ArrayLike, as_double
-
-# Priors that a saved model can name, with their parameters. GPyTorch's priors subclass these.
-_PRIORS = {
-    "Normal": ("loc", "scale"),
-    "LogNormal": ("loc", "scale"),
-    "HalfNormal": ("scale",),
-    "HalfCauchy": ("scale",),
-    "Gamma": ("concentration", "rate"),
-    "Exponential": ("rate",),
-    "Uniform": ("low", "high"),
-}
+from botorch_hetgp.fitting.priors import build_prior, describe_prior
 
 # These hyperparameters may be any real number; the others exceed a limit, and are fitted as the
 # log of the excess.
@@ -40,7 +30,7 @@ class Estimate:
         start: Where the search begins. None keeps the default.
         prior: A Normal, LogNormal, HalfNormal, HalfCauchy, Gamma, Exponential or Uniform
             distribution, from torch or GPyTorch. Its log density at the value replaces the
-            default prior's.
+            default prior's. A GPyTorch prior's `transform` may be a power or the log.
     """
 
     start: float | ArrayLike | None = None
@@ -76,29 +66,6 @@ def _as_values(name: str, value: float | ArrayLike, size: int) -> list[float]:
         limit = "" if name in _REAL else f" above {_LIMITS.get(name, 0.0):g}"
         raise ValueError(f"{name} is {values.tolist()}. Pass finite values{limit}.")
     return values.expand(size).tolist()
-
-
-def _describe_prior(name: str, prior: Distribution, size: int) -> dict[str, Any]:
-    for family, parameters in _PRIORS.items():
-        if isinstance(prior, getattr(torch.distributions, family)):
-            if prior.batch_shape.numel() not in (1, size):
-                raise ValueError(
-                    f"The prior of {name} has shape {tuple(prior.batch_shape)}, but {name} has "
-                    f"{size} values. Pass one prior for all, or one for each."
-                )
-            return {"family": family} | {
-                p: getattr(prior, p).flatten().tolist() for p in parameters
-            }
-    raise ValueError(
-        f"The prior of {name} is a {type(prior).__name__}, which a saved model could not hold. "
-        f"Use one of {', '.join(_PRIORS)}."
-    )
-
-
-def build_prior(description: dict[str, Any], template: Tensor) -> Distribution:
-    """The distribution that a spec's `prior` describes."""
-    parameters = {p: template.new_tensor(description[p]) for p in _PRIORS[description["family"]]}
-    return getattr(torch.distributions, description["family"])(**parameters, validate_args=False)
 
 
 def raw_support(name: str, prior: Distribution) -> tuple[np.ndarray, np.ndarray]:
@@ -137,8 +104,14 @@ def _as_spec(name: str, given: Hyperparameter | Spec, size: int) -> Spec:
     if given.start is not None:
         spec["start"] = _as_values(name, given.start, size)
     if given.prior is not None:
-        spec["prior"] = _describe_prior(name, given.prior, size)
-        _check_support(name, given.prior)
+        spec["prior"] = describe_prior(name, given.prior, size)
+        if name in _REAL and "power" in spec["prior"]:
+            raise ValueError(
+                f"{name} takes either sign, so its prior can have no transform. Leave that out."
+            )
+        _check_support(
+            name, build_prior(spec["prior"], torch.empty(0, dtype=torch.float64, device="cpu"))
+        )
     return spec
 
 

@@ -69,13 +69,6 @@ def subset(options: Options, runs: Runs) -> Runs:
     return runs.select(chosen[by_site.index])
 
 
-def _levels(options: Options, problem: Problem) -> list[int]:
-    top = options.box(problem.runs)[1]
-    if options.space is not None:
-        top = top.new_tensor(options.space.box[1])
-    return ((top + 1) * problem.data.kinds.is_choice(top)).long().tolist()
-
-
 def _is_real(gains: Tensor) -> bool:
     """Whether independent gains add up to more than chance would give."""
     return bool(gains.sum() > _STANDARD_ERRORS * gains.norm())
@@ -152,7 +145,8 @@ def spread_fit(
     first = Summary.of(projection, data, options.mean, progress)
     residuals, errors, variance = first.errors(progress=progress)
     scoring = Scoring(problem.data, site_noise.log(), lambda _: (errors, variance), progress)
-    metric = Metric(projection.kernel, _levels(options, problem))
+    levels = [0] * data.sites.shape[1] if options.space is None else options.space.level_counts()
+    metric = Metric(projection.kernel, levels)
     left = Residuals.at_start(problem.data, residuals, metric)
     shared, found = left.shared(), None
     if _is_real(shared) and chooses:

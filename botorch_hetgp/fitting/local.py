@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp import devices
 from botorch_hetgp.fitting.blocks import Blocks, shared_with_neighbours
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Block, maximize
@@ -102,7 +103,7 @@ class Residuals:
             noise = site_variance[part.sites].masked_fill(part.repeats, _IGNORED)
             scale, done = local.variances[done : done + len(noise)], done + len(noise)
             K = local_covariance(self.z[part.sites], scale, local.nugget, noise)
-            precision = torch.cholesky_inverse(torch.linalg.cholesky(K))
+            precision = devices.cholesky_inverse(devices.cholesky(K))
             variances.append(precision.diagonal(dim1=-2, dim2=-1).reciprocal())
             errors.append((precision @ self.values[part.sites, None])[..., 0] * variances[-1])
         error, variance = (self.blocks.by_site(torch.cat(each)) for each in (errors, variances))
@@ -128,8 +129,8 @@ class _Objective:
         spread = data.within_ss[sites] / log_noise.exp() + (data.counts[sites] - 1) * log_noise
         within = (spread * kept).sum()
         with torch.no_grad():
-            factor, values = torch.linalg.cholesky(K), self.residuals.values[sites, None]
-            precision = torch.cholesky_inverse(factor)
+            factor, values = devices.cholesky(K), self.residuals.values[sites, None]
+            precision = devices.cholesky_inverse(factor)
             weights = precision @ values
             log_det = 2 * (factor.diagonal(dim1=-2, dim2=-1).log() * kept).sum()
             value = -((weights * values).sum() + log_det + within) / 2

@@ -13,13 +13,13 @@ from botorch_hetgp.fitting.hyperparameters import (
     PER_INPUT,
     Raw,
     Spec,
-    build_prior,
     from_raw,
     raw_support,
     to_raw,
 )
 from botorch_hetgp.fitting.lbfgs import Block, Optimum, maximize
 from botorch_hetgp.fitting.objective import Objective
+from botorch_hetgp.fitting.priors import build_prior
 from botorch_hetgp.fitting.site_data import LEAST_NOISE, SiteData
 from botorch_hetgp.fitting.terms import NoiseTerm
 from botorch_hetgp.kernels.families import Family

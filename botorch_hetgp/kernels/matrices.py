@@ -1,21 +1,21 @@
 """Kernel matrices with hand-written gradients, computed in blocks that stay in cache."""
 
 from collections.abc import Iterator
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from botorch_hetgp.devices import block_elements
 from botorch_hetgp.kernels.families import Capped, Factors, Family
+from botorch_hetgp.modes import is_transformed
 
-# Up to this many differences, the forward pass keeps its factors for the backward pass.
-_KEPT_ELEMENTS = 2**20
+# Up to this many blocks of differences, the forward pass keeps its factors for the backward pass.
+_KEPT_BLOCKS = 8
 
-
-def block_elements(template: Tensor) -> int:
-    """How many elements a temporary should hold: a core's cache, or enough to fill a GPU."""
-    return 2**17 if template.device.type == "cpu" else 2**26
+# Whatever the device, it keeps no more differences than this, whose factors take 1.6 GB.
+_MOST_KEPT = 2**26
 
 
 def row_blocks(rows: int, row_size: int, template: Tensor) -> list[slice]:
@@ -36,6 +36,17 @@ def _cross_blocks(family: Family, left: Tensor, right: Tensor) -> Iterator[tuple
         yield rows, _factors(family, left[..., rows], right)
 
 
+def plain_factors(family: Family, left: Tensor, right: Tensor) -> Tensor:
+    """c along each input between `... x m x d` and `... x n x d`, with derivatives of any order."""
+    difference = left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)
+    # Autograd gives |r| no slope at zero, which would lose the curvature of c there.
+    return family.factors(difference.where(difference != 0, difference + 1e-100)).each()
+
+
+def _plain_correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
+    return reduce(torch.mul, plain_factors(family, left, right).unbind(-3))
+
+
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, family: Family, left: Tensor, right: Tensor) -> Tensor:
@@ -46,10 +57,13 @@ class _Correlation(torch.autograd.Function):
         return result
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
         # The first line of (D7), for each side of a matrix that is not symmetric.
         left, right, result = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A higher derivative is coming.
+            _, pull_back = torch.func.vjp(partial(_plain_correlation, ctx.family), left, right)[:2]
+            by_left, by_right = pull_back(grad)
+            return None, by_left, by_right
         weighted = (grad * result).unsqueeze(-3)
         by_row, by_column = [], []
         for rows, factors in _cross_blocks(ctx.family, left, right):
@@ -67,6 +81,8 @@ class _Correlation(torch.autograd.Function):
 
 def correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
     """Correlations of coordinates `... x m x d` with `... x n x d`, as `... x m x n`."""
+    if is_transformed(left, right):
+        return _plain_correlation(family, left, right)
     return _Correlation.apply(family, left, right)
 
 
@@ -94,7 +110,7 @@ class Gram:
         for rows in self._blocks:
             factors = self._block(rows)
             self.matrices[:, rows, : rows.stop] = factors.product(log_scales)
-            if p * d * n * n <= _KEPT_ELEMENTS:
+            if p * d * n * n <= min(_KEPT_BLOCKS * block_elements(coordinates), _MOST_KEPT):
                 self._kept.append(factors)
 
     def _block(self, rows: slice) -> Factors:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 # Recurrence in the power is stable downward for |x| below this, and upward above it.
 _SWITCH = 2.0
@@ -35,8 +34,12 @@ def _upward(x: Tensor, count: int) -> list[Tensor]:
 
 
 class _Moments(torch.autograd.Function):
+    """Its derivative is the integrand, in plain operations, so it has derivatives of any order."""
+
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, length: Tensor, rate: Tensor, count: int, reach: float) -> Tensor:
+    def forward(length: Tensor, rate: Tensor, count: int, reach: float) -> Tensor:
         x = length * rate
         result = torch.stack(_downward(x, count, min(reach, _SWITCH)))
         if reach > _SWITCH:
@@ -45,17 +48,26 @@ class _Moments(torch.autograd.Function):
         for moment in result:
             moment.mul_(power)
             power = power * length
-        ctx.save_for_backward(length, x)
         return result
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        length, rate, ctx.count, _ = inputs
+        ctx.save_for_backward(length, rate)
+        ctx.save_for_forward(length, rate)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        length, x = ctx.saved_tensors
+        length, rate = ctx.saved_tensors
         *lower, total = grad.unbind()
         for part in reversed(lower):
             total = torch.addcmul(part, total, length)
-        return (total * x.exp()).sum_to_size(length.shape), None, None, None
+        return (total * (length * rate).exp()).sum_to_size(length.shape), None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        length, rate = ctx.saved_tensors
+        return torch.stack([tangent * (length * rate).exp() * length**k for k in range(ctx.count)])
 
 
 def moments(length: Tensor, rate: Tensor, count: int, reach: float = math.inf) -> Tensor:

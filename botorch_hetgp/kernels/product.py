@@ -1,15 +1,15 @@
 """A product correlation function on the user's inputs."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_hetgp.kernels.families import Family, for_choices
-from botorch_hetgp.kernels.matrices import correlation
+from botorch_hetgp.kernels.matrices import correlation, plain_factors
 from botorch_hetgp.kernels.warp import Warp
+from botorch_hetgp.modes import cached
 from botorch_hetgp.space.kinds import Kinds
 
 
@@ -55,16 +55,16 @@ class ProductKernel:
         parts = self.lengthscale[inputs], self.span[:, inputs], warp, self.kinds.select(inputs)
         return ProductKernel(self.family, *parts)
 
-    @cached_property
+    @cached
     def _capped(self) -> Family:
         return for_choices(self.family, self._affine[2], self.kinds.choice)
 
-    @cached_property
+    @cached
     def _affine(self) -> tuple[Tensor, Tensor, Tensor]:
         width = self.span[1] - self.span[0]
         return self.span[0], width, self.family.scale * width / self.lengthscale
 
-    @cached_property
+    @cached
     def _ramp_slopes(self) -> Tensor:
         """dφ/dt outward from the lower edges and then the upper, `2d`."""
         assert self.warp is not None
@@ -96,7 +96,7 @@ class ProductKernel:
 
     def factors(self, left: Tensor, right: Tensor) -> Tensor:
         """c along each input between the z of `... x m` and of `n` points, `... x d x m x n`."""
-        return self._capped.factors(left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)).each()
+        return plain_factors(self._capped, left, right)
 
     def diagonal(self, coordinates: Tensor) -> Tensor:
         """The kernel between each point and itself."""

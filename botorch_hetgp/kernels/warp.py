@@ -4,10 +4,11 @@ Outside [0, 1] it goes on in a straight line.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from botorch_hetgp.modes import cached
 
 
 def _constants(curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,11 +35,11 @@ class Warp:
 
     curvature: Tensor
 
-    @cached_property
+    @cached
     def _constants(self) -> tuple[Tensor, Tensor]:
         return _constants(self.curvature)
 
-    @cached_property
+    @cached
     def slopes(self) -> Tensor:
         """du/dt at 0 and at 1, `2 x d`."""
         curvature, growth = self._constants

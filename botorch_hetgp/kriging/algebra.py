@@ -1,7 +1,6 @@
 """What follows from a model's runs and its state."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,6 +10,7 @@ from botorch_hetgp.kriging.density import log_density
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.modes import cached
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.runs import Pooled, Runs
@@ -63,25 +63,25 @@ class Algebra:
         """Whether the posterior goes through inducing sites."""
         return isinstance(self.gaussian, InducingKriging)
 
-    @cached_property
+    @cached
     def _misfit(self) -> Tensor:
         return self.pooled.misfit + self.gaussian.density_terms[0]
 
-    @cached_property
+    @cached
     def student_factor(self) -> Tensor:
         """By how much the runs have rescaled the variances of a Student-t process: (D20)."""
         if self.df is None:
             return self.runs.y.new_ones(())
         return (self.df - 2 + self._misfit + self.floor_misfit) / (self.df - 2 + len(self.runs.y))
 
-    @cached_property
+    @cached
     def kriging(self) -> Kriging:
         """The posterior, Gaussian or Student-t."""
         if self.df is None:
             return self.gaussian
         return self.gaussian.as_student(self.student_factor, float(self.df) + len(self.runs.y))
 
-    @cached_property
+    @cached
     def log_likelihood(self) -> Tensor:
         """The log density of all runs, in the units of Y: (D1) and (D3)."""
         log_det = self.pooled.log_det + self.gaussian.density_terms[1]
@@ -112,10 +112,10 @@ class Algebra:
         residuals = (self.runs.y - mean[index]) / (variance[index] + noise).sqrt()
         return LeftOut(mean, variance, noise, residuals)
 
-    @cached_property
+    @cached
     def error_law(self) -> ErrorLaw:
         """That of the leave-one-out residuals."""
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.no_grad():
             return ErrorLaw.of(self._sampled_residuals())
 
     def _sampled_residuals(self) -> Tensor:

@@ -1,16 +1,17 @@
 """The posterior given any number of sites, at the cost of m inducing ones."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp import devices
 from botorch_hetgp.kriging.predictor import JITTER, Kriging, NoiseFunction, noiseless
 from botorch_hetgp.kriging.projection import Progress, Projection, pass_rows, silent
-from botorch_hetgp.kriging.trend import Trend, fit_trend, solve_lower
+from botorch_hetgp.kriging.trend import Trend, fit_trend, solve, solve_lower
+from botorch_hetgp.modes import cached
 from botorch_hetgp.replicates import group_rows
 
 # Each site mean keeps n times this share of the signal variance, so that the sum of n precisions
@@ -92,30 +93,30 @@ class Summary:
         B.diagonal().add_(rounding.clamp_min(_LEAST_INFORMATION))
         return cls(projection, data, known_mean, precision, B, sums, centre)
 
-    @cached_property
+    @cached
     def _posterior(self) -> tuple[Tensor, Tensor, Tensor]:
         """The factor of A = I + B, the constant less `centre`, and b about that constant: (D39)."""
         A = self.information.clone()
         A.diagonal().add_(1)
-        factor, (of_ones, of_means) = torch.linalg.cholesky(A), self.sums
+        factor, (of_ones, of_means) = devices.cholesky(A), self.sums
         if self.known_mean is not None:
             return factor, 0 * self.centre, of_means
         ones = solve_lower(self.projection.cholesky, torch.ones_like(of_ones))
-        shares = self.sums @ torch.cholesky_solve(ones.unsqueeze(-1), factor)
-        shift = shares[1, 0] / shares[0, 0]
+        shares = self.sums @ solve(factor, ones)
+        shift = shares[1] / shares[0]
         return factor, shift, of_means - shift * of_ones
 
-    @cached_property
+    @cached
     def weights(self) -> Tensor:
         """A⁻¹ b, so that the posterior mean is the constant plus v · `weights`."""
         factor, _, b = self._posterior
-        return torch.cholesky_solve(b.unsqueeze(-1), factor).squeeze(-1)
+        return solve(factor, b)
 
-    @cached_property
+    @cached
     def pseudo_runs(self) -> tuple[Tensor, Tensor]:
         """m responses at the inducing sites that say the same, and their covariance's factor."""
         L, (_, shift, b) = self.projection.cholesky, self._posterior
-        root, identity = torch.linalg.cholesky(self.information), torch.ones_like(b).diag()
+        root, identity = devices.cholesky(self.information), torch.ones_like(b).diag()
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         # Forming I + B⁻¹ would lose the small variances, so its factor comes from a QR: (D40).
         R = torch.linalg.qr(torch.cat([inverse, identity]), mode="r").R
@@ -152,18 +153,26 @@ class InducingKriging(Kriging):
         summary: Of the runs that the pseudo-runs stand for.
         basis_sites: The inducing sites, then those of the later runs.
         basis_means: The responses there.
+        later_variance: The noise variances of the later ones.
     """
 
     summary: Summary
     basis_sites: Tensor
     basis_means: Tensor
+    later_variance: Tensor
 
     @classmethod
     def of(cls, summary: Summary, noise: NoiseFunction = noiseless) -> "InducingKriging":
         """The posterior given the site means of a summary."""
         prior, (means, factor) = summary.projection, summary.pseudo_runs
         own = prior.kernel, prior.outputscale, summary.known_mean, noise, *summary.data, factor
-        return cls(*own, summary=summary, basis_sites=prior.sites, basis_means=means)
+        return cls(
+            *own,
+            summary=summary,
+            basis_sites=prior.sites,
+            basis_means=means,
+            later_variance=means[:0],
+        )
 
     def with_later(self, later: SiteMeans, everything: SiteMeans) -> "InducingKriging":
         """Condition exactly on `later` runs, after which the site means are `everything`: (D17)."""
@@ -171,7 +180,7 @@ class InducingKriging(Kriging):
         prior = self.prior_covariance(points.coordinates, points.coordinates)
         covariance = prior - points.whitened @ points.whitened.mT
         covariance.diagonal().add_(later.variance + JITTER * self.outputscale)
-        factor = torch.block_diag(self.cholesky, torch.linalg.cholesky(covariance))
+        factor = torch.block_diag(self.cholesky, devices.cholesky(covariance))
         factor[len(self.basis) :, : len(self.basis)] = points.whitened
         return replace(
             self,
@@ -181,22 +190,29 @@ class InducingKriging(Kriging):
             cholesky=factor,
             basis_sites=torch.cat([self.basis_sites, later.sites]),
             basis_means=torch.cat([self.basis_means, later.means]),
+            later_variance=torch.cat([self.later_variance, later.variance]),
         )
 
     @property
     def basis(self) -> Tensor:
         return self.basis_sites
 
-    @cached_property
+    @cached
     def trend(self) -> Trend:
         return fit_trend(self.cholesky, self.basis_means, self.known_mean)
 
-    @cached_property
+    @cached
     def listed_sites(self) -> Tensor:
         """The basis, and the sites with the highest and the lowest responses."""
         order = self._ranking().argsort()
         X = torch.cat([self.basis, self.sites[order[:_EXTREMES]], self.sites[order[-_EXTREMES:]]])
         return X[group_rows(X)[0]]
+
+    def errors_from(self, normals: Tensor) -> Tensor:
+        prior, root = self.summary.projection, devices.cholesky(self.summary.information)
+        own, later = normals.split([len(root), len(self.later_variance)], -1)
+        own = solve_lower(root, own, transpose=True) @ prior.cholesky.mT * self.outputscale.sqrt()
+        return torch.cat([own, later * self.later_variance.sqrt()], -1)
 
     def _ranking(self) -> Tensor:
         return self.smooth_at_sites()
@@ -206,7 +222,7 @@ class InducingKriging(Kriging):
         chunks = pass_rows(len(self.sites), len(self.basis), self.sites)
         return torch.cat([Kriging.mean(self, self.sites[rows]) for rows in chunks])
 
-    @cached_property
+    @cached
     def _whole(self) -> Summary:
         """The summary of all runs, the later ones too."""
         if self.summary.data.means is self.means:
@@ -218,6 +234,6 @@ class InducingKriging(Kriging):
         _, errors, variance = self._whole.errors(rows)
         return self.means[rows] - errors, variance
 
-    @cached_property
+    @cached
     def density_terms(self) -> tuple[Tensor, Tensor]:
         return self._whole.density_terms()

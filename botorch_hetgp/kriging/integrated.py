@@ -13,6 +13,7 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_hetgp import devices
 from botorch_hetgp.kernels.averages import KernelAverages
 from botorch_hetgp.kernels.marginals import have_closed_form
 from botorch_hetgp.kriging.points import Points
@@ -65,7 +66,7 @@ class ClosedForm(Integrator):
         scale = kriging.outputscale
         trend = solve_lower(kriging.cholesky, kriging.trend.ones, transpose=True)
         trend = pad(scale * trend, (0, 1), value=-1) * kriging.constant_sd
-        explained = scale.square() * torch.cholesky_inverse(kriging.cholesky).mul_(W).sum()
+        explained = scale.square() * devices.cholesky_inverse(kriging.cholesky).mul_(W).sum()
         self.imspe = scale * self._integrals.diagonal - explained + trend @ self._W @ trend
         self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
 

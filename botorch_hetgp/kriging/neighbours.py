@@ -1,7 +1,6 @@
 """What inducing sites miss of a rough response, kriged from the nearest sites."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +9,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from botorch_hetgp import devices
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import cached
 
 # A prediction costs the square of this. Twice as many lower the error by only a few per cent.
 NEIGHBOURS = 128
@@ -125,7 +126,7 @@ class NeighbourKriging(InducingKriging):
         """`base`, corrected."""
         return cls(**{field.name: getattr(base, field.name) for field in fields(base)}, local=local)
 
-    @cached_property
+    @cached
     def _search(self) -> _Search:
         z = self.local.places(self.sites)
         return _Search(KDTree(z.cpu().numpy()), z, self.means - self.smooth_at_sites())
@@ -148,7 +149,7 @@ class NeighbourKriging(InducingKriging):
         K = local_covariance(site_places[near], scale, local.nugget, self.site_variance[near])
         squared = (site_places[near] - z.unsqueeze(-2)).square().sum(-1)
         across = scale.unsqueeze(-1) * (radial(squared) + local.nugget * (squared < 1e-20))
-        factor = torch.linalg.cholesky(K)
+        factor = devices.cholesky(K)
         columns = torch.stack([across, residuals[near]], -1)
         loadings, surprises = torch.linalg.solve_triangular(factor, columns, upper=False).unbind(-1)
         prior = scale * (1 + local.nugget)
@@ -184,6 +185,9 @@ class NeighbourKriging(InducingKriging):
             *(replace(p, whitened=p.whitened[..., :-1]) for p in (left, right))
         )
         return smooth * left.whitened[..., -1:] * right.whitened[..., -1:].mT
+
+    def unscaled(self, points: Points) -> tuple[Tensor, Tensor | float]:
+        return points.whitened[..., :-1], points.whitened[..., -1]
 
     def leave_one_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """Each site is left out of its neighbours, but not out of the smooth part."""

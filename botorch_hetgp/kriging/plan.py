@@ -1,13 +1,13 @@
 """Runs that are planned but not yet made, as a low-rank change to a posterior."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
+from botorch_hetgp.modes import cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Plan:
     kriging: Kriging
     runs: Points
 
-    @cached_property
+    @cached
     def whitener(self) -> Tensor:
         """The inverse Cholesky factor of the responses' covariance, `... x j x j`."""
         noise = self.runs.noise + JITTER / 10 * self.kriging.outputscale  # For exact repeats.

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp import devices
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.trend import Trend, fit_trend, solve_lower
+from botorch_hetgp.modes import cached
 from botorch_hetgp.replicates import SiteIndex, find_equal
 
 # This share of the signal variance is added to the diagonal of K, which keeps K positive
@@ -73,7 +74,7 @@ class Kriging:
         z = kernel.coordinates(sites)
         K = kernel.correlation(z, z).mul_(outputscale)
         K.diagonal().add_(site_variance + JITTER * outputscale)
-        factor = torch.linalg.cholesky(K)
+        factor = devices.cholesky(K)
         return cls(kernel, outputscale, known_mean, noise, sites, means, site_variance, factor)
 
     @property
@@ -86,38 +87,37 @@ class Kriging:
         """The sites that a search scores one by one. Here they are all the sites."""
         return self.sites
 
-    @cached_property
+    @cached
     def site_index(self) -> SiteIndex:
         """Finds points among the sites."""
-        with torch.inference_mode(False):
-            return SiteIndex(self.sites)
+        return SiteIndex(self.sites)
 
-    @cached_property
+    @cached
     def coordinates(self) -> Tensor:
         """The basis as the kernel sees it."""
         return self.kernel.coordinates(self.basis)
 
-    @cached_property
+    @cached
     def trend(self) -> Trend:
         """The constant β, and the site means whitened about it."""
         return fit_trend(self.cholesky, self.means, self.known_mean)
 
-    @cached_property
+    @cached
     def weights(self) -> Tensor:
         """K⁻¹ (ȳ - β), `n`."""
         return solve_lower(self.cholesky, self.trend.residual, transpose=True)
 
-    @cached_property
+    @cached
     def density_terms(self) -> tuple[Tensor, Tensor]:
         """The misfit (ȳ - β)ᵀ K⁻¹ (ȳ - β), and log |K|."""
         return self.trend.residual.square().sum(), 2 * self.cholesky.diagonal().log().sum()
 
-    @cached_property
+    @cached
     def constant_sd(self) -> Tensor:
         """The standard error of β, which is zero when it is known."""
         return (self.known_mean is None) / self.trend.ones.norm()
 
-    @cached_property
+    @cached
     def least_variance(self) -> Tensor:
         """A margin above rounding, with which joint covariances factorise in any unit of Y."""
         return JITTER / 100 * self.outputscale
@@ -157,10 +157,18 @@ class Kriging:
         covariance = self.covariance(points, points)
         return covariance.diagonal_scatter(points.variance + extra, dim1=-2, dim2=-1)
 
+    def errors_from(self, normals: Tensor) -> Tensor:
+        """Standard normals, `... x basis`, as errors of the responses at the basis."""
+        return normals * self.site_variance.sqrt()
+
+    def unscaled(self, points: Points) -> tuple[Tensor, Tensor | float]:
+        """`whitened` as (D15) has it, and any factor on the deviations that (D15) describes."""
+        return points.whitened, 1.0
+
     def leave_one_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The mean and variance of the response at these sites, each given all others: (D16)."""
         solved_ones = solve_lower(self.cholesky, self.trend.ones, transpose=True)
-        precision = torch.cholesky_inverse(self.cholesky).diagonal()
+        precision = devices.cholesky_inverse(self.cholesky).diagonal()
         precision = precision - (solved_ones * self.constant_sd).square()
         variance = (1 / precision - self.site_variance).clamp_min(JITTER * self.outputscale)
         return (self.means - self.weights / precision)[rows], variance[rows]

@@ -6,19 +6,17 @@ its projection on the inducing sites, plus an independent part with the variance
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_hetgp.kernels.matrices import block_elements
+from botorch_hetgp import devices
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.predictor import JITTER
 from botorch_hetgp.kriging.trend import solve_lower
-
-# A chunk of a pass holds at least this many correlations, enough for products at full speed.
-_LEAST_CHUNK = 2**20
+from botorch_hetgp.modes import cached
 
 # Inducing sites are drawn from a pool this many times their number, this many at a time.
 _POOL_FACTOR, _DRAWS = 5, 64
@@ -45,17 +43,17 @@ class Projection:
     outputscale: Tensor
     sites: Tensor
 
-    @cached_property
+    @cached
     def coordinates(self) -> Tensor:
         """The inducing sites as the kernel sees them."""
         return self.kernel.coordinates(self.sites)
 
-    @cached_property
+    @cached
     def cholesky(self) -> Tensor:
         """The lower factor of the correlations among the inducing sites."""
         C = self.kernel.correlation(self.coordinates, self.coordinates)
         C.diagonal().add_(JITTER)
-        return torch.linalg.cholesky(C)
+        return devices.cholesky(C)
 
     def project(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """For `c x d` points, the `c x m` rows v and the `c` missed variances of (D37)."""
@@ -76,7 +74,7 @@ class Projection:
 
 def pass_rows(n: int, m: int, template: Tensor) -> list[slice]:
     """The chunks in which n points meet m others."""
-    step = max(1, max(_LEAST_CHUNK, block_elements(template)) // m)
+    step = chunk_rows(m, template)
     return [slice(start, start + step) for start in range(0, n, step)]
 
 
@@ -120,7 +118,7 @@ def _extended(
         if not (kept := _distinct(rows[:, drawn], count - size)):
             break
         drawn, rows = drawn[kept], rows[kept]
-        rows = solve_lower(torch.linalg.cholesky(rows[:, drawn]), rows.mT).mT
+        rows = solve_lower(devices.cholesky(rows[:, drawn]), rows.mT).mT
         factor[size : size + len(kept)], size = rows, size + len(kept)
         left = (left - rows.square().sum(0)).clamp_min(0)
         sites.append(pool[drawn])

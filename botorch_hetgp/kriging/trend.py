@@ -13,6 +13,11 @@ def solve_lower(factor: Tensor, vectors: Tensor, *, transpose: bool = False) -> 
     return torch.linalg.solve_triangular(matrix, columns, upper=transpose).mT.reshape(vectors.shape)
 
 
+def solve(factor: Tensor, vectors: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ v, for each v along the last dimension of `vectors`."""
+    return solve_lower(factor, solve_lower(factor, vectors), transpose=True)
+
+
 class Trend(NamedTuple):
     """The constant β, L⁻¹ 1 and L⁻¹ (y - β)."""
 

@@ -1,19 +1,22 @@
 """A model of the family: runs, options, and the state that a fit leaves."""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
+from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_number
+from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_flag, as_number, is_flag
 from botorch_hetgp.fitting.approximation import Inducing, as_inducing
 from botorch_hetgp.fitting.entry import Fittable, iterations_for_botorch
 from botorch_hetgp.fitting.estimation import fit_state, is_settled, unfitted_state
@@ -34,7 +37,7 @@ from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.alignment import Bounds, read_box
-from botorch_hetgp.space.box import as_bounds, warn_if_transposed
+from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.named import Inferred, Space
 from botorch_hetgp.space.reader import Reader, first_runs
 
@@ -80,16 +83,15 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             bounds = as_bounds(bounds.box, X)
         elif bounds is not None:
             bounds = read_box(bounds, Reader(X, space))
-            warn_if_transposed(bounds, X)
         given = {"lengthscale": lengthscale, "outputscale": outputscale} | treatment.hyperparameters
-        if warp is not False:
-            given["warp"] = None if warp is True else warp
+        if not is_flag(warp) or warp:
+            given["warp"] = None if is_flag(warp) else warp
         self.options = Options(
             treatment,
             None if bounds is None else bounds.tolist(),
             response_from_transform(outcome_transform, as_choice("response", response, RESPONSES)),
             as_choice("kernel", kernel, [*FAMILIES, "auto"]),
-            bool(ard),
+            as_flag("ard", ard),
             None if mean is None else as_number("mean", mean),
             as_specs(given, *self._sites.shape),
             space,
@@ -145,13 +147,13 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        """The setting of every run, `N x d`, in a tuple as GPyTorch has it."""
-        return (self.runs.X,)
+        """A copy of the setting of every run, `N x d`, in a tuple as GPyTorch has it."""
+        return (self.runs.X.clone(),)
 
     @property
     def train_targets(self) -> Tensor:
-        """The response of every run, `N`."""
-        return self.runs.y
+        """A copy of the response of every run, `N`. `set_train_data` changes them."""
+        return self.runs.y.clone()
 
     @property
     def constant_mean(self) -> Tensor:
@@ -188,10 +190,10 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         # What is cached under inference mode could not serve gradients later, so the lazy parts
         # are filled here too.
         with torch.inference_mode(False), torch.no_grad():
-            options, state = self.options, self._state()
+            options, state = self.options, self._frozen_state()
             approximate = options.is_approximate(self.runs, state)
             build = options.approximate_algebra if approximate else options.algebra
-            return self._keep(build(self.runs, state, self._noise_function()))
+            return self._keep(build(self.runs, state, self._noise_function(state)))
 
     def _keep(self, algebra: Algebra) -> Algebra:
         algebra.kriging.at(self._sites[:1])
@@ -199,8 +201,8 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         self._cache = self._stamp(), algebra
         return algebra
 
-    def _noise_function(self) -> Noise:
-        return self._fitted_by.noise_function(self._state(), FAMILIES[self.kernel])
+    def _noise_function(self, state: dict[str, Tensor]) -> Noise:
+        return self._fitted_by.noise_function(state, FAMILIES[self.kernel])
 
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
         kriging = self.algebra.kriging
@@ -253,7 +255,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
     def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
         self._response.check("Y", Y)
         other = self.with_runs(self.runs.extended(X, Y, Yvar))
-        options, runs, state = self.options, other.runs, other._state()
+        options, runs, state = self.options, other.runs, other._frozen_state()
         options.approximates(runs)  # Refuses too many sites now, and not at the first prediction.
         if update_algebra and options.is_approximate(runs, state):
             with torch.inference_mode(False), torch.no_grad():
@@ -266,6 +268,35 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             )
         return other
 
+    def set_train_data(
+        self, inputs: ArrayLike | None = None, targets: ArrayLike | None = None, strict: bool = True
+    ) -> None:
+        """Replace the settings or the responses, and keep the hyperparameters and noise function.
+
+        With `strict`, as in GPyTorch, the number of runs may not change.
+        """
+        if isinstance(inputs, tuple) and len(inputs) == 1:
+            (inputs,) = inputs
+        X, Y, _ = self.reader.runs(
+            self.runs.X if inputs is None else inputs, self.runs.y if targets is None else targets
+        )
+        variance = self.runs.variance
+        if len(X) != len(self.runs.y) and (strict or variance is not None):
+            remedy = (
+                "Pass strict=False"
+                if variance is None
+                else "Its variances are given, so build a new model"
+            )
+            raise ValueError(f"The model has {len(self.runs.y)} runs, but got {len(X)}. {remedy}.")
+        self._response.check("targets", Y)
+        runs = Runs.of(X, Y, None if variance is None else variance.unsqueeze(-1))
+        self.options.approximates(runs)
+        self.runs, self.initial_runs, self._cache = (
+            runs,
+            len(X) if variance is None else self.initial_runs,
+            None,
+        )
+
     def needs_refit(self, added: int) -> bool:
         return not is_settled(self._state(), len(self.runs.y) + added)
 
@@ -273,7 +304,7 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         state, earlier = self._state(), None
         if warm and self.runs_at_restart > 0:
             raw = {n: to_raw(n, state[n]).flatten() for n in self.options.specs if n in state}
-            earlier = Earlier(raw, state, self._noise_function())
+            earlier = Earlier(raw, state, self._noise_function(state))
         name = type(self).__name__
         state, algebra = fit_state(name, self.options, self.runs, earlier, max_iterations, progress)
         self._replace_state(state)
@@ -302,6 +333,27 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
 
     def _move_data(self, device: torch.device) -> None:
         self.runs, self._cache = self.runs.to(device), None
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset) -> dict[str, Any]:
+        """The constructor's arguments for a data set, as Ax asks for them.
+
+        Variances that the model cannot use are left out, with a warning.
+        """
+        inputs: dict[str, Any] = super().construct_inputs(training_data)
+        if "train_Yvar" not in inputs:
+            return inputs
+        if "train_Yvar" not in inspect.signature(cls).parameters:
+            reason = f"{cls.__name__} takes no known variances, so none is used"
+            remedy = "Use HetGP, or give no SEM."
+        elif inputs["train_Yvar"].isnan().any():
+            reason = "Only some runs have a known variance, so none is used"
+            remedy = "Give a SEM for every run, or for none."
+        else:
+            return inputs
+        message = f"{reason}: the noise is estimated from the responses. {remedy}"
+        warnings.warn(message, InputDataWarning, stacklevel=2)
+        return {name: value for name, value in inputs.items() if name != "train_Yvar"}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cache": None}

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_double
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.interface import KrigingModel, as_noise
-from botorch_hetgp.models.posteriors import Normal
+from botorch_hetgp.models.posteriors import DENSE_POINTS, Normal, lazy_normal
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.reader import Reader
 
@@ -51,15 +52,15 @@ class FantasyModel(KrigingModel):
         self, kriging: Kriging, response: Response, runs: Points, y: Tensor, reader: Reader
     ) -> None:
         super().__init__()
-        self._plan, self._scale, self._reader = Plan(kriging, runs), response, reader
-        self._surprises = self._plan.surprises(y)
-        self._y = y.expand_as(self._surprises)
+        self.plan, self.response, self._reader = Plan(kriging, runs), response, reader
+        self.surprises = self.plan.surprises(y)
+        self._y = y.expand_as(self.surprises)
         self._supports_cache_root = kriging.df is None and not response.transformed
         self.eval()
 
     @property
     def _response(self) -> Response:
-        return self._scale
+        return self.response
 
     @property
     def reader(self) -> Reader:
@@ -72,49 +73,72 @@ class FantasyModel(KrigingModel):
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The sites, then the further runs."""
-        parts = (self._plan.kriging.sites, self._plan.runs.X)
+        parts = (self.plan.kriging.sites, self.plan.runs.X)
         return (torch.cat([X.expand(*self.batch_shape, -1, -1) for X in parts], -2),)
 
     @property
     def train_targets(self) -> Tensor:
         """The site means, then the further responses."""
-        means = self._plan.kriging.means.expand(*self.batch_shape, -1)
+        means = self.plan.kriging.means.expand(*self.batch_shape, -1)
         return self._response.from_gp(torch.cat([means, self._y], -1))
 
-    def _student_factor(self) -> Tensor | float:
+    def student_factor(self) -> Tensor | float:
         """By how much the responses rescale the variances of a Student-t process."""
-        df = self._plan.kriging.df
+        df = self.plan.kriging.df
         if df is None:
             return 1.0
-        misfit = self._surprises.square().sum(-1, keepdim=True)
+        misfit = self.surprises.square().sum(-1, keepdim=True)
         return (df - 2 + misfit) / (df - 2 + self._y.shape[-1])
 
     def _gp_noise(self, X: Tensor) -> Tensor:
-        return self._student_factor() * self._plan.kriging.noise(X)
+        return self.student_factor() * self.plan.kriging.noise(X)
 
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
-        plan, kriging, factor = self._plan, self._plan.kriging, self._student_factor()
-        points = kriging.at(X, noise=noise is True)
-        loadings = plan.loadings(points)
-        mean = points.mean + (loadings * self._surprises.unsqueeze(-2)).sum(-1)
-        variance = factor * (plan.variance_left(points, loadings) + points.noise)
-        variance = (variance + noise if isinstance(noise, Tensor) else variance).expand_as(mean)
-        covariance = kriging.covariance(points, points) - loadings @ loadings.mT
-        covariance = covariance * (factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor)
-        covariance = covariance.expand(*mean.shape, -1).contiguous()
-        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
+        plan, kriging, factor = self.plan, self.plan.kriging, self.student_factor()
         df = None if kriging.df is None else kriging.df + len(plan.runs)
-        return Normal(mean, covariance, variance=variance), df
+        rows = max(DENSE_POINTS, chunk_rows(len(kriging.basis) * X.shape[:-2].numel(), X))
+        parts = []
+        for chunk in X.split(rows, -2):
+            points = kriging.at(chunk, noise=noise is True)
+            own = plan.loadings(points)
+            columns = torch.broadcast_tensors(
+                points.mean, plan.variance_left(points, own), points.noise
+            )
+            parts.append(torch.cat([torch.stack(columns, -1), own], -1))
+        found = torch.cat(parts, -2)
+        (mean, left, added), loadings = found[..., :3].unbind(-1), found[..., 3:]
+        mean = mean + (loadings * self.surprises.unsqueeze(-2)).sum(-1)
+        added = (factor * added + (noise if isinstance(noise, Tensor) else 0.0)).expand_as(mean)
+        variance = factor * left + added
+        scale = factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor
+        if X.shape[-2] <= DENSE_POINTS:
+            covariance = (kriging.covariance(points, points) - loadings @ loadings.mT) * scale
+            covariance = covariance.expand(*mean.shape, -1).contiguous()
+            return Normal(
+                mean, covariance.diagonal_scatter(variance, dim1=-2, dim2=-1), variance=variance
+            ), df
+        # Each point carries its loadings and its scale, so that a batch can be cut from the whole.
+        roots = torch.ones_like(mean) * factor**0.5
+        shape, d = (*mean.shape, -1), X.shape[-1]
+        carried = torch.cat([X.expand(shape), loadings.expand(shape), roots.unsqueeze(-1)], -1)
+
+        def between(a: Tensor, b: Tensor) -> Tensor:
+            before = kriging.covariance(
+                *(kriging.at(each[..., :d], noise=False) for each in (a, b))
+            )
+            return (before - a[..., d:-1] @ b[..., d:-1].mT) * a[..., -1:] * b[..., -1:].mT
+
+        return lazy_normal(carried, mean, variance, between, added + kriging.least_variance), df
 
     def condition_on_observations(  # type: ignore[override]
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
     ) -> "FantasyModel":
         """This model after still more runs."""
         runs, y = locate_runs(
-            self._plan.kriging, self._response, self.reader.points("X", X), Y, noise
+            self.plan.kriging, self._response, self.reader.points("X", X), Y, noise
         )
         batch = torch.broadcast_shapes(self.batch_shape, y.shape[:-1])
         y = torch.cat([self._y.expand(*batch, -1), y.expand(*batch, -1)], -1)
         return FantasyModel(
-            self._plan.kriging, self._response, self._plan.runs.join(runs), y, self.reader
+            self.plan.kriging, self._response, self.plan.runs.join(runs), y, self.reader
         )

@@ -1,13 +1,10 @@
 """The heteroskedastic GP."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.utils.datasets import SupervisedDataset
 
 from botorch_hetgp.checks import ArrayLike, as_choice
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
@@ -132,23 +129,6 @@ class HetGP(ReplicatedModel):
             outputscale=outputscale,
             inducing=inducing,
         )
-
-    @classmethod
-    def construct_inputs(cls, training_data: SupervisedDataset) -> dict[str, Any]:
-        """The constructor's arguments for a data set, as Ax asks for them.
-
-        Where only some runs have a variance, the noise is estimated for all, with a warning.
-        """
-        inputs: dict[str, Any] = super().construct_inputs(training_data)
-        if "train_Yvar" in inputs and inputs["train_Yvar"].isnan().any():
-            warnings.warn(
-                "Only some runs have a known variance, so none is used: the noise is estimated "
-                "from the responses. Give a SEM for every run, or for none.",
-                InputDataWarning,
-                stacklevel=2,
-            )
-            del inputs["train_Yvar"]
-        return inputs
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         # Models with given and with estimated noise can take each other's state.

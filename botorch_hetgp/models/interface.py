@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
-import numpy as np
 import pandas as pd
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,7 +11,6 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import Noise
@@ -20,7 +18,7 @@ from gpytorch.models import GP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_double
+from botorch_hetgp.checks import ArrayLike, as_double, is_flag
 from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.response.scales import Response
@@ -39,10 +37,26 @@ class _NoiseAtInputs(Noise):
         if noise is None and not inputs:
             raise UnsupportedError(
                 "The noise depends on the inputs, so the likelihood needs them. Call "
-                "model.likelihood(model(X), X), or model.posterior(X, observation_noise=True)."
+                "model.likelihood(model(X), X), or model.posterior(X, observation_noise=True). In "
+                "place of BoTorch's loo_cv, which takes one noise for all, use leave_one_out."
             )
         return DiagLinearOperator(
             self._noise_variance(inputs[0])[..., 0] if noise is None else noise
+        )
+
+
+class _Likelihood(_GaussianLikelihoodBase):
+    """A view of a model's noise. It is made afresh at each use, so a change to it would be lost."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("noise", "raw_noise"):
+            self.initialize()
+        super().__setattr__(name, value)
+
+    def initialize(self, **kwargs: Any) -> NoReturn:
+        raise UnsupportedError(
+            "The noise cannot be set through the likelihood. Pass train_Yvar to HetGP, or noise "
+            "to HomGP."
         )
 
 
@@ -118,7 +132,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
     @property
     def likelihood(self) -> _GaussianLikelihoodBase:
         """A Gaussian likelihood that adds `noise_variance` at the inputs it is called with."""
-        return _GaussianLikelihoodBase(_NoiseAtInputs(self.noise_variance))
+        return _Likelihood(_NoiseAtInputs(self.noise_variance))
 
     def posterior(  # type: ignore[override]
         self,
@@ -142,7 +156,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         if self.training:
             self.eval()
         X = self.reader.points("X", X)
-        if not isinstance(observation_noise, bool | np.bool_ | int | None):
+        if not (is_flag(observation_noise) or isinstance(observation_noise, int | None)):
             observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
             X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
         else:
@@ -181,11 +195,3 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         if list(idcs) not in ([0], [-1]):
             raise ValueError(f"idcs is {idcs}, but the model has one output.")
         return self
-
-
-@DrawMatheronPaths.register(KrigingModel)
-def _refuse_paths(model: KrigingModel, **_: Any) -> None:
-    raise UnsupportedError(
-        "Pathwise sampling has no random features for a warped product kernel. For Thompson "
-        "sampling use botorch.generation.MaxPosteriorSampling, or model.posterior(X).rsample()."
-    )

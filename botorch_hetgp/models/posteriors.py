@@ -14,13 +14,11 @@ from linear_operator.operators import (
 from scipy import stats
 from torch import Tensor
 
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.predictor import Kriging
 
 # Above this many joint points, the covariance matrix is formed only when something asks for it.
-_DENSE_POINTS = 512
-
-# Marginals are computed for this many pairs of a point and a site at a time.
-_CHUNK = 2**20
+DENSE_POINTS = 512
 
 # The noise can have this many inducing sites, however few the mean has.
 _FEWEST_SITES = 400
@@ -54,7 +52,7 @@ def in_chunks(
     """Apply a function of single points to `... x d` points, without forming all m n pairs."""
     parts = [
         function(chunk)
-        for chunk in X.flatten(0, -2).split(max(1, _CHUNK // max(sites, _FEWEST_SITES)))
+        for chunk in X.flatten(0, -2).split(chunk_rows(max(sites, _FEWEST_SITES), X))
     ]
     return tuple(torch.cat(column).view(X.shape[:-1]) for column in zip(*parts))
 
@@ -76,7 +74,7 @@ def lazy_normal(
 def predict(kriging: Kriging, X: Tensor, noise: bool | Tensor) -> Normal:
     """The GP at `... x m x d` points, with the noise of one run or these `... x m` variances."""
     given = noise if isinstance(noise, Tensor) else 0.0
-    if 1 < X.shape[-2] <= _DENSE_POINTS:
+    if 1 < X.shape[-2] <= DENSE_POINTS:
         points = kriging.at(X, noise=noise is True)
         return Normal(points.mean, kriging.joint_covariance(points, points.noise + given))
 

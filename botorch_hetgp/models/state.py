@@ -1,18 +1,29 @@
 """A module whose fitted state can change size, and always stays in float64."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_hetgp.checks import as_double
 from botorch_hetgp.fitting.approximation import APPROXIMATION_NAMES
-from botorch_hetgp.fitting.hyperparameters import PER_INPUT
+from botorch_hetgp.fitting.hyperparameters import PER_INPUT, to_raw
 
-# Each tensor of a state, with the count of its changes in place.
-Stamp = list[tuple[Tensor, int]]
+# `tensor.data` changes a tensor without a trace, and GPyTorch's `initialize` uses it. So a stamp
+# keeps the values of tensors up to this size, which covers every state of an exact fit.
+_COPIED = 2**15
+
+
+class Stamp(NamedTuple):
+    """Each tensor of a state with the count of its changes in place, and the small ones' values."""
+
+    versions: list[tuple[Tensor, int]]
+    values: Tensor
+
 
 # The rest of a model's state is held in buffers.
 _PARAMETERS = (*PER_INPUT, "outputscale", "df", "noise", "noise_outputscale", "latent")
@@ -64,15 +75,59 @@ class FittedState(Module):
     def _state(self) -> dict[str, Tensor]:
         return {**self._parameters, **self._buffers}
 
+    def _frozen_state(self) -> dict[str, Tensor]:
+        """A checked copy, on which later changes to the model have no effect."""
+        state = {name: tensor.detach().clone() for name, tensor in self._state().items()}
+        for name in _PARAMETERS:
+            if name in state and not to_raw(name, state[name]).isfinite().all():
+                raise ValueError(
+                    f"The model's {name} has been set to {state[name].flatten()[:8].tolist()}, "
+                    "which it cannot take. Set it to another value, or call fit_hetgp."
+                )
+        return state
+
     def _stamp(self) -> Stamp:
-        """Equal stamps mean that no tensor of the state was replaced or changed in place."""
-        return [(tensor, tensor._version) for tensor in self._state().values()]
+        """Equal stamps mean that no tensor of the state was replaced or changed."""
+        tensors = self._state().values()
+        small = [each.detach().flatten() for each in tensors if each.numel() <= _COPIED]
+        return Stamp([(each, each._version) for each in tensors], torch.cat(small))
 
     def _is_current(self, stamp: Stamp) -> bool:
         now = self._stamp()
-        return len(now) == len(stamp) and all(
-            a is b and v == w for (a, v), (b, w) in zip(now, stamp)
+        same = (a is b and v == w for (a, v), (b, w) in zip(now.versions, stamp.versions))
+        # The values are compared as bits, since a state may hold NaN.
+        bits = (each.values.view(torch.long) for each in (now, stamp))
+        return len(now.versions) == len(stamp.versions) and all(same) and torch.equal(*bits)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A hyperparameter can be set to a number or an array, as a GPyTorch kernel's can."""
+        if name in _PARAMETERS and name in vars(self).get("_parameters", ()):
+            old = self._parameters[name]
+            new = as_double(name, value, old.device)
+            if new.numel() not in (1, old.numel()):
+                raise ValueError(f"{name} has {new.numel()} values. Pass one or {old.numel()}.")
+            self._set_state({name: new.flatten().expand(old.numel()).reshape(old.shape)})
+        else:
+            super().__setattr__(name, value)
+
+    def initialize(self, **kwargs: Any) -> Self:
+        """Set hyperparameters, in the user's units. A later fit starts afresh."""
+        for name, value in kwargs.items():
+            if name not in self._parameters:
+                raise ValueError(
+                    f"Cannot initialize {name}. The model has {', '.join(self._parameters)}."
+                )
+            setattr(self, name, value)
+        return self
+
+    def register_prior(self, *args: Any, **kwargs: Any) -> None:
+        """Refused, since the fit would not see it."""
+        raise UnsupportedError(
+            "The fit does not read GPyTorch's registered priors and constraints. Pass "
+            "Estimate(prior=...) to the constructor; a Uniform prior serves as a constraint."
         )
+
+    register_constraint = register_prior
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         same_kind = ("latent" in self._parameters) == (prefix + "latent" in state_dict)

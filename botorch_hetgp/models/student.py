@@ -7,6 +7,9 @@ GP's times (df - 2 + misfit) / (df - 2 + N). After Binois and Gramacy, "hetGP", 
 
 from typing import Any
 
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.models.hetgp import HetGP
@@ -20,11 +23,14 @@ class HetTP(HetGP):
         self,
         train_X: ArrayLike,
         train_Y: ArrayLike,
-        *args: Any,
+        train_Yvar: ArrayLike | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        *,
         df: Hyperparameter = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(train_X, train_Y, *args, **kwargs)
+        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **kwargs)
         self._make_student(df)
 
 
@@ -35,9 +41,11 @@ class HomTP(HomGP):
         self,
         train_X: ArrayLike,
         train_Y: ArrayLike,
-        *args: Any,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        *,
         df: Hyperparameter = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(train_X, train_Y, *args, **kwargs)
+        super().__init__(train_X, train_Y, input_transform, outcome_transform, **kwargs)
         self._make_student(df)

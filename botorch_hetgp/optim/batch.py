@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.backtracking import change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
@@ -100,6 +101,7 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     return search.propose(X, gains[merges].log(), curve=curve, merges=merges)
 
 
+@outside_inference
 @torch.no_grad()
 def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
     """q runs: jointly for IMSPE, and else greedily."""
@@ -109,6 +111,7 @@ def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
     return greedy(search, q, backtrack)
 
 
+@outside_inference
 @torch.no_grad()
 def optimize_batch(
     acqf: AcquisitionFunction,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search
@@ -66,6 +67,7 @@ def roll_out(search: Search, planned: Points, sites: Points, horizon: int) -> tu
     return pool.X[steps[winner]], gains[winner]
 
 
+@outside_inference
 @torch.no_grad()
 def choose_run(search: Search, horizon: Horizon) -> Proposal:
     """The first run of the winning path."""
@@ -81,6 +83,7 @@ def choose_run(search: Search, horizon: Horizon) -> Proposal:
     return search.propose(X, search.exact.report(gains[0]), path=path)
 
 
+@outside_inference
 @torch.no_grad()
 def optimize_lookahead(
     acqf: AcquisitionFunction,

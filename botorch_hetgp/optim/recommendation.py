@@ -17,6 +17,7 @@ from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.checks import as_sign
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import MAX_STEPS, Search
 from botorch_hetgp.space.alignment import Bounds
@@ -157,6 +158,7 @@ def _slide_along_limits(search: Search, X: Tensor) -> Tensor:
     return search.merge(found[criterion.worth(found).argmax()])
 
 
+@outside_inference
 def recommend(
     model: Model,
     bounds: Bounds | None = None,

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.checks import ArrayLike, as_seed, check_count
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.climbing import PRECISION, Score, climb
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
@@ -29,8 +31,8 @@ MAX_STEPS = 100
 # A start among `promising` settings is near its peak, and gains almost all in its first steps.
 _LAST_STEPS = 4
 
-# Samples are scored this many at a time, which bounds the memory for a large pool.
-_CHUNK = 1024
+# About how many numbers the score of one sample passes through, which sizes the chunks of a pool.
+_WORK_PER_SAMPLE = 1024
 
 # The optimisers' other options belong to the region.
 _SEARCH_OPTIONS = ("X_pending", "tolerance", "num_restarts", "raw_samples", "seed")
@@ -59,6 +61,7 @@ class Search:
         seed: For anything random.
     """
 
+    @outside_inference
     def __init__(
         self,
         criterion: Criterion,
@@ -141,9 +144,8 @@ class Search:
         def score(X: Tensor, tags: Tensor) -> Tensor:
             return scorer(locate(X.squeeze(-2)), tags)
 
-        chunks = [
-            (scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in self.samples.split(_CHUNK)
-        ]
+        parts = self.samples.split(chunk_rows(_WORK_PER_SAMPLE, self.samples))
+        chunks = [(scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in parts]
         values = torch.cat([value.expand(len(depths), size) for value, size in chunks], -1)
         if self.region.pool is not None:
             gains, best = values.max(-1)

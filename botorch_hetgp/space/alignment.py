@@ -6,7 +6,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
-from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.box import as_bounds, warn_if_transposed
 from botorch_hetgp.space.inputs import Choice, Linear
 from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Space
@@ -34,7 +34,9 @@ def read_box(bounds: ArrayLike, reader: Reader) -> Tensor:
     """A checked `2 x d` box. A table of two rows is read by name, like any other."""
     if isinstance(bounds, pd.DataFrame) and len(bounds) == 2:
         bounds = reader.points("bounds", bounds)
-    return as_bounds(bounds, reader.template)
+    box = as_bounds(bounds, reader.template)
+    warn_if_transposed(box, reader.template)
+    return box
 
 
 def _renamed(space: Space, known: Space) -> Space:

@@ -40,7 +40,7 @@ def as_bounds(bounds: ArrayLike, template: Tensor | None = None) -> Tensor:
 
 def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
     """With two inputs, (lower, upper) pairs have the shape of a box. The data tell them apart."""
-    if bounds.shape == (2, 2):
+    if bounds.shape == (2, 2) and len(X) > 1:
         reach = enclosing_box(X)
         given, flipped = (
             ((box - reach).abs() / box_width(reach)).sum() for box in (bounds, bounds.T)
@@ -49,7 +49,7 @@ def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
             warnings.warn(
                 f"The runs fit the transpose of bounds {bounds.tolist()} far better than bounds "
                 "itself. Put the lower limits in row 0 and the upper limits in row 1.",
-                stacklevel=4,
+                stacklevel=6,
             )
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from numbers import Integral
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp.modes import cached
 from botorch_hetgp.space.box import box_width
 from botorch_hetgp.space.kinds import Kinds
 
@@ -45,7 +45,7 @@ class Grid:
         for index, size in steps.items():
             if not 0 < size < math.inf:
                 raise ValueError(f"The step of input {index} is {size}. Pass a positive number.")
-            step[index] = size
+            step[index] = float(size)
         self.stepped = step > 0
         self.step = step.masked_fill(~self.stepped, 1.0)
         self.top = ((bounds[1] - bounds[0]) / self.step + ROUNDING).floor()
@@ -74,7 +74,7 @@ class Grid:
         X = X.clamp(*self.bounds)
         return torch.where(self.stepped, self.values(self._multiples(X)), X)
 
-    @cached_property
+    @cached
     def _edges(self) -> Tensor:
         """The box, widened so that the values at its ends have cells of full size around them."""
         lower, half = self.bounds[0], self.step / 2
@@ -119,7 +119,7 @@ class Grid:
         ]
         return self.values(torch.cartesian_prod(*axes).view(-1, len(axes)))
 
-    @cached_property
+    @cached
     def _turns(self) -> Tensor:
         """The changes in k, modulo the number of levels, that lead to each other level."""
         choices = self.kinds.is_choice(self.top).nonzero().flatten().tolist()

@@ -105,6 +105,10 @@ class Space:
         """The `2 x d` box, on the CPU, for BoTorch's own optimisers."""
         return torch.from_numpy(np.array(self.box))
 
+    def level_counts(self) -> list[int]:
+        """For each input, the number of its levels if it is a choice, and else zero."""
+        return [len(e.levels) if isinstance(e, Choice) else 0 for e in self.inputs.values()]
+
     def kinds(self, template: Tensor) -> Kinds:
         """Which inputs are logarithmic and which are choices, on the device of `template`."""
         log = [isinstance(each, Real) and each.log for each in self.inputs.values()]

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.modes import cached, outside_inference
 from botorch_hetgp.space.alignment import Bounds, align
 from botorch_hetgp.space.constraints import Constraint, Constraints
 from botorch_hetgp.space.grid import ROUNDING, Grid
@@ -37,6 +37,7 @@ class Region:
         pool: Every allowed setting if there are few or they were listed; otherwise None.
     """
 
+    @outside_inference
     def __init__(
         self,
         bounds: Bounds,
@@ -140,7 +141,7 @@ class Region:
             settled[row] = nearest
         return settled.view_as(X)
 
-    @cached_property
+    @cached
     def sampler(self) -> Sampler:
         """Of the settings that the constraints allow."""
         return Sampler(self.grid, self.constraints)

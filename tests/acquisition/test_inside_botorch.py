@@ -8,7 +8,7 @@ from botorch.acquisition.multi_objective import (
     qLogNoisyExpectedHypervolumeImprovement,
 )
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
@@ -16,7 +16,6 @@ from botorch.models import GenericDeterministicModel, ModelListGP
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.optim.fit import fit_gpytorch_mll_torch
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from gpytorch.settings import max_cholesky_size
 
@@ -164,9 +163,9 @@ def test_a_list_conditions_and_adds_noise_in_the_users_units(pair):
     assert pair.fantasize(x, sampler(4)).posterior(SITES).mean.shape == (4, 14, 2)
 
 
-def test_pathwise_sampling_and_batched_cross_validation_are_refused_with_a_remedy():
-    with pytest.raises(UnsupportedError, match="MaxPosteriorSampling"):
-        draw_matheron_paths(fitted(), torch.Size([2]))
+def test_botorchs_cross_validations_are_refused_with_a_remedy():
+    with pytest.raises(UnsupportedError, match="leave_one_out"):
+        loo_cv(fitted())
     with pytest.raises(ValueError, match="leave_one_out"):
         batch_cross_validation(HetGP, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y))
 

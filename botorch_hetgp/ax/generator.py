@@ -1,31 +1,65 @@
-"""Make Ax's best point that of `recommend`, among the arms that have been tried."""
+"""The adapter and the generator of the model's node."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
 from ax.adapter.torch import TorchAdapter
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch_base import TorchOptConfig
 from ax.generators.utils import filter_constraints_and_fixed_features
+from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
+from botorch_hetgp.ax.choices import space_of
 from botorch_hetgp.ax.outcomes import read_outcomes
 from botorch_hetgp.optim.recommendation import Recommendation, recommend
 
 
 class RecommendingGenerator(BoTorchGenerator):
-    """Ax's own best point ignores the risk, and has another rule for limits."""
+    """Ax's generator, with the criterion's own options, best point and importances."""
 
     #: The last that `best_point` made.
     recommendation: Recommendation | None = None
 
+    def evaluate_acquisition_function(  # type: ignore[override]
+        self, X: Tensor, *, acq_options: dict[str, Any] | None = None, **kwargs: Any
+    ) -> Tensor:
+        options = self.acquisition_options | (acq_options or {})
+        return super().evaluate_acquisition_function(X, acq_options=options, **kwargs)
+
+    def feature_importances(self) -> np.ndarray:
+        """Each input's share of the total Sobol' indices of the mean, `outputs x 1 x d`."""
+        whole, digest = self.surrogate.model, self.search_space_digest
+        models: Any = getattr(whole, "models", [whole])
+        totals = torch.stack([sensitivity(model, space_of(digest)).mean.total for model in models])
+        # A flat mean has no indices, and then no input matters more than another.
+        totals = totals + torch.finfo(totals.dtype).tiny
+        return (totals / totals.sum(-1, keepdim=True)).unsqueeze(1).cpu().numpy()
+
+    def cross_validate(  # type: ignore[override]
+        self, datasets: Sequence[SupervisedDataset], X_test: Tensor, **kwargs: Any
+    ) -> tuple[Tensor, Tensor]:
+        """A fold with one arm is too small for a model, so it predicts that arm's mean."""
+        if all(len(each.X.unique(dim=0)) > 1 for each in datasets):
+            return super().cross_validate(datasets, X_test, **kwargs)
+        means = torch.cat([each.Y.mean(0) for each in datasets]).expand(len(X_test), -1)
+        spread = torch.cat([each.Y.var(0) for each in self.surrogate.training_data])
+        return means.cpu(), spread.expand_as(means).diag_embed().cpu()
+
     def best_point(
         self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> Tensor | None:
+        """When optimising, that of `recommend`. Ax's own ignores the risk and differs on limits."""
+        if self.acquisition_options.get("goal", {}).get("criterion") != "optimize":
+            return super().best_point(search_space_digest, torch_opt_config)
         _, model, maximize, limits = read_outcomes(self.surrogate.model, torch_opt_config)
         arms = filter_constraints_and_fixed_features(
             read_model(model).kriging.listed_sites,
@@ -54,7 +88,8 @@ class RecommendingAdapter(TorchAdapter):
     def model_best_point(self, *args: Any, **kwargs: Any) -> Any:
         if (found := super().model_best_point(*args, **kwargs)) is None:
             return None
-        self.generator.recommendation.warn_if_infeasible()  # type: ignore[attr-defined]
+        if recommendation := getattr(self.generator, "recommendation", None):
+            recommendation.warn_if_infeasible()
         return snap(found[0], self._experiment), found[1]
 
 
