@@ -17,7 +17,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 docs: .venv/.dev
-	$(BIN)/mkdocs build --strict
+	$(if $(QUICK),HETGP_QUICK=1) $(BIN)/mkdocs build --strict
 
 # make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"] [PEER=1] [SIMOPT=python]
 benchmark: .venv/.dev

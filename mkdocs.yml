@@ -1,6 +1,15 @@
 site_name: botorch-hetgp
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/quickstart.md
+      - tutorials/1_is_my_noise_constant.md
+      - tutorials/2_replicate_or_explore.md
+      - tutorials/3_a_lab_study.md
+      - tutorials/4_noisy_optimisation.md
+      - tutorials/5_finding_a_contour.md
+      - tutorials/6_on_a_cluster.md
+      - tutorials/7_on_a_gpu.md
   - Models: models.md
   - Tables and spaces: tables.md
   - Choosing runs: design.md
@@ -14,6 +23,8 @@ nav:
   - Benchmarks: benchmarks.md
   - File formats: formats.md
   - Limits: limits.md
+hooks:
+  - scripts/tutorial_pages.py
 markdown_extensions:
   - tables
 plugins:

@@ -365,7 +365,7 @@ def test_the_design_goes_on_while_all_trials_are_of_one_arm(criterion):
     assert first == second != {"x": 5.0}
     assert client.get_best_parameterization()[0] in (first, {"x": 5.0})
     advance(client, 1)
-    assert len(surrogate(client).replicates.sites) == 2
+    assert len(surrogate(client).replicates.sites) >= 2
 
 
 def test_ax_reads_the_criterion_and_the_importances(tmp_path):

@@ -3,7 +3,6 @@
 import importlib
 import math
 import re
-import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +14,7 @@ import torch
 import botorch_hetgp
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
+from scripts.tutorial_pages import page as tutorial_page
 from tests.oracles import close, tensor
 
 ROOT = Path(__file__).parents[1]
@@ -36,11 +36,12 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
-def test_a_tutorial_opens_as_a_notebook_and_draws_its_figures(script):
+def test_a_tutorial_opens_as_a_notebook_and_its_page_shows_output_and_figures(script):
     assert {cell.cell_type for cell in jupytext.read(script).cells} == {"markdown", "code"}
-    runpy.run_path(str(script), run_name="__main__")
+    text = tutorial_page(script)
     promised = set(re.findall(r'"figures/(\w+\.png)"', script.read_text()))
     assert {path.name for path in Path("figures").iterdir()} == promised
+    assert set(re.findall(r"\(figures/(\w+\.png)\)", text)) == promised and "```text" in text
     assert all(plt.imread(Path("figures", name))[..., :3].std() > 0.05 for name in promised)
 
 

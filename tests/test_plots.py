@@ -1,9 +1,12 @@
 import subprocess
 import sys
+from functools import cache
+from itertools import combinations
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import LogNorm
 
 import botorch_hetgp as bh
 from botorch_hetgp import plots
@@ -136,3 +139,80 @@ def test_a_mixture_is_drawn_on_its_triangle_alone():
     surface = np.ravel(plots.plot_fit(mixture_model(), inputs=["a", "b"]))[0].collections[0]
     corners = np.concatenate([path.vertices for path in surface.get_paths()])
     assert 0.99 < corners.sum(1).max() < 1 + 1e-9
+
+
+LONG = [
+    f"{word} of the reactor jacket at the start of the run (si_units_of_the_plant)"
+    for word in "abcde"
+]
+
+
+@cache
+def wide_model(varying):
+    """Inputs 2 and 4 drive the mean, and input 3 any variation in the noise."""
+    X = runs(90, d=5)[0]
+    sd = (5 * X[:, 3] - 5).exp() if varying else 0.2
+    y = (
+        4 * X[:, 2]
+        + (5 * X[:, 4]).sin()
+        + sd * tensor(np.random.default_rng(0).normal(size=len(X)))
+    )
+    return bh.fit_hetgp(bh.HetGP(X, y))
+
+
+def test_the_inputs_that_matter_are_shown_by_default():
+    def shown(ax):
+        return ax.get_xlabel()[0] + ax.get_ylabel()[0]
+
+    assert shown(plots.plot_fit(wide_model(False), names=LONG)[0]) == "ce"
+    assert shown(plots.plot_contour(wide_model(True), 2.0, names=LONG)) == "ce"
+    assert "d" in shown(plots.plot_noise(wide_model(True), names=LONG))
+
+
+def test_long_names_and_captions_stay_inside_the_figure_and_apart():
+    model, view = wide_model(True), {"names": LONG, "y_name": LONG[0]}
+    result = bh.sensitivity(model, model.bounds, names=LONG, samples=256, grid_size=3)
+    for axes in [
+        plots.plot_fit(model, **view),
+        plots.plot_fit(model, inputs=[2], **view),
+        plots.plot_noise(model, **view),
+        plots.plot_indices(result, y_name=LONG[0]),
+        plots.plot_main_effects(result, y_name=LONG[0]),
+    ]:
+        figure = np.ravel(axes)[0].figure
+        figure.canvas.draw()
+        texts = [*figure.texts, *(a.label for ax in figure.axes for a in (ax.xaxis, ax.yaxis))]
+        boxes = [
+            text.get_window_extent() for text in texts if text.get_text() and text.get_visible()
+        ]
+        assert all(figure.bbox.padded(1).contains(*p) for box in boxes for p in box.corners())
+        assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_noise_gets_a_log_scale_over_decades_and_looks_flat_when_it_is():
+    steep, flat = (plots.plot_noise(wide_model(v)).collections[0] for v in (True, False))
+    assert isinstance(steep.norm, LogNorm) and flat.levels[-1] >= 2 * flat.levels[0]
+    assert flat.zmax - flat.zmin < 0.6 * np.ptp(flat.levels)
+    assert plots.plot_noise(wide_model(True), inputs=[3]).get_yscale() == "log"
+
+
+@pytest.mark.parametrize(
+    "aim", [{}, {"maximize": False}, {"criterion": "contour", "threshold": 0.5}]
+)
+def test_the_progress_ends_at_the_campaigns_present_answer(aim, tmp_path):
+    campaign, (X, Y) = bh.Campaign(tmp_path / "study.db", [[0, 0], [1, 1]], **aim), runs(30)
+    campaign.tell(X[:1], Y[:1])
+    with pytest.raises(ValueError, match="fewer than two settings"):
+        plots.plot_progress(campaign)
+    campaign.tell(X[1:], Y[1:])
+    top, bottom = plots.plot_progress(campaign, stages=3)
+    counts, values = top.lines[0].get_data()
+    model, points = campaign.model(), runs(2000, seed=1, counts=(1, 1))[0]
+    if "threshold" in aim:
+        above = bh.exceedance_probability(model, points, 0.5)
+        expected = above.minimum(1 - above).mean()
+    else:
+        expected = campaign.recommend().mean if aim else bh.integrated_variance(model, model.bounds)
+    close(np.array(values)[-1], expected, rtol=0.15)
+    assert list(counts)[-1] == len(X) and len(counts) == 3
+    assert [len(bars) for bars in bottom.containers] == [30, len(X) - 30]

@@ -10,7 +10,10 @@
 # # Replicate or explore?
 #
 # An epidemic can die out early or take off, so its noise depends strongly on the start. We spend
-# runs one at a time, and let an adaptive horizon decide how often to repeat a setting.
+# runs one at a time, to predict the mean well everywhere. The criterion for that is the *IMSPE*,
+# the variance of the predicted mean as an average over all settings. A *site* is a setting that has
+# runs, and a *replicate* is one more run there. The *horizon* is how many runs the search looks
+# ahead, and a longer one leads to more replicates.
 
 # %%
 import os

@@ -55,8 +55,20 @@ for _ in range(added):
     averse = bh.update_hetgp(averse, x, simulate(x))
 print("Best steady setting:", bh.recommend(averse, bounds, risk=2.0))
 
+# %% [markdown]
+# The problem is a test function, so the figure can show the truth beside each answer.
+
 # %%
-figure, axes = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
-for fit, ax, title in [(neutral, axes[0], "Best mean"), (averse, axes[1], "Risk-averse")]:
-    plots.plot_fit(fit, ax=ax).set_title(title, pad=22)
+figure, axes = plt.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")
+grid = torch.linspace(0, 1, 1001, dtype=torch.float64).unsqueeze(-1)
+truth, sd = simulate.evaluate_true(grid), simulate.noise_variance(grid).sqrt().flatten()
+for fit, ax, risk in [(neutral, axes[0], 0.0), (averse, axes[1], 2.0)]:
+    plots.plot_fit(fit, ax=ax).set_title(f"risk = {risk:g}", pad=22)
+    best, found = (truth - risk * sd).argmax(), bh.recommend(fit, bounds, risk=risk)
+    marks = ax.plot(grid, truth, "k--", linewidth=1, label="true mean")
+    marks += ax.plot(
+        grid[best], truth[best], "*", color="#009E73", markersize=16, label="true best"
+    )
+    marks += ax.plot(found.X, found.mean, "D", color="#D55E00", label="recommended")
+figure.legend(handles=marks, loc="outside lower center", ncols=3, frameon=False)
 figure.savefig("figures/4_optimisation.png")

@@ -42,13 +42,20 @@ for _ in range(1 if QUICK else 25):
     X = bh.optimize_batch(acqf, bounds, q=4).X
     model = bh.update_hetgp(model, X, simulate(X))
 
+# %% [markdown]
+# The band in which the side is in doubt narrows around the true contour.
+
 # %%
-points = torch.rand(20_000, 2, dtype=torch.float64)
-truth = simulate.evaluate_true(points) > threshold
-figure, axes = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+points = torch.rand(500 if QUICK else 20_000, 2, dtype=torch.float64)
+means = simulate.evaluate_true(points)
+truth = means > threshold
+figure, axes = plt.subplots(1, 2, figsize=(11, 4.8), layout="constrained")
 for fit, ax in zip([first, model], axes):
     above = bh.exceedance_probability(fit, points, threshold)[:, 0] > 0.5
     title = f"{len(fit.train_targets)} runs: {(above != truth).double().mean():.1%} misclassified"
     print(title)
     plots.plot_contour(fit, threshold, names=names, ax=ax).set_title(title, pad=22)
+    ax.tricontour(*points.T, means, [threshold], colors="#00E0A0", linewidths=2)
+marks = ax.plot([], [], color="#00E0A0", linewidth=2, label="true contour")
+figure.legend(handles=marks, loc="outside lower center", frameon=False)
 figure.savefig("figures/5_contour.png")

@@ -11,7 +11,8 @@
 #
 # A model lives on the device of its data, and so does everything computed from it. This times
 # each device that is present. We have not measured CUDA. All algebra is in float64, which many
-# consumer cards run slowly, and below a few hundred sites the time goes to Python.
+# consumer cards run slowly, and below a few hundred sites the time goes to Python. So this study
+# has 100,000 sites, whose passes through 1,000 inducing sites are large matrix products.
 
 # %%
 import os
@@ -30,7 +31,7 @@ torch.manual_seed(0)
 
 devices = ["cuda", "cpu"] if torch.cuda.is_available() else ["cpu"]
 problem = Friedman()
-X = bh.initial_design(30 if QUICK else 600, problem.bounds, method="sobol")
+X = torch.rand(60 if QUICK else 100_000, 5, dtype=torch.float64)
 Y, points = problem(X), torch.rand(100 if QUICK else 50_000, 5, dtype=torch.float64)
 
 
@@ -41,7 +42,7 @@ def time_study(device):
         return time.perf_counter()
 
     bounds, times = problem.bounds.to(device), [clock()]
-    model = bh.fit_hetgp(bh.HetGP(X.to(device), Y.to(device), bounds=bounds))
+    model = bh.fit_hetgp(bh.HetGP(X.to(device), Y.to(device), bounds=bounds, inducing=1000))
     times.append(clock())
     model.posterior(points.to(device), observation_noise=True)
     times.append(clock())

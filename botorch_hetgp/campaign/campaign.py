@@ -26,6 +26,7 @@ from botorch_hetgp.campaign.options import (
 )
 from botorch_hetgp.campaign.outputs import read_output
 from botorch_hetgp.campaign.records import Records, Run
+from botorch_hetgp.campaign.replay import replay
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
 from botorch_hetgp.campaign.store import Store
 from botorch_hetgp.campaign.study import Study
@@ -194,6 +195,19 @@ class Campaign:
         _, runs = self._read()
         return self._adviser.recommend(runs)
 
+    def replay(self, stages: int = 16) -> pd.DataFrame:
+        """What the campaign, with its present aim, would have answered after fewer runs.
+
+        Each row has a number of `runs` and of `sites`, and one of these with its `low` and `high`.
+
+        - `best`, the mean at the recommended setting, and its 95% interval. `feasible` is as in
+          `recommend`, and `hindsight` is the mean that all the runs now predict there.
+        - `imspe`, and the variances between which 95% of the region lies.
+        - `misclassified`, the expected share of the region on the wrong side of the contour.
+          `high` is the share whose side is in doubt at the 95% level.
+        """
+        return replay(*self._read("done"), check_count("stages", stages, 1))
+
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
         return study.settings(runs) if study.reader.space is None else sheet_of(study, runs)
@@ -209,7 +223,8 @@ class Campaign:
         with self._store.transaction(write=True) as records:
             for key in keys:
                 records.unplan(key)
-            return [records.add(x, source) for x in X]
+            # The driver is about to count a crash for each, and doing it now saves a commit.
+            return [records.add(x, source, crashes=int(source == "run")) for x in X]
 
     def ask(self, q: int = 1) -> Any:
         """The next q runs. They count as pending until told or cancelled.

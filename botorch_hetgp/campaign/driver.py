@@ -60,7 +60,7 @@ class Driver:
         self._failures_in_a_row = 0
 
     def _submit(self, run: Run) -> None:
-        job, self._flying[run.id] = self._job(run), run
+        job = self._job(run)
         with self._store.transaction(write=True) as records:
             _set_crashes(records, run.id, run.crashes + 1)
         if self._executor is None:
@@ -134,6 +134,7 @@ class Driver:
             # A run that was just stored counts twice here, which only delays its successor.
             free = min(workers(), budget - done) - len(self._flying)
             runs = self._next(free) if free > 0 else []
+            self._flying |= {run.id: run for run in runs}
             for run in runs:
                 self._submit(run)
             if not self._flying:

@@ -113,12 +113,12 @@ class Records:
         """How many runs have this status."""
         return self._execute("SELECT count(*) FROM runs WHERE status = ?", [status]).fetchone()[0]
 
-    def add(self, x: Setting, source: str) -> Run:
-        """A new pending run."""
+    def add(self, x: Setting, source: str, *, crashes: int = 0) -> Run:
+        """A new pending run. The file counts `crashes` in advance, and the result does not."""
         issued = None if source == "tell" else _now()
         cursor = self._execute(
-            "INSERT INTO runs (x, status, source, issued) VALUES (?, 'pending', ?, ?)",
-            [json.dumps(x), source, issued],
+            "INSERT INTO runs (x, status, source, issued, crashes) VALUES (?, 'pending', ?, ?, ?)",
+            [json.dumps(x), source, issued, crashes],
         )
         return Run(cursor.lastrowid or 0, x, "pending", source, {}, None, issued, None, 0)
 

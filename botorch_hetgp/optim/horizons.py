@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.reading import exact_version
-from botorch_hetgp.checks import check_count
+from botorch_hetgp.checks import as_flag, as_number, check_count
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.replicates import group_rows
@@ -60,8 +60,8 @@ def allocate_runs(model: Model, bounds: Bounds, budget: int, *, keep_runs: bool 
         `n` whole numbers that sum to `budget`, in the order of `model.replicates.sites`.
     """
     criterion = qIMSPE(model, bounds)
-    least = criterion.replicates.counts * keep_runs
-    if check_count("budget", budget, 1) < least.sum():
+    least = criterion.replicates.counts * as_flag("keep_runs", keep_runs)
+    if (budget := check_count("budget", budget, 1)) < least.sum():
         raise ValueError(
             f"budget is {budget}, but {int(least.sum())} runs are already made. With keep_runs, "
             "pass the total of old and new runs."
@@ -92,8 +92,9 @@ class TargetHorizon:
             raise ValueError(
                 f"ratio is {self.ratio}. Pass the share of sites among runs, in (0, 1]."
             )
-        check_count("initial_runs", self.initial_runs, 0)
-        check_count("max_horizon", self.max_horizon, 0)
+        object.__setattr__(self, "ratio", as_number("ratio", self.ratio))
+        for name in ("initial_runs", "max_horizon"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), 0))
 
     def choose(self, search: Search) -> int:
         """The horizon for the next run. The optimisers call this."""
@@ -123,7 +124,7 @@ class AdaptHorizon:
     max_horizon: int = 20
 
     def __post_init__(self) -> None:
-        check_count("max_horizon", self.max_horizon, 0)
+        object.__setattr__(self, "max_horizon", check_count("max_horizon", self.max_horizon, 0))
 
     def choose(self, search: Search) -> int:
         """The horizon for the next run. The optimisers call this."""

@@ -3,22 +3,18 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.collections import PathCollection
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from botorch_hetgp.space.inputs import Choice, Integer
-from botorch_hetgp.space.named import Space
+from botorch_hetgp.plots.labels import new_axes, room
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#555555"
 
-_DAY = 86_400
+# More marks than this would hide a figure and be slow to draw, so an even sample stands for them.
+MOST_MARKS = 2000
 
 Panels = Axes | Sequence[Axes] | np.ndarray
 
@@ -32,7 +28,7 @@ def panels(ax: Panels | None, rows: int = 1, columns: int = 1) -> np.ndarray:
     """A flat array of the given axes, or of those of a new figure."""
     if ax is None:
         size = (6.4, 4.2) if rows * columns == 1 else (4.6 * columns, 3.7 * rows)
-        ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+        ax = new_axes(rows, columns, size)
     axes = np.array(ax, dtype=object).ravel()
     if len(axes) != rows * columns:
         raise ValueError(
@@ -45,7 +41,18 @@ def panels(ax: Panels | None, rows: int = 1, columns: int = 1) -> np.ndarray:
 def legend(ax: Axes, columns: int = 4) -> None:
     """A legend above the axes, where it hides nothing."""
     spacing: dict[str, Any] = {"borderaxespad": 0.1, "columnspacing": 1.2, "fontsize": "small"}
+    labels = ax.get_legend_handles_labels()[1]
+    # An entry's handle and its spacing take about as much room as this many characters.
+    while columns > 1 and sum(sorted(len(each) + 6 for each in labels)[-columns:]) > 1.25 * room(
+        ax, 0
+    ):
+        columns -= 1
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, **spacing)
+
+
+def thinned(count: int) -> slice:
+    """Selects at most `MOST_MARKS` of `count` marks."""
+    return slice(None, None, max(1, -(-count // MOST_MARKS)))
 
 
 def band(ax: Axes, x: np.ndarray, ends: Iterable[np.ndarray], colour: str, label: str = "") -> None:
@@ -56,21 +63,9 @@ def band(ax: Axes, x: np.ndarray, ends: Iterable[np.ndarray], colour: str, label
 
 def outlined(ax: Axes, *place: np.ndarray, **style: Any) -> PathCollection:
     """Markers with a dark edge, which show on any colour."""
-    return ax.scatter(*place, edgecolors="black", linewidths=0.6, **style)
-
-
-def scale_axis(axis: Axis, space: Space | None, index: int) -> None:
-    """Give an axis that shows this input its log scale, its levels or its dates."""
-    each = None if space is None else space.inputs[space.names[index]]
-    if isinstance(each, Choice):
-        axis.set_ticks(range(len(each.levels)), [str(level) for level in each.levels])
-    elif each is not None and each.log:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-    elif each is not None and each.time:
-        # Dates are shown to the day when they span several, and else in full.
-        shown = 10 if each.time == "date" and each.high - each.low > 4 * _DAY else None
-        write = pd.Timestamp if each.time == "date" else pd.Timedelta
-        axis.set_major_locator(MaxNLocator(3))
-        axis.set_major_formatter(lambda seconds, _: str(write(round(seconds), unit="s"))[:shown])
-    elif isinstance(each, Integer):
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    return ax.scatter(
+        *place,
+        edgecolors="black",
+        linewidths=np.minimum(0.6, np.sqrt(style.get("s", 36)) / 5),
+        **style,
+    )

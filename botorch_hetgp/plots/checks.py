@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from scipy import stats
@@ -22,12 +21,17 @@ from botorch_hetgp.plots.canvas import (
     host,
     legend,
     panels,
-    scale_axis,
+    thinned,
 )
+from botorch_hetgp.plots.labels import new_axes, wrap_labels, wrapped
+from botorch_hetgp.plots.scales import scale_axis, spans_decades
 from botorch_hetgp.plots.slices import Inputs, Slice
 from botorch_hetgp.replicates import find_replicates
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.inputs import Choice
+
+# The name of an input beside its bars is wrapped at this many characters.
+_NAME_WIDTH = 26
 
 
 def plot_calibration(
@@ -45,10 +49,13 @@ def plot_calibration(
         means = replicates.means
         noise = model.noise_variance(replicates.sites)[:, 0] / replicates.counts
     half = 1.96 * host((result.variance + noise).sqrt())
+    # The sites with the largest errors are the ones to see, so a sample starts from those.
+    shown = np.argsort(-np.abs(host(means - result.mean)) / half)[thinned(len(half))]
+    shown.sort()
     left.errorbar(
-        host(result.mean),
-        host(means),
-        half,
+        host(result.mean)[shown],
+        host(means)[shown],
+        half[shown],
         fmt="o",
         color=BLUE,
         markersize=3,
@@ -65,8 +72,9 @@ def plot_calibration(
     right.plot(normal, residuals, ".", color=BLUE, label=label)
     right.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
     right.set(xlabel="normal quantile", ylabel="standardised residual")
-    legend(left)
-    legend(right)
+    for panel in axes:
+        legend(panel)
+        wrap_labels(panel)
     return axes
 
 
@@ -76,9 +84,7 @@ def plot_main_effects(
     """The main effect of each input: on the mean in the top row, and on the noise below."""
     d = len(result.mean.names)
     if ax is None:
-        ax = plt.subplots(
-            2, d, figsize=(1 + 2.3 * d, 5), layout="constrained", sharex="col", sharey="row"
-        )[1]
+        ax = new_axes(2, d, (1 + 2.3 * d, 5), sharex="col", sharey="row")
     axes = panels(ax, 2, d).reshape(2, d)
     for row, effects, colour, name in [
         (axes[0], result.mean, BLUE, f"mean of {y_name}"),
@@ -97,15 +103,28 @@ def plot_main_effects(
                 band(panel, grid, host(interval[..., k]), colour)
             scale_axis(panel.xaxis, space, k)
             panel.margins(x=0.2 if levels else 0.05)
+    if spans_decades(host(result.noise.main_effects)):
+        for panel in axes[1]:
+            panel.set_yscale("log")
+    else:
+        # From zero, a noise that is nearly constant looks it.
+        top = 1.05 * max(panel.get_ylim()[1] for panel in axes[1])
+        for panel in axes[1]:
+            panel.set_ylim(0, top)
     for panel, name in zip(axes[1], result.mean.names):
         panel.set_xlabel(name)
+    for panel in axes.flat:
+        wrap_labels(panel)
     return axes
 
 
 def plot_indices(result: Sensitivity, *, y_name: str = "y", ax: Panels | None = None) -> np.ndarray:
     """First-order and total indices, in one panel for the mean and one for the noise."""
-    axes = panels(ax, 1, 2)
-    rows = np.arange(len(result.mean.names))
+    names = [wrapped(name, _NAME_WIDTH) for name in result.mean.names]
+    if ax is None:
+        height = max(3.7, 1.2 + len(names) * (0.18 + 0.15 * max(n.count("\n") + 1 for n in names)))
+        ax = new_axes(1, 2, (10, height), sharey=True)
+    axes, rows = panels(ax, 1, 2), np.arange(len(names))
     for panel, effects, name in [
         (axes[0], result.mean, f"the mean of {y_name}"),
         (axes[1], result.noise, "the noise variance"),
@@ -117,11 +136,12 @@ def plot_indices(result: Sensitivity, *, y_name: str = "y", ax: Panels | None = 
             panel.barh(rows + shift, host(values), 0.38, color=colour, label=label)
             if interval is not None:
                 panel.hlines(rows + shift, *host(interval), color="black")
-        panel.set_yticks(rows, effects.names)
+        panel.set_yticks(rows, names)
         panel.set(
             xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel=f"share of the variation in {name}"
         )
         legend(panel)
+        wrap_labels(panel)
     return axes
 
 
@@ -146,9 +166,10 @@ def plot_design(
         view.draw_sites(left, replicates, "sites, larger with more runs")
         legend(left)
     view.scale(left, margin=0.05)
+    wrap_labels(left)
     # The Beta shape is the aim for the numeric inputs alone.
     kinds = view.region.kinds
-    sites = kinds.with_levels(replicates.sites, box[0])
+    sites = kinds.with_levels(replicates.sites[thinned(len(replicates.sites))], box[0])
     d = max(1, int(((box[1] > box[0]) & ~kinds.is_choice(box)).sum()))
     distances = host(view.region.distances(sites, sites))[np.triu_indices(len(sites), 1)] / d**0.5
     bins, scaled = np.linspace(0, 1, 26), len(distances) > 0

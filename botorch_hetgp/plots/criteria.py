@@ -20,7 +20,9 @@ from botorch_hetgp.plots.canvas import (
     legend,
     outlined,
     panels,
+    thinned,
 )
+from botorch_hetgp.plots.relevance import relevance
 from botorch_hetgp.plots.slices import At, Inputs, Slice
 from botorch_hetgp.space.alignment import Bounds
 
@@ -50,9 +52,14 @@ def plot_criterion(
     through the first proposed run.
     """
     criterion = as_criterion(acqf)
-    sites = criterion.replicates.sites
+    sites = criterion.replicates.sites[thinned(len(criterion.replicates.sites))]
     view = Slice(
-        bounds, criterion.reader, inputs, proposal.X[0] if at is None and proposal else at, names
+        bounds,
+        criterion.reader,
+        inputs,
+        proposal.X[0] if at is None and proposal else at,
+        names,
+        relevance(criterion.kriging, noise=0.5),
     )
     (only,) = panels(ax)
 

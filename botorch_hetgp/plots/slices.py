@@ -9,7 +9,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
-from botorch_hetgp.plots.canvas import host, outlined, scale_axis
+from botorch_hetgp.plots.canvas import host, outlined, thinned
+from botorch_hetgp.plots.labels import room, wrap_labels, wrapped
+from botorch_hetgp.plots.relevance import Relevance
+from botorch_hetgp.plots.scales import plain_log_ticks, scale_axis, spread_scale
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
@@ -28,6 +31,9 @@ _BAR, _STRIP = [-0.3, 0.3, np.nan], [-0.499, 0.499]
 
 # The middle of a constrained region is the mean of this many settings.
 _FOR_MIDDLE = 256
+
+# Beyond this many sites their marks shrink, so that the surface still shows.
+_ROOMY = 150
 
 
 class Slice:
@@ -48,6 +54,7 @@ class Slice:
         inputs: Inputs,
         at: At,
         names: Sequence[str] | None,
+        relevance: Relevance | None = None,
     ) -> None:
         self.region = region = Region(bounds, reader)
         self.names = input_names(names, region.reader.names)
@@ -57,6 +64,9 @@ class Slice:
         free = self._independent(varying)
         inputs = [inputs] if isinstance(inputs, str) else inputs
         chosen = free[:2] if inputs is None else inputs
+        if inputs is None and relevance is not None and len(free) > 2:
+            scores = relevance(region).tolist()
+            chosen = sorted(self._independent(sorted(varying, key=lambda k: -scores[k]))[:2])
         self.inputs = [region.reader.index("inputs", key) for key in chosen]
         if len(chosen) not in (1, 2) or self._independent(self.inputs) != self.inputs:
             raise ValueError(
@@ -144,39 +154,58 @@ class Slice:
             ax.set(**{f"{axis.axis_name}lim": tuple(ends)})  # type: ignore[attr-defined]
             axis.set_label_text(self.names[index])
 
-    def label(self, ax: Axes, y_name: str | None = None, margin: float = 0.02) -> None:
-        """Name and limit the axes, and say where the other inputs are held."""
-        self.scale(ax, margin)
+    def caption(self, width: int) -> str:
+        """Where the other inputs are held, in lines of about `width` characters."""
         (values,) = self.region.reader.frame(self.at.unsqueeze(0)).itertuples(index=False)
         held = [
             f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
             for k, (name, value) in enumerate(zip(self.names, values))
             if k not in self.inputs and not self._moving[k]
         ]
-        lines = [", ".join(held[start : start + 3]) for start in range(0, len(held), 3)]
-        caption = ["at " + ",\n".join(lines)] if held else []
+        lines = ["at " + held[0]] if held else []
+        for each in held[1:]:
+            lines[-1] += (
+                f", {each}" if len(lines[-1].split("\n")[-1] + each) + 3 <= width else f",\n{each}"
+            )
         if moving := [name for name, moves in zip(self.names, self._moving) if moves]:
-            caption.append(f"with {', '.join(moving)} as the constraints require")
-        ax.set_xlabel("\n".join([self.names[self.inputs[0]], *caption]))
+            lines.append(f"with {', '.join(moving)} as the constraints require")
+        return wrapped("\n".join(lines), width)
+
+    def label(
+        self, ax: Axes, y_name: str | None = None, margin: float = 0.02, *, caption: bool = True
+    ) -> None:
+        """Name and limit the axes, and with `caption` say where the other inputs are held."""
+        self.scale(ax, margin)
+        if caption and (text := self.caption(room(ax, 0))):
+            ax.set_xlabel(f"{self.names[self.inputs[0]]}\n{text}")
         if self.is_line:
             ax.set_ylabel(y_name or "")
+        wrap_labels(ax)
 
     def colour(
         self,
         ax: Axes,
         values: Tensor,
         name: str,
-        cmap: str = "viridis",
-        levels: int | np.ndarray = 14,
+        *,
+        spread: bool = False,
+        caption: bool = True,
+        **style: Any,
     ) -> None:
-        """Fill a plane, with a colour bar."""
-        filled = ax.contourf(*self.ticks, self.shaped(values), levels=levels, cmap=cmap)
-        ax.figure.colorbar(filled, ax=ax, label=name)
-        self.label(ax, margin=0.0)
+        """Fill a plane, with a colour bar. A `spread` is a standard deviation."""
+        shown = self.shaped(values)
+        style = (spread_scale(shown) if spread else {"levels": 14}) | style
+        bar = ax.figure.colorbar(ax.contourf(*self.ticks, shown, **style), ax=ax)
+        bar.set_label(wrapped(name, room(ax, 1)))
+        if "norm" in style:
+            plain_log_ticks(bar.ax.yaxis)
+        self.label(ax, margin=0.0, caption=caption)
 
     def draw_sites(self, ax: Axes, replicates: Replicates, label: str | None = None) -> None:
         """Mark the sites on a plane, with an area that grows with their runs."""
-        counts = host(replicates.counts)
-        size = 8 + 60 * (counts - 1) / max(counts.max() - 1, 8)
+        shown = thinned(len(replicates.sites))
+        counts = host(replicates.counts)[shown]
+        size = (8 + 60 * (counts - 1) / max(counts.max() - 1, 8)) * min(1, _ROOMY / len(counts))
         label = label or ("sites" if self.is_whole else "sites, projected")
-        outlined(ax, *self.project(replicates.sites), s=size, c="white", label=label)
+        label += f", 1 in {shown.step}" * (shown.step > 1)
+        outlined(ax, *self.project(replicates.sites[shown]), s=size, c="white", label=label)

@@ -23,7 +23,11 @@ from botorch_hetgp.plots.canvas import (
     legend,
     outlined,
     panels,
+    thinned,
 )
+from botorch_hetgp.plots.labels import room
+from botorch_hetgp.plots.relevance import relevance
+from botorch_hetgp.plots.scales import plain_log_ticks, spans_decades
 from botorch_hetgp.plots.slices import At, Inputs, Slice
 from botorch_hetgp.space.alignment import Bounds
 
@@ -34,10 +38,12 @@ def _slice(
     inputs: Inputs,
     at: At,
     names: Sequence[str] | None,
+    **weights: float,
 ) -> Slice:
     check_member(model, "A plot")
     own = model.bounds if model.space is None else model.space
-    return Slice(own if bounds is None else bounds, model.reader, inputs, at, names)
+    ranking = relevance(model.algebra.kriging, **weights)
+    return Slice(own if bounds is None else bounds, model.reader, inputs, at, names, ranking)
 
 
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
@@ -51,14 +57,21 @@ def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> 
 
 def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
     """The runs, and beneath them a bar for the count at each site."""
-    (x,) = view.project(model.runs.X)
-    ax.plot(x, host(model.runs.y), ".", color="black", markersize=3, label="runs")
+    shown = thinned(len(model.runs.y))
+    (x,), label = (
+        view.project(model.runs.X[shown]),
+        "runs" + f", 1 in {shown.step}" * (shown.step > 1),
+    )
+    ax.plot(x, host(model.runs.y[shown]), ".", color="black", markersize=3, label=label)
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.16 * (high - low), high)
     counts = host(model.replicates.counts)
     most = int(counts.max())
     strip = ax.inset_axes((0, 0, 1, 0.12), sharex=ax)
-    strip.vlines(view.project(model.replicates.sites)[0], 0, counts, color=GREY, linewidth=1)
+    shown = thinned(len(counts))
+    strip.vlines(
+        view.project(model.replicates.sites[shown])[0], 0, counts[shown], color=GREY, linewidth=1
+    )
     strip.set(ylim=(0, most), yticks=[0, most], facecolor="none")
     strip.tick_params(bottom=False, labelbottom=False, labelsize="small")
     strip.yaxis.tick_right()
@@ -83,7 +96,7 @@ def plot_fit(
     Along one: the mean, its band, the band of single runs and, unless it is a slice, the runs and
     their counts. Over two, in four panels: the mean, its uncertainty, the noise and the design.
     """
-    view = _slice(model, bounds, inputs, at, names)
+    view = _slice(model, bounds, inputs, at, names, noise=0.5)
     if view.is_line:
         (only,) = panels(ax)
         _draw_band(only, model, view, runs=True)
@@ -95,16 +108,23 @@ def plot_fit(
         return only
     axes = panels(ax, 2, 2)
     posterior, replicates = model.posterior(view.X), model.replicates
-    view.colour(axes[0], posterior.mean, f"mean of {y_name}")
-    view.colour(axes[1], posterior.variance.sqrt(), "sd of the mean", cmap="cividis")
-    view.colour(axes[2], model.noise_variance(view.X).sqrt(), "sd of one run", cmap="magma")
-    counts = host(replicates.counts)
-    dots = outlined(
-        axes[3], *view.project(replicates.sites), c=counts, s=24, cmap="cividis_r", vmin=0
-    )
+    view.colour(axes[0], posterior.mean, f"mean of {y_name}", caption=False)
+    for panel, variance, name, cmap in [
+        (axes[1], posterior.variance, "sd of the mean", "cividis"),
+        (axes[2], model.noise_variance(view.X), "sd of one run", "magma"),
+    ]:
+        view.colour(panel, variance.sqrt(), name, spread=True, caption=False, cmap=cmap)
+    shown = thinned(len(replicates.sites))
+    counts, places = host(replicates.counts[shown]), view.project(replicates.sites[shown])
+    size = max(4, min(24, 4000 / len(counts)))
+    dots = outlined(axes[3], *places, c=counts, s=size, cmap="cividis_r", vmin=0)
     name = "runs at each site" + ("" if view.is_whole else ", projected")
+    name += f", 1 in {shown.step}" * (shown.step > 1)
     axes[3].figure.colorbar(dots, ax=axes[3], label=name, ticks=MaxNLocator(integer=True))
-    view.label(axes[3])
+    # The caption stands once: under a figure of our own, and else under the last panel.
+    view.label(axes[3], caption=ax is not None)
+    if ax is None and (caption := view.caption(2 * room(axes[3], 0))):
+        axes[3].figure.supxlabel(caption, fontsize="medium")
     return axes
 
 
@@ -120,7 +140,8 @@ def plot_noise(
     ax: Axes | None = None,
 ) -> Axes:
     """The standard deviation of one run; along one input, with its band and the sample values."""
-    view = _slice(model, bounds, inputs, at, names)
+    # Where the noise is constant, the mean breaks the tie.
+    view = _slice(model, bounds, inputs, at, names, mean=1e-9, noise=1.0)
     (only,) = panels(ax)
     sd, name = model.noise_variance(view.X).sqrt(), f"noise sd of {y_name}"
     replicates = model.replicates
@@ -135,10 +156,14 @@ def plot_noise(
             sample = (replicates.within_ss / (replicates.counts - 1))[repeated].sqrt()
             (x,) = view.project(replicates.sites[repeated])
             only.plot(x, host(sample), "x", color="black", markersize=4, label="sample sd")
-        only.set_ylim(bottom=0)
+        if spans_decades(view.shaped(sd)):
+            only.set_yscale("log", nonpositive="mask")
+            plain_log_ticks(only.yaxis)
+        else:
+            only.set_ylim(0, 1.05 * only.get_ylim()[1])
         view.label(only, name)
     else:
-        view.colour(only, sd, name, cmap="magma")
+        view.colour(only, sd, name, spread=True, cmap="magma")
         view.draw_sites(only, replicates)
     legend(only)
     return only
