@@ -15,7 +15,7 @@ import botorch_hetgp
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
 from scripts.tutorial_pages import page as tutorial_page
-from tests.oracles import close, tensor
+from tests.oracles import close
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -58,11 +58,9 @@ def test_every_page_with_snippets_is_run_below():
     assert sorted(ROOT / name for name in run) == sorted(PAGES)
 
 
-def test_the_readmes_loop_learns_the_mean_and_the_noise():
-    model = run_page("README.md").model
-    close(model.posterior([0.1, 0.5]).mean, tensor([0.6, 3.0]).sin(), atol=0.2)
-    assert model.noise_variance([[0.9]]) > 5 * model.noise_variance([[0.1]])
-    assert len(model.replicates.sites) < len(model.train_targets) / 2
+def test_the_readmes_study_finds_the_best_setting():
+    best = run_page("README.md").study.recommend().to_frame().iloc[0]
+    assert best["method"] == "adam" and 7e-4 < best["rate"] < 1.4e-3 and best["noise_sd"] < 0.1
 
 
 def test_the_contributors_examples_do_what_they_say():
