@@ -4,6 +4,7 @@ The peer takes up to half an hour a problem, so it runs only with --peer.
 """
 
 import multiprocessing
+import sys
 import time
 
 import numpy as np
@@ -85,6 +86,7 @@ def run(options: Options):
             late = [f"over {PEER_SECONDS}", "", "", "", f"over {PEER_SECONDS / own[0]:.0f}"]
             theirs = late if found is None else [*cells(found), f"{found[0] / own[0]:.1f}"]
             rows.append(["", f"GPBoost, {noise} noise", *theirs])
+            print(name, *cells(own), *rows[-1][1:], sep=" | ", file=sys.stderr)  # It takes an hour.
     header = ["Problem", "Model", "s", "RMSE", "Score", "Coverage"]
     yield "large", table([*header, "Its time over ours"], rows)
 

@@ -157,7 +157,7 @@ def _bell_integral(measure: Measure, centre: Tensor, sharpness: float) -> Tensor
     height = partial(_bell_height, measure, centre, sharpness)
 
     def tail(z: Tensor) -> Tensor:
-        sign = torch.where(z >= peak, 1.0, -1.0)
+        sign = torch.where(z >= peak, 1, -1).to(peak.dtype)
         return sign * torch.special.erfcx(sign * math.sqrt(sharpness) * (z - peak)) * height(z)
 
     whole = 2 * ((lower < peak) & (peak <= upper)) * height(peak.clamp(lower, upper))

@@ -33,6 +33,7 @@ from botorch_hetgp.models.posteriors import Normal, in_chunks, predict
 from botorch_hetgp.models.state import FittedState, Stamp
 from botorch_hetgp.models.summary import describe_data, describe_fit
 from botorch_hetgp.models.transforms import bounds_from_transform, response_from_transform
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
@@ -252,13 +253,14 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         other.runs, other._cache = runs, None
         return other
 
+    @outside_inference
     def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
         self._response.check("Y", Y)
         other = self.with_runs(self.runs.extended(X, Y, Yvar))
         options, runs, state = self.options, other.runs, other._frozen_state()
         options.approximates(runs)  # Refuses too many sites now, and not at the first prediction.
         if update_algebra and options.is_approximate(runs, state):
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.no_grad():
                 other._keep(options.approximate_algebra(runs, state, earlier=self.algebra))
         elif update_algebra and len(X) <= _FEW_RUNS + len(self._sites) // _SITES_PER_RUN:
             gaussian = self.algebra.observe(X, Y, Yvar, self.noise_floor)

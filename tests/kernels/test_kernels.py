@@ -104,3 +104,19 @@ def test_pair_averages_pass_gradcheck_at_ties_and_edges(name):
 
     X = tensor([[0.1, 0.5], [0.1, 0.5], [0.8, 1.1], [0.5, -0.2], [0.95, 0.3]])
     assert gradcheck(pairs, X.requires_grad_(), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_averages_keep_double_precision(name):
+    """IMSPE multiplies their error by the inverse of the sites' covariance."""
+    kernel = warped(name, [1.3], [0.1])
+    z = kernel.coordinates(tensor([[0.0], [0.5], [1.0]]))
+    averages = KernelAverages(kernel, Region(unit_box(1)))
+    single, _, features = averages.describe(z)
+
+    def products(X):
+        k = kernel.correlation(kernel.coordinates(X), z)
+        return torch.cat([k, (k[:, :, None] * k[:, None]).flatten(1)], 1)
+
+    found = torch.cat([single, averages.pairs(features, features).flatten()])
+    close(found, average(products, unit_box(1)), rtol=1e-13)
