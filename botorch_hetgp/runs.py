@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 from botorch_hetgp.response.scales import Response
 
-# A fit takes about 2 GB and five minutes a million sites, and has been measured no further.
+# A million sites take up to 3 GB and ten minutes, and no more than that have been measured.
 MAX_SITES = 2_000_000
 
 
