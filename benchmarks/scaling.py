@@ -14,7 +14,7 @@ from botorch_hetgp.test_functions import Friedman, Toy2D
 def eight_inputs(n: int, device: str) -> HetGP:
     torch.manual_seed(0)
     X = lhs(n, 8, 0).repeat(2, 1)
-    return HetGP(X.to(device), Friedman()(X[:, :5]))
+    return HetGP(X.to(device), Friedman()(X[:, :5]), inducing=False)
 
 
 def objective_cost(n: int, device: str) -> str:
