@@ -34,6 +34,10 @@ SUBSET_SITES = 600
 # It then gets this many of them.
 _MISSED_SPREAD, _EXTREMES = 0.5, 30
 
+# The residual at an inducing site is nearly zero. If more than one site in this many is one, the
+# local process takes the response for smoother than it is, and its intervals are too narrow.
+_SITES_PER_INDUCING = 10
+
 # The variances of the neighbours are calibrated on this many sites, to within about 5%.
 _CALIBRATION_SITES = 1500
 
@@ -48,7 +52,7 @@ _USUAL = 0.99
 _STANDARD_ERRORS = 3.0
 
 # Warnings point at the caller of fit_hetgp or update_hetgp.
-_CALLER = 7
+_CALLER = 8
 
 
 def _sample(n: int, count: int, template: Tensor) -> Tensor:
@@ -123,10 +127,10 @@ def _calibration(kriging: NeighbourKriging) -> Tensor:
     return factors.where(covers, torch.inf).min().clamp(likeliest, _MOST_RAISED * likeliest)
 
 
-def spread_fit(
-    options: Options, runs: Runs, state: State, progress: Progress
-) -> tuple[State, Algebra]:
-    """The state and the posterior for all `runs`, with the signal's hyperparameters in `state`."""
+def _through_inducing(
+    count: int, options: Options, runs: Runs, state: State, progress: Progress
+) -> State:
+    """The state with at most `count` inducing sites, and with neighbours if those help."""
     problem, treatment = options.problem(runs, options.kernel_name(state)), options.treatment
     problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
     noise = treatment.noise_function(state, problem.family)
@@ -139,7 +143,7 @@ def spread_fit(
         kernel_of(state, problem.family),
         state["outputscale"],
         data.sites,
-        inducing_count(options.inducing),
+        count,
         data.variance if chooses else None,
     )
     first = Summary.of(projection, data, options.mean, progress)
@@ -152,14 +156,26 @@ def spread_fit(
     if _is_real(shared) and chooses:
         found = _with_neighbours(treatment, problem, state, left, scoring)
     elif _is_real(shared):
-        _warn_of_lost_signal(inducing_count(options.inducing), shared, left)
+        _warn_of_lost_signal(count, shared, left)
     if found is None:
         state = treatment.at_scale(problem, state, scoring)
     else:
         sample = data.sites[_sample(len(errors), _CALIBRATION_SITES, errors)]
         usual = InducingKriging.of(first).at(sample, noise=False).variance.quantile(_USUAL)
         state = found[0] | local_state(replace(found[1], usual=usual))
-    state = state | {"inducing_sites": projection.sites}
+    return state | {"inducing_sites": projection.sites}
+
+
+def spread_fit(
+    options: Options, runs: Runs, state: State, progress: Progress
+) -> tuple[State, Algebra]:
+    """The state and the posterior for all `runs`, with the signal's hyperparameters in `state`."""
+    through = partial(_through_inducing, options=options, runs=runs, state=state, progress=progress)
+    state = through(inducing_count(options.inducing))
+    few = max(2, len(runs.replicates.sites) // _SITES_PER_INDUCING)
+    if "neighbour_variances" in state and len(state["inducing_sites"]) > few:
+        thinned = through(few)
+        state = thinned if "neighbour_variances" in thinned else state
     algebra = options.approximate_algebra(runs, state, progress=progress)
     if not isinstance(algebra.gaussian, NeighbourKriging):
         return state, algebra

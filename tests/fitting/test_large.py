@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.test_functions import Hartmann
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
@@ -102,6 +103,14 @@ def test_a_response_and_a_space_apply():
     sd = np.where(table["solvent"] == "oil", 0.8, 0.1)
     assert np.abs(np.log(model.predict(table)["mean"]) - true_mean(table) - sd**2 / 2).mean() < 0.08
     assert bh.recommend(model, SPACE).to_frame()["solvent"][0] == "ethanol"
+
+
+def test_intervals_hold_on_a_rough_response_just_beyond_the_exact_fit():
+    X = torch.rand(4100, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    y = Hartmann().evaluate_true(X)
+    model = bh.fit_hetgp(bh.HetGP(X[:2100], y[:2100]))
+    assert "nearest neighbours" in repr(model)
+    assert 0.93 < bh.evaluate(model, X[2100:], y[2100:]).coverage < 0.97
 
 
 def test_neighbours_keep_the_levels_of_a_choice_apart():
