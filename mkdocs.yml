@@ -23,6 +23,8 @@ nav:
   - Benchmarks: benchmarks.md
   - File formats: formats.md
   - Limits: limits.md
+validation:
+  anchors: warn
 hooks:
   - scripts/tutorial_pages.py
 markdown_extensions:
