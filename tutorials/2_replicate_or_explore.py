@@ -54,7 +54,7 @@ print(model)
 plots.plot_fit(model, names=names, y_name="infections")[0].figure.savefig("figures/2_fit.png")
 
 # %% [markdown]
-# The runs gather where the noise is large. Which input drives the mean, and which the noise?
+# The noise differs tenfold over the box. Which input drives the mean, and which the noise?
 
 # %%
 result = bh.sensitivity(model, bounds, names=names, intervals=True)
