@@ -216,3 +216,14 @@ def test_the_progress_ends_at_the_campaigns_present_answer(aim, tmp_path):
     close(np.array(values)[-1], expected, rtol=0.15)
     assert list(counts)[-1] == len(X) and len(counts) == 3
     assert [len(bars) for bars in bottom.containers] == [30, len(X) - 30]
+
+
+@pytest.mark.parametrize("inputs", [["x", "kind"], ["kind", "x"]])
+def test_a_contour_never_runs_between_two_levels(inputs):
+    space = bh.Space({"x": bh.Real(0, 1), "kind": bh.Choice(["a", "b", "c"])})
+    runs = bh.initial_design(18, space, replicates=1, seed=0)
+    model = bh.fit_hetgp(bh.HomGP(runs, runs["x"] + 2 * (runs["kind"] == "b"), bounds=space))
+    ax = plots.plot_contour(model, 0.5, inputs=inputs)
+    lines = [each for each in ax.collections if getattr(each, "filled", None) is False]
+    x = np.concatenate([path.vertices for each in lines for path in each.get_paths()])
+    assert len(x) and np.abs(x[:, inputs.index("x")] - 0.5).max() < 0.1

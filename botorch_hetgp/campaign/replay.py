@@ -73,6 +73,7 @@ def replay(study: Study, done: list[Run], count: int) -> pd.DataFrame:
         table["hindsight"] = adviser.model(study.objective, done).predict(X)["mean"]
     table.attrs = {
         "objective": study.objective,
+        "threshold": study.options["threshold"],
         "response": study.model_options(study.objective)["response"],
     }
     return table

@@ -160,7 +160,11 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
     if misspelled := [name for name in missing if any(_resembles(o, name) for o in others)]:
         find_columns(_SHEET, others, misspelled)
     if not any(name in sheet for name in (*study.outputs, own["error"])):
-        find_columns(_SHEET, others, study.outputs)
+        try:
+            find_columns(_SHEET, others, study.outputs)
+        except ValueError as error:
+            hint = "If the campaign has the wrong name, call change(objective=...)."
+            raise ValueError(f"{error} {hint}") from None
     filled = {name: cell for row in told for name, cell in row.items()}
     numeric = [name for name in others if isinstance(filled.get(name), float)]
     if numeric and not filled.keys() & set(study.outputs):

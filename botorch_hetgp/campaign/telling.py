@@ -143,12 +143,13 @@ class _Telling:
 def tell_sheet(study: Study, records: Records, reports: list[Report]) -> None:
     """Rows with an id go to that run. Those without one are matched by what they say."""
     warn_if_outside(study, [each.x for each in reports], [each.label for each in reports])
-    telling, changed, moved = _Telling(study, records, reports), [], []
+    telling, changed, moved, unfinished = _Telling(study, records, reports), [], [], []
     for report in reports:
         run = records.run(report.run.id) if report.run else telling.identify(report)
         if run is not None and (new := telling.apply(run, report)) != run:
             changed.append(new)
             moved += [run.id] * bool(study.gaps(new.x, run.x)[0] > _FAR)
+            unfinished += [report.label] * (new.source == "tell" and new.status == "pending")
     for output in study.outputs:
         check_scale(study, output, changed)
     notes = []
@@ -156,6 +157,11 @@ def tell_sheet(study: Study, records: Records, reports: list[Report]) -> None:
         notes.append(
             f"The sheet's settings are far from those asked for in {cells.listing('run', moved)}. "
             "They are stored as told; check that the ids are this campaign's, and in step."
+        )
+    if unfinished:
+        notes.append(
+            f"The sheet lacks one of {list(study.outputs)} in {cells.listing('row', unfinished)}. "
+            "Such a run is stored as pending, and is not fitted until you tell the rest."
         )
     if telling.repeated:
         notes.append(

@@ -45,7 +45,8 @@ def check_member(model: object, function: str) -> None:
     if not isinstance(model, Fittable):
         raise TypeError(
             f"{function} takes a HetGP, HomGP, HetTP, HomTP or StochasticKriging, but got a "
-            f"{type(model).__name__}. For a ModelListGP, call it on each of its models."
+            f"{type(model).__name__}. For a Campaign, pass its model(). For a ModelListGP, call "
+            "it on each of its models."
         )
 
 

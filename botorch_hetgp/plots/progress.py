@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, band, host, legend, panels
 from botorch_hetgp.plots.labels import new_axes, wrap_labels
+from botorch_hetgp.plots.scales import plain_log_ticks
 from botorch_hetgp.replicates import group_rows
 
 # The first interval can be so wide that it would flatten the rest. The axis reaches at most this
@@ -21,7 +22,8 @@ def _draw_best(ax: Axes, stages: pd.DataFrame, name: str) -> None:
     band(ax, runs.to_numpy(), (stages["low"], stages["high"]), BLUE, "95% interval")
     ax.plot(runs, stages["hindsight"], "--", color=GREY, label="as predicted now")
     if len(doubtful):
-        ax.plot(doubtful["runs"], doubtful["best"], "x", color=RED, label="likely beyond a limit")
+        label = "likely beyond a limit"
+        ax.plot(doubtful["runs"], doubtful["best"], "X", color=RED, markersize=9, label=label)
     later = stages[len(stages) // 3 :]
     shown = np.r_[later["low"], later["high"], stages["best"], stages["hindsight"]]
     low, high, spare = *ax.get_ylim(), (_ROOM - 1) / 2 * np.ptp(shown)
@@ -37,6 +39,7 @@ def _draw_doubt(ax: Axes, stages: pd.DataFrame, name: str) -> None:
         response = stages.attrs["response"]
         name = name if response == "identity" else f"{response} {name}"
         ax.set(yscale="log", ylabel=f"variance of the predicted mean of {name}")
+        plain_log_ticks(ax.yaxis)
     else:
         ax.plot(
             runs,
@@ -48,7 +51,8 @@ def _draw_doubt(ax: Axes, stages: pd.DataFrame, name: str) -> None:
         )
         band(ax, runs, ends, BLUE, "in doubt at the 95% level")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        ax.set(ylim=(0, None), ylabel="share of the region")
+        about = f"{name} = {stages.attrs['threshold']:g}"
+        ax.set(ylim=(0, None), ylabel=f"share of the region, for the contour {about}")
 
 
 def plot_progress(
@@ -58,12 +62,15 @@ def plot_progress(
 
     The answer is the mean at the recommended setting, the IMSPE, or the share of the region on the
     wrong side of the contour, whichever the campaign is after. More runs are of little use once the
-    line is level and its band is narrower than a difference that would matter to you.
+    line is level.
 
     It refits the models at each of `stages` numbers of runs, as `Campaign.replay` does.
     """
     if not isinstance(campaign, Campaign):
-        raise TypeError(f"plot_progress takes a Campaign, but got a {type(campaign).__name__}.")
+        raise TypeError(
+            f"plot_progress takes a Campaign, but got a {type(campaign).__name__}. For a model, "
+            "call plot_fit."
+        )
     table, (X, _) = campaign.replay(stages), campaign.data()
     if ax is None:
         ax = new_axes(2, 1, (7, 5.4), sharex=True, height_ratios=[3, 1])

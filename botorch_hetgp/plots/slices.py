@@ -201,6 +201,16 @@ class Slice:
             plain_log_ticks(bar.ax.yaxis)
         self.label(ax, margin=0.0, caption=caption)
 
+    def outline(self, ax: Axes, shown: np.ndarray, levels: Sequence[float], **style: Any) -> None:
+        """Draw contours of `shaped` values, but none between two strips of a `Choice`."""
+        ticks, is_choice = list(self.ticks), self.region.kinds.is_choice(self.region.bounds)
+        for k, index in enumerate(self.inputs):
+            if is_choice[index]:
+                gaps = np.arange(len(_STRIP), len(ticks[k]), len(_STRIP))
+                ticks[k] = np.insert(ticks[k], gaps, (ticks[k][gaps - 1] + ticks[k][gaps]) / 2)
+                shown = np.insert(shown, gaps, np.nan, axis=1 - k)
+        ax.contour(*ticks, shown, levels, **style)
+
     def draw_sites(self, ax: Axes, replicates: Replicates, label: str | None = None) -> None:
         """Mark the sites on a plane, with an area that grows with their runs."""
         shown = thinned(len(replicates.sites))

@@ -117,7 +117,8 @@ def plot_fit(
     shown = thinned(len(replicates.sites))
     counts, places = host(replicates.counts[shown]), view.project(replicates.sites[shown])
     size = max(4, min(24, 4000 / len(counts)))
-    dots = outlined(axes[3], *places, c=counts, s=size, cmap="cividis_r", vmin=0)
+    limits = {"vmin": 1, "vmax": max(2, counts.max())}
+    dots = outlined(axes[3], *places, c=counts, s=size, cmap="cividis_r", **limits)
     name = "runs at each site" + ("" if view.is_whole else ", projected")
     name += f", 1 in {shown.step}" * (shown.step > 1)
     axes[3].figure.colorbar(dots, ax=axes[3], label=name, ticks=MaxNLocator(integer=True))
@@ -210,9 +211,7 @@ def plot_contour(
         for levels, style, label in [([0.5], "-", "contour"), (INTERVAL, "--", "95% band")]:
             crossed = [level for level in levels if np.nanmin(chance) < level < np.nanmax(chance)]
             if crossed:
-                only.contour(
-                    *view.ticks, chance, crossed, colors=RED, linestyles=style, linewidths=1.2
-                )
+                view.outline(only, chance, crossed, colors=RED, linestyles=style, linewidths=2)
                 only.plot([], [], style, color=RED, label=label)
         view.draw_sites(only, model.replicates)
     legend(only, 5)

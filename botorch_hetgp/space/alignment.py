@@ -65,7 +65,14 @@ def _allowed_levels(space: Space, known: Space) -> dict[int, list[int]]:
                 "with bounds=space."
             )
         if isinstance(each, Choice) and each != own:
-            found = own.read("The Space", pd.Series(each.levels, name=name, dtype=object))
+            try:
+                found = own.read("The Space", pd.Series(each.levels, name=name, dtype=object))
+            except ValueError:
+                raise ValueError(
+                    f"The Space has {name!r} as {each}, with an unknown level: the model has "
+                    f"{own}. Correct the level. To add one, start a new model or campaign with "
+                    "this Space, and give it the runs so far."
+                ) from None
             levels[index] = sorted(set(found.astype(int).tolist()))
     return levels
 

@@ -108,6 +108,17 @@ def test_likely_mistakes_warn(campaign):
         campaign.tell(sheet[:1].assign(run=None, heat=21.0))
     with pytest.warns(UserWarning, match="far from those asked for"):
         campaign.tell(filled(sheet).assign(run=[2, 3, 4, 1]))
+    with pytest.warns(UserWarning, match="lacks one of .* in row 0. Such a run is stored as pend"):
+        campaign.tell(filled(sheet)[:1].assign(run=None, heat=22.0, cost=None))
+
+
+def test_errors_name_a_remedy_that_works(campaign):
+    with pytest.raises(ValueError, match="To add one, start a new model or campaign"):
+        campaign.change(bounds=bh.Space({"additive": bh.Choice(["None", "salt", "lime"])}))
+    with pytest.raises(ValueError, match=r"call change\(objective="):
+        campaign.tell(campaign.ask(1)[list(SPACE.names)].assign(signal=1.0))
+    with pytest.raises(TypeError, match=r"For a Campaign, pass its model\(\)"):
+        bh.fit_hetgp(campaign)
 
 
 def test_corrections_keep_the_old_values_and_every_open_campaign_refits(campaign, path):
