@@ -3,7 +3,7 @@ DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: quickstart test lint docs benchmark
+.PHONY: quickstart test lint docs benchmark real
 
 quickstart: .venv/.base
 	$(BIN)/python tutorials/quickstart.py
@@ -19,10 +19,19 @@ lint: .venv/.dev
 docs: .venv/.dev
 	$(if $(QUICK),HETGP_QUICK=1) $(BIN)/mkdocs build --strict
 
-# make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"] [PEER=1] [SIMOPT=python]
+# make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"] [PEER=1]
+FLAGS = $(if $(DATA),--data "$(DATA)") $(if $(PEER),--peer)
 benchmark: .venv/.dev
-	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(if $(DATA),--data "$(DATA)") \
-		$(if $(PEER),--peer) $(if $(SIMOPT),--simopt "$(SIMOPT)")
+	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(FLAGS)
+
+# make real [DATA=folder] [PEER=1] [SEED=first]. SimOpt pins NumPy, so this has its own environment.
+real: .venv-real/.real
+	.venv-real/bin/python -m benchmarks real $(FLAGS) $(if $(SEED),--first-seed $(SEED))
+
+.venv-real/.real: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-real
+	.venv-real/bin/python -m pip install --quiet -c constraints.txt -e ".[real]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

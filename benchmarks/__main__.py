@@ -16,6 +16,7 @@ NAMES = [
     "search",
     "sequential",
     "batches",
+    "real",
     "optimisation",
     "stepwise",
     "contours",
@@ -31,9 +32,7 @@ NAMES = [
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; all by default")
-    parser.add_argument(
-        "--data", type=Path, help="the folder of the ATO, SIR and Bayes-factor data"
-    )
+    parser.add_argument("--data", type=Path, help="the folder of the data files")
     parser.add_argument("--device", default="cpu", help="for the fits and searches that are timed")
     parser.add_argument(
         "--jobs", type=int, default=2, help="processes for studies that are not timed"
@@ -42,7 +41,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--peer", action="store_true", help="add the slow runs of BoTorch and GPBoost"
     )
-    parser.add_argument("--simopt", type=Path, help="a Python that has simoptlib")
+    parser.add_argument("--first-seed", type=int, default=0, help="for our real studies")
     given = parser.parse_args()
     if set(given.names) - set(NAMES):
         parser.error(f"choose among {', '.join(NAMES)}")
@@ -52,7 +51,7 @@ if __name__ == "__main__":
     results.mkdir(exist_ok=True)
     for name in given.names or NAMES:
         options = Options(
-            given.data, given.device, given.jobs, given.quick, given.peer, given.simopt
+            given.data, given.device, given.jobs, given.quick, given.peer, given.first_seed
         )
         for title, text in importlib.import_module(f"benchmarks.{name}").run(options):
             print(f"## {title}\n\n{text}\n", flush=True)

@@ -54,6 +54,15 @@ PROBLEMS = {
 }
 
 
+def twins(X: torch.Tensor) -> torch.Tensor:
+    """A narrow peak of about 6, and a broad one of 5."""
+    high, low = ((X - X.new_tensor(top)).square().sum(-1) for top in ([0.8, 0.2], [0.3, 0.7]))
+    return 6 * torch.exp(-16 * high) + 5 * torch.exp(-7 * low)
+
+
+TWINS = Problem(2, twins, lambda X: 0.05 + 0.22 * twins(X), 12, 2, 104, 3.0)
+
+
 class Decision(NamedTuple):
     """An objective, the price of one sd, and perhaps an output whose mean must be at most 0."""
 

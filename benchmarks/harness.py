@@ -20,7 +20,7 @@ class Options:
     jobs: int
     quick: bool
     peer: bool = False
-    simopt: Path | None = None
+    first_seed: int = 0
 
     def seeds(self, count: int) -> range:
         return range(2 if self.quick else count)

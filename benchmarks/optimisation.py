@@ -18,8 +18,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import minimize
 
 import botorch_hetgp as bh
-from benchmarks.decision_problems import PROBLEMS
+from benchmarks.decision_problems import PROBLEMS, TWINS
 from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.real_methods import Ours as Campaign
 from benchmarks.studies import filling, lhs
 
 BATCH = 8
@@ -80,7 +81,8 @@ def optimise(method, problem, q: int, seed: int, added: int) -> Study:
         paused = time.process_time()
         if len(X) == end or (method is Ours and (end - added - len(X)) % BATCH == 0):
             runs.append(len(X))
-            recommended.append(bh.recommend(study.model, problem.bounds).X[0].numpy())
+            best = bh.recommend(study.model, problem.bounds, guided=method is Ours)
+            recommended.append(best.X[0].numpy())
         start += time.process_time() - paused
     return Study(runs, np.array(recommended), len(X.unique(dim=0)), time.process_time() - start)
 
@@ -134,5 +136,28 @@ def compare(q: int, options: Options) -> str:
     )
 
 
+def ends_on_lower_twin(in_campaign: bool, seed: int, quick: bool) -> bool:
+    added = BATCH if quick else TWINS.added
+    if in_campaign:
+        torch.manual_seed(seed)
+        campaign = Campaign([0, 0], seed)
+        for _ in range((TWINS.sites * TWINS.replicates + added) // BATCH):
+            campaign.tell(TWINS(torch.tensor(campaign.ask()))[:, 0].tolist())
+        x = campaign.answer()
+    else:
+        x = optimise(Ours, TWINS, BATCH, seed, added).recommended[-1]
+    return bool(x[0] < x[1])  # The diagonal parts the peaks.
+
+
+def twins(options: Options) -> str:
+    rows = []
+    for in_campaign, name in enumerate(["A plain loop", "A campaign"]):
+        tasks = [(in_campaign, seed, options.quick) for seed in options.seeds(36)]
+        lower = in_workers(ends_on_lower_twin, tasks, jobs=options.jobs)
+        rows.append([name, f"{sum(lower)} of {len(lower)}"])
+    return table(["Study", "Ends on the lower peak"], rows)
+
+
 def run(options: Options):
     yield "optimisation", compare(BATCH, options)
+    yield "twins", twins(options)

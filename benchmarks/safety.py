@@ -77,7 +77,8 @@ def study(method: str, kind: str, name: str, batches: int, seed: int) -> tuple[f
             each.tell(X, output(X))
     seconds = time.process_time() - start
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        x = bh.recommend(studies[0].model, problem.bounds, **aims(decision, studies)).X
+        options = aims(decision, studies) | {"guided": method != "Peer"}
+        x = bh.recommend(studies[0].model, problem.bounds, **options).X
     value, (best, median) = worth(decision, x), best_and_median(kind, name)
     return best - float(value.nan_to_num(median)), bool(value.isfinite()), seconds
 

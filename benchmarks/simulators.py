@@ -1,68 +1,12 @@
-"""Our ATO simulator beside the ATO data, and optimisation on SimOpt's simulators."""
-
-import json
-import subprocess
-from pathlib import Path
+"""Our ATO simulator beside the ATO data."""
 
 import numpy as np
 import torch
 
-from benchmarks.harness import Options, in_workers, isolated, mean_and_error, table, timed
-from benchmarks.optimisation import BATCH, Ours, Peer, optimise
+from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.problems import from_files
 from botorch_hetgp.replicates import find_replicates
 from botorch_hetgp.test_functions import ATO
-
-# Problems of `simoptlib`, each with the box to use.
-SIMOPT = {
-    "SSCONT-1": [(0, 1500), (10, 1500)],
-    "PARAMESTI-1": [(0.1, 10)] * 2,
-    "AMBULANCE-1": [(0, 20)] * 4,
-}
-
-# Every recommendation is judged on this many runs of stream 0, which no study uses.
-JUDGING_RUNS = 500
-
-
-class SimOpt:
-    """A problem on the unit cube, which starts with 2 runs at each of 4d + 4 sites."""
-
-    def __init__(self, name: str, server: subprocess.Popen) -> None:
-        self._server, self._box = server, torch.tensor(SIMOPT[name], dtype=torch.float64).T
-        self.d, self.replicates = self._box.shape[1], 2
-        self.sites, self.bounds = (
-            4 * self.d + 4,
-            torch.stack([0 * self._box[0], 0 * self._box[0] + 1]),
-        )
-
-    def mean(self, x: torch.Tensor, stream: int, runs: int) -> float:
-        request = [self._box[0].lerp(self._box[1], x).tolist(), stream, runs]
-        print(json.dumps(request), file=self._server.stdin, flush=True)
-        return float(self._server.stdout.readline())
-
-    def __call__(self, X: torch.Tensor) -> torch.Tensor:
-        return X.new_tensor([[self.mean(x, int(torch.randint(1, 2**30, ())), 1)] for x in X])
-
-
-def simopt_study(python: Path, method, name: str, seed: int) -> tuple[float, int]:
-    command = [python, "-I", Path(__file__).with_name("simopt_server.py"), name]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as server:
-        problem = SimOpt(name, server)
-        study = optimise(method, problem, BATCH, seed, 12 * BATCH)
-        return problem.mean(torch.from_numpy(study.recommended[-1]), 0, JUDGING_RUNS), study.sites
-
-
-def simopt(options: Options) -> str:
-    seeds, rows = {Ours: options.seeds(10), Peer: options.seeds(5) if options.peer else []}, []
-    for name in SIMOPT:
-        rows.append([name])
-        for method in filter(seeds.get, seeds):
-            tasks = [(options.simopt, method, name, seed) for seed in seeds[method]]
-            value, sites = np.array(in_workers(simopt_study, tasks, jobs=options.jobs)).T
-            rows[-1] += [mean_and_error(value), f"{sites.mean():.0f}"]
-    return table(["Problem", "LogKG", "Sites", *["Peer", "Sites"] * options.peer], rows)
 
 
 def ato(options: Options) -> str:
@@ -94,5 +38,3 @@ def ato(options: Options) -> str:
 
 def run(options: Options):
     yield "ato", isolated(ato, options)
-    if options.simopt is not None:
-        yield "simopt", simopt(options)

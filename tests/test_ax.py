@@ -416,3 +416,25 @@ def test_what_the_private_module_assumes_of_ax(tmp_path):
     assert type(loaded) is type(strategy.clone_reset()) is type(strategy) is not GenerationStrategy
     # Once Ax looks strategies up in a registry, the swap of classes can go.
     assert "gs = GenerationStrategy(" in inspect.getsource(generation_strategy_from_json)
+
+
+def test_an_optimisation_starts_at_the_centre_and_repeats_no_arm_of_its_design(tmp_path):
+    client = study("optimize", initial_sites=8)
+    settings = advance(client, 8)
+    assert settings[0] == {"x": 5.0} and len({p["x"] for p in settings}) == 8
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    client = Client.load_from_json_file(str(tmp_path / "client.json"))
+    assert sum(abs(p["x"] - 3) < 2 for p in advance(client, 4)) >= 3
+
+
+def test_failed_trials_keep_the_search_out_of_their_region():
+    client, failed = study("optimize", initial_sites=8), []
+    for size in (8, 4, 4, 4, 4):
+        for index, p in client.get_next_trials(size).items():
+            failed.append(p["x"] > 7)
+            if failed[-1]:
+                client.mark_trial_failed(index)
+            else:
+                client.complete_trial(index, {"y": p["x"] + 0.1 * float(torch.randn(()))})
+    assert len(failed) == 24 and sum(failed[8:]) <= 8
+    assert 6 < client.get_best_parameterization()[0]["x"] <= 7

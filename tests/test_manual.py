@@ -129,9 +129,11 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_benchmark_gives_its_tables(name):
-    tables = dict(
-        importlib.import_module(f"benchmarks.{name}").run(Options(None, "cpu", 1, quick=True))
-    )
+    if name == "real":  # The real tables are not part of the project, so a small one stands in.
+        rows = [f"{a},{b},{90 + a * b}" for a in range(4) for b in range(4)]
+        Path("arylation.csv").write_text("\n".join(["base,ligand,yield", *rows]))
+    options = Options(Path.cwd() if name == "real" else None, "cpu", 1, quick=True)
+    tables = dict(importlib.import_module(f"benchmarks.{name}").run(options))
     assert tables
     for text in tables.values():
         header, _, *rows = text.splitlines()

@@ -102,7 +102,7 @@ class Criterion(Movable, AcquisitionFunction):
         return self
 
     def sketch(self) -> "Criterion":
-        """A quicker criterion that is close enough to search with. Most are their own."""
+        """The criterion to search with, if a quicker or a sounder one exists."""
         return self
 
     def as_planned(self, run: Points, q: int) -> Points:

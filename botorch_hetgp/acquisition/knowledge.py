@@ -10,13 +10,16 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain
 from botorch_hetgp.acquisition.exact_gain import ExactGain, mean_belief
+from botorch_hetgp.acquisition.guide import doubted, guide_of
 from botorch_hetgp.acquisition.limits import Limits
+from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
 from botorch_hetgp.acquisition.shortlist import shortlist
 from botorch_hetgp.acquisition.utility import Utility
-from botorch_hetgp.checks import ArrayLike, as_sign, check_count
+from botorch_hetgp.checks import ArrayLike, as_flag, as_sign, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 
@@ -39,6 +42,9 @@ class LogKG(Criterion):
     `optimize_batch`, those obey every restriction of the search. A pending run counts with a
     response drawn from the model, so that a batch prepares for several outcomes.
 
+    Those two optimisers search on its `sketch`: the same criterion for the *guide*, a second fit
+    that attends to the good settings. They report its values for the model itself.
+
     With `risk` or `limits` it prepares for the choice of `recommend` with the same arguments, and
     the gain is averaged over 32 draws.
 
@@ -54,6 +60,7 @@ class LogKG(Criterion):
             where None leaves an end open. Every run is taken to measure all the outputs.
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the drawn responses, which also change with the number of runs.
+        guided: False searches on the model itself, and saves the guide's fit.
 
     Attributes:
         rivals: The `k x d` settings that compete for the final choice.
@@ -72,11 +79,12 @@ class LogKG(Criterion):
         *,
         X_pending: ArrayLike | None = None,
         seed: int = 0,
+        guided: bool = True,
     ) -> None:
         super().__init__(model, X_pending)
         self._sign, self._utility = as_sign(maximize), Utility(model, maximize, risk, limits)
         self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
-        self._draws = self._draw(_USUAL_PLAN)
+        self._draws, self._guided = self._draw(_USUAL_PLAN), as_flag("guided", guided)
         self._choose_rivals(Region(bounds, self.reader))
 
     @torch.no_grad()
@@ -100,6 +108,24 @@ class LogKG(Criterion):
         narrowed = copy.copy(self)
         narrowed._choose_rivals(region)
         return narrowed
+
+    @outside_inference
+    def sketch(self) -> "LogKG":
+        """The criterion of the guide. Pass it to `optimize_acqf` to search as our optimisers do."""
+        # A model that has changed since is no longer the one that this criterion describes.
+        if not self._guided or not torch.equal(
+            read_model(self.model).kriging.weights, self.kriging.weights
+        ):
+            return self
+        if (guide := guide_of(self.model, self._utility, self._region)) is None:
+            return self
+        model = doubted(guide)
+        other = copy.copy(self)
+        other._modules = {}
+        Criterion.__init__(other, model, self.X_pending)
+        other._utility, other._guided = self._utility.of(model), False
+        other._choose_rivals(self._region)
+        return other
 
     def _draw(self, count: int) -> Tensor:
         # Each is the same whatever the count, so a batch keeps its story as it grows.

@@ -35,6 +35,10 @@ _BASELINE_POINTS = 512
 # settings the more surely feasible one still wins.
 _LEAST_EXCESS = 1e-3
 
+# Slopes are differences over one standard deviation, so a mean that is taken as known keeps this
+# share of its variance.
+_SLIVER = 1e-6
+
 # Two utilities that differ by less than this share are equal to rounding.
 _TIE = 1e-14
 
@@ -49,6 +53,15 @@ def as_risk(risk: float) -> float:
     return price
 
 
+def at_worst(points: Points, errors: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, variance and noise of a GP that is taken to lie so many standard `errors` lower.
+
+    Next to no variance is left, since with a `response` any would raise the mean again.
+    """
+    mean = torch.add(points.mean, points.variance.sqrt(), alpha=-errors)
+    return mean, _SLIVER * points.variance, points.noise
+
+
 class Utility:
     """The merit m = ±mean - risk · sd, and under limits (m - baseline)₊ P: (D35).
 
@@ -57,29 +70,41 @@ class Utility:
 
     Attributes:
         processes: Those GPs, in that order.
+        sign: 1 to maximise, and -1 to minimise.
+        risk: The price of one standard deviation of a run.
         limits: The limits.
         is_mean: Whether it only ranks settings by their mean.
         spread: How much the merit varies over the region, in the units of Y. Set by `within`.
     """
 
     def __init__(self, model: Model, maximize: bool, risk: float, limits: Limits | None) -> None:
-        self._kriging, _, self._response, reader = read_model(model)
-        self._sign, self._risk = as_sign(maximize), as_risk(risk)
-        self.limits = read_limits(limits, reader)
-        self.processes = [self._kriging]
-        if self._risk and (log_noise := read_log_noise(model)) is not None:
-            noise = FlatNoise(log_noise.means.new_tensor(_LOG_NOISE_VARIANCE))
-            self.processes.append(replace(log_noise, noise=noise))
-        elif self._risk and not self._response.transformed:
+        self.sign, self.risk = as_sign(maximize), as_risk(risk)
+        self.limits = read_limits(limits, read_model(model).reader)
+        self.is_mean = not self.risk and not self.limits
+        self._baseline, self.spread, self._wariness = 0.0, 1.0, 0.0
+        self._read(model)
+        if self.risk and self._own == 1 and not self._response.transformed:
             warnings.warn(
-                f"risk is {self._risk:g}, but this {type(model).__name__} has no model of varying "
+                f"risk is {self.risk:g}, but this {type(model).__name__} has no model of varying "
                 "noise, so no setting is steadier than another. Use a HetGP.",
                 stacklevel=3,
             )
+
+    def _read(self, model: Model) -> None:
+        self._kriging, _, self._response, _ = read_model(model)
+        self.processes = [self._kriging]
+        if self.risk and (log_noise := read_log_noise(model)) is not None:
+            noise = FlatNoise(log_noise.means.new_tensor(_LOG_NOISE_VARIANCE))
+            self.processes.append(replace(log_noise, noise=noise))
         self._own = len(self.processes)
         self.processes += [limit.kriging for limit in self.limits]
-        self.is_mean = not self._risk and not self.limits
-        self._baseline, self.spread = 0.0, 1.0
+
+    def of(self, model: Model, wariness: float = 0.0) -> "Utility":
+        """The same aim for another model, whose means count as `wariness` standard errors worse."""
+        utility = copy.copy(self)
+        utility._read(model)
+        utility._wariness = wariness
+        return utility
 
     @torch.no_grad()
     def within(self, region: Region | None) -> "Utility":
@@ -104,6 +129,8 @@ class Utility:
         """`... x m x t`. The last are the margins of the limits."""
         response, points = self._response, located[0]
         posterior = points.mean, points.variance, points.noise
+        if self._wariness:
+            posterior = at_worst(points, self.sign * self._wariness)
         level, slope = response.mean_on_gp_scale(*posterior)
         sd, growth = response.moments(*posterior).noise.sqrt(), response.noise_growth(*posterior)
         doubt = located[self._own - 1].variance
@@ -114,15 +141,15 @@ class Utility:
     def _merit(self, terms: Tensor, shifts: Sequence[Tensor], left: Sequence[Tensor]) -> Tensor:
         level, slope, sd, growth, doubt = terms.unbind(-1)[:5]
         mean = self._response.from_gp(torch.addcmul(level, slope, shifts[0]))
-        merit = mean if self._sign > 0 else -mean
-        if not self._risk:
+        merit = mean if self.sign > 0 else -mean
+        if not self.risk:
             return merit
         log_sd = sd.log()
         if self._own == 2:
             log_sd = torch.add(log_sd + (left[1] - doubt) / 4, shifts[1], alpha=0.5)
         if self._response.transformed:
             log_sd = torch.addcmul(log_sd, growth, shifts[0], value=0.5)
-        return merit.sub(log_sd.exp(), alpha=self._risk)
+        return merit.sub(log_sd.exp(), alpha=self.risk)
 
     def log_safety(
         self,

@@ -7,7 +7,7 @@ import torch
 from ax.adapter.transforms.one_hot import OH_PARAM_INFIX
 from ax.core.data import MAP_KEY
 from ax.core.search_space import SearchSpaceDigest
-from ax.exceptions.core import SearchSpaceExhausted, UnsupportedError
+from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
@@ -15,18 +15,17 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.ax.outcomes import read_outcomes
+from botorch_hetgp.ax.setbacks import Setbacks
 from botorch_hetgp.checks import as_seed
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.search import Search
+from botorch_hetgp.optim.success import TO_TRY
 from botorch_hetgp.space.constraints import Constraint
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.region import Region
 
 # Choices that are not evenly stepped are searched on this many points, one pass of the criterion.
 _POOL_SIZE = 2048
-
-# A setting within this share of the box of an abandoned arm is that arm in all but name.
-_APART = 0.01
 
 
 class HetGPAcquisition(Acquisition):
@@ -67,19 +66,6 @@ class HetGPAcquisition(Acquisition):
         self._bounds = last
         self.models_used = [self.surrogate.model_name_by_metric]
         self.acq_function_sequence = None
-
-    def _away_from(self, abandoned: Tensor, region: Region) -> Region:
-        """The sites and a sample of the region, without those near `abandoned` settings."""
-        sites = self._criterion.kriging.listed_sites
-        pool = torch.cat(
-            [sites[region.contains(sites)], region.sample(_POOL_SIZE, as_seed(None, sites))]
-        )
-        pool = pool[region.distances(pool, abandoned).amin(-1) >= _APART]
-        if not len(pool):
-            raise SearchSpaceExhausted(
-                "Every allowed arm has been abandoned. Widen the search space."
-            )
-        return region.restricted_to(pool)
 
     def optimize(
         self,
@@ -135,9 +121,6 @@ class HetGPAcquisition(Acquisition):
         q = (optimizer_options or {}).get("runs", n)
         if candidate_set is not None:
             region = region.restricted_to(candidate_set)
+        region = Setbacks(**(optimizer_options or {}).get("setbacks", {})).narrowed(region, TO_TRY)
         proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
-        abandoned = self._bounds.new_tensor((optimizer_options or {}).get("abandoned", []))
-        if len(abandoned) and (region.distances(proposal.X, abandoned) < _APART).any():
-            region = self._away_from(abandoned, region)
-            proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
         return proposal.X, proposal.value, proposal.X.new_ones(q)

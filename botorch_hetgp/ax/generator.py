@@ -1,6 +1,5 @@
 """The adapter and the generator of the model's node."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,11 +15,15 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.choices import space_of
 from botorch_hetgp.ax.outcomes import read_outcomes
-from botorch_hetgp.optim.recommendation import Recommendation, recommend
+from botorch_hetgp.ax.setbacks import Setbacks
+from botorch_hetgp.optim.recommendation import Recommendation, best_setting
+from botorch_hetgp.optim.success import TO_RECOMMEND
+from botorch_hetgp.space.region import Region
 
 
 class RecommendingGenerator(BoTorchGenerator):
@@ -28,6 +31,9 @@ class RecommendingGenerator(BoTorchGenerator):
 
     #: The last that `best_point` made.
     recommendation: Recommendation | None = None
+
+    #: Those of the experiment, as `best_point` should respect them.
+    setbacks = Setbacks()
 
     def evaluate_acquisition_function(  # type: ignore[override]
         self, X: Tensor, *, acq_options: dict[str, Any] | None = None, **kwargs: Any
@@ -69,16 +75,11 @@ class RecommendingGenerator(BoTorchGenerator):
         )
         if not len(arms):
             return None
-        # Ax calls this for every new trial, when it is normal that nothing is feasible yet.
-        with warnings.catch_warnings(record=True):
-            self.recommendation = recommend(
-                model,
-                arms.new_tensor(search_space_digest.bounds).mT,
-                maximize=maximize,
-                risk=self.acquisition_options["goal"]["risk"],
-                limits=limits,
-                candidates=arms,
-            )
+        box = arms.new_tensor(search_space_digest.bounds).mT
+        region = Region(box, read_model(model).reader, candidates=arms)
+        utility = Utility(model, maximize, self.acquisition_options["goal"]["risk"], limits)
+        region = self.setbacks.likely(region, TO_RECOMMEND)
+        self.recommendation = best_setting(model, utility, region)
         return self.recommendation.X[0].cpu()
 
 
@@ -86,6 +87,8 @@ class RecommendingAdapter(TorchAdapter):
     """Ax drops a best point that rounding has parted from its arm, and takes the luckiest trial."""
 
     def model_best_point(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(self.generator, RecommendingGenerator):
+            self.generator.setbacks = Setbacks(**Setbacks.plain(self._experiment, self))
         if (found := super().model_best_point(*args, **kwargs)) is None:
             return None
         if recommendation := getattr(self.generator, "recommendation", None):

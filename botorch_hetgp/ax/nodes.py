@@ -7,13 +7,13 @@ from ax.adapter.base import Adapter
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
-from ax.core.observation import ObservationFeatures
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.private import restore_subclass, runs_of_node, with_arms
+from botorch_hetgp.ax.setbacks import Setbacks
 from botorch_hetgp.ax.trials import abandoned_arms, usable_data
 
 # The names of the two nodes, which saved snapshots hold.
@@ -23,9 +23,10 @@ DESIGN, MODEL = "ReplicatedSobol", "HetGP"
 def _criterion(strategy: GenerationStrategy) -> str | None:
     """The name of this package's criterion, if the strategy has one."""
     for node in strategy.nodes_by_name.values():
-        options = node.generator_specs[0].generator_kwargs.get("acquisition_options") or {}
-        if isinstance(node, HetGPNode) and "goal" in options:
-            return options["goal"]["criterion"]
+        if isinstance(node, HetGPNode):
+            options = node.generator_specs[0].generator_kwargs.get("acquisition_options") or {}
+            if "goal" in options:
+                return options["goal"]["criterion"]
     return None
 
 
@@ -126,7 +127,8 @@ class HetGPNode(GenerationNode):
         batch = own and n in (None, 1)
         if own:
             wanted = getattr(self.generation_strategy, "trials_wanted", 1) if batch else n
-            search = {"runs": max(wanted or 1, 1), "abandoned": self._abandoned(experiment)}
+            adapter = self.generator_spec_to_gen_from.fitted_adapter
+            search = {"runs": max(wanted or 1, 1), "setbacks": Setbacks.plain(experiment, adapter)}
             kwargs["model_gen_options"] = {"optimizer_kwargs": search}
         run = super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
         arms = [snap(arm, experiment) for arm in run.arms]
@@ -139,17 +141,6 @@ class HetGPNode(GenerationNode):
             for _ in range(round(count))
         )
         return first
-
-    def _abandoned(self, experiment: Experiment) -> list[list[Any]]:
-        """The abandoned arms, as the model sees them."""
-        arms = [
-            a
-            for a in abandoned_arms(experiment)
-            if experiment.search_space.check_membership(a.parameters)
-        ]
-        adapter: Any = self.generator_spec_to_gen_from.fitted_adapter
-        features = [ObservationFeatures.from_arm(arm) for arm in arms]
-        return adapter.transform_observation_features(features).tolist() if arms else []
 
     def _repeat(self, experiment: Experiment, fixed_features: Any) -> GeneratorRun | None:
         """The last run again, if its arms are owed a replicate."""

@@ -9,6 +9,7 @@ from ax.adapter.transforms.derelativize import Derelativize
 from ax.adapter.transforms.one_hot import OneHot
 from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.center_generation_node import CenterGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MinTrials
@@ -23,7 +24,13 @@ from botorch_hetgp.ax.generator import HetGPGenerators
 from botorch_hetgp.ax.nodes import DESIGN, MODEL, BatchingStrategy, HetGPNode
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.goal import Goal, default_horizon, plain_horizon
+from botorch_hetgp.optim.goal import (
+    FIRST_SITES,
+    Goal,
+    default_horizon,
+    default_replicates,
+    plain_horizon,
+)
 from botorch_hetgp.optim.horizons import Horizon
 
 storage.register()
@@ -41,8 +48,8 @@ def generation_strategy(
     risk: float = 0.0,
     threshold: float | None = None,
     horizon: Horizon | None = None,
-    initial_sites: int = 8,
-    replicates: int = 2,
+    initial_sites: int = FIRST_SITES,
+    replicates: int | None = None,
     seed: int | None = None,
 ) -> GenerationStrategy:
     """A replicated Sobol' design, then `HetGP` with lookahead, or with batches for several trials.
@@ -59,9 +66,12 @@ def generation_strategy(
         threshold: For `"contour"` and `"csur"`, its level in the units of the metric.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         initial_sites: The number of arms in the initial design. Attached trials count towards it.
-        replicates: The number of trials of each of those arms.
+        replicates: The number of trials of each of those arms: by default 1 for `"optimize"`
+            without a risk, and else 2. With 1, `"optimize"` starts at the centre.
         seed: For the initial design.
     """
+    if replicates is None:
+        replicates = default_replicates(criterion, as_risk(risk))
     replicates = check_count("replicates", replicates, 1)
     runs = check_count("initial_sites", initial_sites, 2) * replicates
     seed = None if seed is None else check_count("seed", seed, 0)
@@ -112,4 +122,6 @@ def generation_strategy(
         options["use_p_feasible"] = False
     spec = GeneratorSpec(HetGPGenerators.RECOMMENDING, generator_kwargs=options)
     model = HetGPNode(name=MODEL, generator_specs=[spec])
-    return BatchingStrategy(nodes=[design, model], name="botorch-hetgp")
+    central = criterion == "optimize" and replicates == 1
+    centre = CenterGenerationNode(DESIGN, use_existing_trials_for_initialization=True)
+    return BatchingStrategy(nodes=[*[centre] * central, design, model], name="botorch-hetgp")

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.campaign.failures import avoided, is_killer
+from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.campaign.failures import is_killer
 from botorch_hetgp.campaign.outputs import measured
 from botorch_hetgp.campaign.records import Run, Setting
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.recommendation import Recommendation, recommend
+from botorch_hetgp.optim.recommendation import Recommendation, best_setting
 from botorch_hetgp.optim.search import Search
-
-# Near failures, the search is over this many points: fine enough, and quick to screen.
-_POOL_SIZE = 1024
+from botorch_hetgp.optim.success import TO_RECOMMEND, TO_TRY, Success
+from botorch_hetgp.replicates import find_equal
+from botorch_hetgp.space.region import Region
 
 
 def _with(runs: list[Run], *statuses: str) -> list[Run]:
@@ -34,6 +35,7 @@ class Adviser:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._models: dict[str, HetGP] = {}
+        self._success: tuple[list[tuple[Setting, bool]], Success] | None = None
         self._last_gain = math.nan
 
     def model(self, output: str, runs: list[Run]) -> HetGP:
@@ -58,18 +60,27 @@ class Adviser:
         limits = self.study.options["limits"].items()
         return [(self.model(name, runs), low, high) for name, (low, high) in limits]
 
-    def _avoided(self, X: Tensor, runs: list[Run]) -> Tensor:
-        return avoided(X, _with(runs, "done", "failed"), self.study.region)
+    def _region(self, runs: list[Run], share: float) -> Region:
+        """Where runs are likely enough to succeed, by `Success`, and none has killed its worker."""
+        region, finished = self.study.region, _with(runs, "done", "failed")
+        outcomes = [(run.x, run.status == "failed") for run in finished]
+        if not any(failed := [is_failure for _, is_failure in outcomes]):
+            return region
+        X = self.study.settings(finished)
+        if self._success is None or self._success[0] != outcomes:
+            self._success = outcomes, Success(X, failed, region)
+        if len(deadly := self.study.settings([run for run in runs if is_killer(run)])):
+            region = region.without(lambda X: find_equal(X, deadly)[0], X) or region
+        return self._success[1].narrowed(region, share)
 
-    def _pool(self, runs: list[Run], seed: int) -> Tensor:
-        """Settings that spread over the region, and the sites in it, away from failures."""
-        region, sites = self.study.region, self.study.settings(_with(runs, "done")).unique(dim=0)
-        X = region.sample(_POOL_SIZE, seed)
-        X = torch.cat(
-            [X[np.random.default_rng(seed).permutation(len(X))], sites[region.contains(sites)]]
-        )
-        kept = ~self._avoided(X, runs)
-        return X[kept] if kept.any() else X
+    def _filling(self, q: int, region: Region, taken: Tensor) -> Tensor:
+        """The next q settings of a sequence that fills the region, after the `taken` ones."""
+        seed = self.study.options["seed"]
+        X = region.sample(len(taken) + q, seed)
+        if region.pool is not None:
+            X = X[np.random.default_rng(seed).permutation(len(X))]
+        uses = (X.unsqueeze(1) == taken).all(-1).sum(-1)
+        return X[uses.argsort(stable=True)[torch.arange(q, device=X.device) % len(X)]]
 
     def from_design(self, planned: dict[int, Setting], runs: list[Run]) -> list[int]:
         """The keys of the `planned` settings that are still wanted."""
@@ -89,16 +100,15 @@ class Adviser:
         seed = options["seed"] + max((run.id for run in runs), default=0) + len(pending)
         limited = options["limits"] if study.goal.criterion == "optimize" else {}
         sites = ({tuple(r.x) for r in done if n in r.told} for n in [study.objective, *limited])
-        if min(map(len, sites)) < max(2, options["initial_sites"] // 2):
-            # Too few results are in to trust a model, so the design goes on filling the box.
-            X = self._pool(runs, seed)
-            return X[torch.arange(q, device=X.device) % len(X)]
+        region = self._region(runs, TO_TRY)
+        flat = len({run.told.get(study.objective) for run in done}) == 1
+        if min(map(len, sites)) < max(2, options["initial_sites"] // 2) or (flat and not limited):
+            # The results are too few to trust a model, or all equal. So the design goes on.
+            taken = torch.cat([study.settings(_with(runs, "done", "failed")), X_pending])
+            return self._filling(q, region, taken)
         model, limits = self.model(study.objective, runs), self._limits(runs) if limited else []
         acqf = study.goal.build(model, study.bounds, options["maximize"], limits, seed)
-        proposal = study.goal.propose(Search(acqf, study.region, X_pending, seed=seed), q)
-        if self._avoided(proposal.X, runs).any():
-            safe = study.region.restricted_to(self._pool(runs, seed))
-            proposal = study.goal.propose(Search(acqf, safe, X_pending, seed=seed), q)
+        proposal = study.goal.propose(Search(acqf, region, X_pending, seed=seed), q)
         self._last_gain = float(proposal.value.exp())
         return proposal.X
 
@@ -106,11 +116,8 @@ class Adviser:
         """The best setting of the region, away from failures."""
         study, options = self.study, self.study.options
         model = self.model(study.objective, runs)
-        aims = {"maximize": options["maximize"], "risk": options["risk"], "steps": study.steps}
-        aims["limits"] = self._limits(runs)
-        best = recommend(model, study.bounds, **aims)
-        if self._avoided(best.X, runs).any():
-            best = recommend(model, study.bounds, candidates=self._pool(runs, 0), **aims)
+        utility = Utility(model, options["maximize"], options["risk"], self._limits(runs))
+        best = best_setting(model, utility, self._region(runs, TO_RECOMMEND))
         return replace(best, limit_names=tuple(options["limits"]))
 
     def describe(self) -> str:

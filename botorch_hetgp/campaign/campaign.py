@@ -77,9 +77,11 @@ class Campaign:
         threshold: For `"contour"` and `"csur"`, the level of the contour.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         steps: With plain bounds, maps an input to its step from the lower bound.
-        initial_sites: The sites of the initial design, 4 d + 4 by default. The design is dropped
-            once as many sites have been told without being asked for.
-        replicates: The runs at each of those sites, 2 by default.
+        initial_sites: The sites of the initial design: by default 8 for `"optimize"`, and else
+            4 d + 4. The design is dropped once as many sites have been told
+            without being asked for.
+        replicates: The runs at each of those sites: by default 1 for `"optimize"` without a risk,
+            and else 2.
         seed: For the design, the searches and the runs.
         **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
             to values. A single `response` is the objective's, and the others hold for all outputs.
@@ -193,7 +195,9 @@ class Campaign:
     def recommend(self) -> Recommendation:
         """The best setting, by the campaign's own direction, region, risk and limits."""
         _, runs = self._read()
-        return self._adviser.recommend(runs)
+        best = self._adviser.recommend(runs)
+        best.warn_if_infeasible()
+        return best
 
     def replay(self, stages: int = 16) -> pd.DataFrame:
         """What the campaign, with its present aim, would have answered after fewer runs.
@@ -206,7 +210,7 @@ class Campaign:
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
-        return replay(*self._read("done"), check_count("stages", stages, 1))
+        return replay(*self._read("done", "failed"), check_count("stages", stages, 1))
 
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:

@@ -12,7 +12,14 @@ from botorch_hetgp.campaign.study import MODEL_OPTIONS, Study
 from botorch_hetgp.checks import as_choice, as_flag, as_interval, as_number, as_seed, check_count
 from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.kernels.families import FAMILIES
-from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING, default_horizon, plain_horizon
+from botorch_hetgp.optim.goal import (
+    CONTOURS,
+    FIRST_SITES,
+    OPTIMIZING,
+    default_horizon,
+    default_replicates,
+    plain_horizon,
+)
 from botorch_hetgp.response.scales import RESPONSES
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import as_bounds
@@ -108,7 +115,7 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
         "horizon": default_horizon(criterion),
         "objective": given["outputs"][0] if given.get("outputs") else "y",
         "steps": [],
-        "replicates": 2,
+        "replicates": default_replicates(criterion, given.get("risk", 0.0)),
     }
     options |= given
     region = _checked(options, given).region
@@ -120,9 +127,18 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
             "or, if it is meant for recommend() alone, name the objective."
         )
     size = region.grid.size if region.pool is None else len(region.pool)
-    options.setdefault("initial_sites", int(min(4 * len(region.width) + 4, size)))
+    central = criterion == "optimize"
+    options.setdefault(
+        "initial_sites", int(min(FIRST_SITES if central else 4 * len(region.width) + 4, size))
+    )
     options["seed"] = as_seed(options.get("seed"), region.bounds)
-    sites = design_sites(region, options["initial_sites"], options["seed"])
+    sites = design_sites(
+        region,
+        options["initial_sites"],
+        options["seed"],
+        "lhs" if central else "lhsbeta",
+        central=central,
+    )
     return options, sites.tolist() * options["replicates"]
 
 

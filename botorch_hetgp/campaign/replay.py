@@ -59,14 +59,17 @@ def _answer(adviser: Adviser, runs: list[Run]) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def replay(study: Study, done: list[Run], count: int) -> pd.DataFrame:
+def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
     """A row for each of up to `count` stages, as `Campaign.replay` describes it."""
     adviser, rows = Adviser(study), list[dict[str, Any]]()
+    places = [k for k, run in enumerate(finished) if run.status == "done"]
+    done = [finished[k] for k in places]
     # That nothing was feasible yet is in the table, and a poor early fit is no news.
     with warnings.catch_warnings(record=True):
         for size in _stages(study, done, count):
             sites = len({tuple(run.x) for run in done[:size]})
-            rows.append({"runs": size, "sites": sites} | _answer(adviser, done[:size]))
+            known = finished[: places[size]] if size < len(done) else finished
+            rows.append({"runs": size, "sites": sites} | _answer(adviser, known))
     table = pd.DataFrame(rows)
     if "X" in table:
         X = torch.cat(table.pop("X").tolist())

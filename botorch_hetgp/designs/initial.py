@@ -25,6 +25,10 @@ _METHODS = ("lhsbeta", "betadist", "lhs", "maximin", "sobol")
 # This many draws for each site find almost every setting of a small constrained grid.
 _SPARE = 32
 
+# A central design spans this share of each range. A run at an edge informs only one side of itself,
+# and a search goes to the edges anyway if the response rises towards them.
+_INNER = 0.8
+
 
 def _unit_design(
     method: str, n: int, d: int, shape: tuple[float, float], rng: np.random.Generator
@@ -75,8 +79,10 @@ def design_sites(
     seed: int | None,
     method: str = "lhsbeta",
     shape: tuple[float, float] | None = None,
+    *,
+    central: bool = False,
 ) -> Tensor:
-    """`n x d` distinct sites in `region`."""
+    """`n x d` distinct sites in `region`. A `central` design starts with the centre."""
     box, grid = region.bounds, region.grid
     if grid.size < n:
         raise _too_few(n, grid.size)
@@ -85,7 +91,10 @@ def design_sites(
     free = (box[1] > box[0]) & ~choice & ~tied
     d = max(1, int(free.sum()))
     unit = box.new_zeros(n, len(free))
-    unit[:, free] = box.new_tensor(_unit_design(method, n, d, shape or default_shape(d), rng))
+    points = _unit_design(method, n - central, d, shape or default_shape(d), rng)
+    if central:
+        points = 0.5 + _INNER * np.r_[np.zeros((1, d)), points - 0.5]
+    unit[:, free] = box.new_tensor(points)
     sites = grid.from_unit(unit)
     if tied.any():
         sites = spread_within(region, n, rng).where(tied, sites)

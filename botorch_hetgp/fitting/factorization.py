@@ -39,10 +39,11 @@ class Factorization:
     Attributes:
         weights: α = K⁻¹ (y - β), with β the `known` mean or else its estimate (D2).
         misfit: (y - β)ᵀ α.
-        log_det: log |K|, which is not finite if K is not positive definite.
+        log_det: log |K|, which is not finite if K is not positive definite. If `restricted`, it
+            and its gradient include log 1ᵀK⁻¹1: (D49).
     """
 
-    def __init__(self, K: Tensor, y: Tensor, known: float | None) -> None:
+    def __init__(self, K: Tensor, y: Tensor, known: float | None, restricted: bool = False) -> None:
         factor, _ = torch.linalg.cholesky_ex(K)
         _, ones, residual = fit_trend(factor, y, known)
         solved = torch.linalg.solve_triangular(
@@ -53,6 +54,10 @@ class Factorization:
         self.misfit = residual.dot(residual)
         self.log_det = factor.diagonal().log().sum().mul_(2)
         self._inverse = _inverse(factor)
+        if restricted:
+            precision, self._estimated = ones.dot(ones), False
+            self.log_det += precision.log()
+            self._inverse.addr_(self._solved_ones, self._solved_ones / precision, alpha=-1)
 
     def solve(self, v: Tensor) -> Tensor:
         """The weights that `v` would have in place of y - β: the derivative of α in y."""

@@ -44,6 +44,7 @@ class Block:
         upper: Its greatest value.
         centre: The mean of its normal prior, measured from the block `relative_to` if any.
         variance: The variance of that prior.
+        shared: A further variance, which all its values have in common.
         linked: Masks the values to which `relative_to` applies.
         tail: If finite, the prior is a Student-t with these degrees of freedom and that
             squared scale.
@@ -57,6 +58,7 @@ class Block:
     upper: np.ndarray | float = math.inf
     centre: np.ndarray | float = 0.0
     variance: float = math.inf
+    shared: float = 0.0
     tail: float = math.inf
     relative_to: str | None = None
     linked: np.ndarray | float = 1.0
@@ -149,6 +151,10 @@ class _Layout:
         for own, other, mask in linked:
             deviation[own] -= mask * values[other]
         gradient = -self.precision * deviation
+        for name, block in self.blocks.items():
+            if block.shared:  # Sherman and Morrison's inverse of the prior covariance.
+                part = gradient[self.slices[name]]
+                part -= part.sum() * block.shared / (block.variance + len(part) * block.shared)
         terms = gradient * deviation / 2
         for name, block in self.blocks.items():
             if block.tail < math.inf:

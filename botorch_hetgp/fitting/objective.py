@@ -40,12 +40,19 @@ class Objective:
 
     Raw values are vectors: the logs of `lengthscale` and `outputscale`, and where they apply
     `warp`, the log of `df` - 2, the log of `noise_lengthscale` or of its `noise_ratio` to
-    `lengthscale`, and those of the noise term.
+    `lengthscale`, and those of the noise term. A `restricted` likelihood has its mean
+    integrated out.
     """
 
     def __init__(
-        self, data: SiteData, family: Family, mean: float | None, noise: NoiseTerm
+        self,
+        data: SiteData,
+        family: Family,
+        mean: float | None,
+        noise: NoiseTerm,
+        restricted: bool = False,
     ) -> None:
+        self._restricted = restricted and mean is None
         self._data, self._family, self._mean, self._noise = data, family, mean, noise
         width = data.span[1] - data.span[0]
         self._unit_sites = (
@@ -114,20 +121,21 @@ class Objective:
         noise = h.exp()
         site_variance, within = noise / data.counts, self._within_ss / noise
         K.diagonal().mul_(1 + JITTER).add_(site_variance)
-        factorization = Factorization(K, data.means, self._mean)
+        factorization = Factorization(K, data.means, self._mean, self._restricted)
         between, weights = factorization.misfit, factorization.weights
         misfit = between + within.sum()
         log_det = self._repeats.dot(h).add_(factorization.log_det).add_(self._log_counts)
-        gradients, df = {}, None
+        gradients, df, size = {}, None, self._size - self._restricted
         if "df" in raw:
             df = raw["df"][0].exp() + 2
-            weight, by_df = _student_gradients(misfit, self._size, df)
+            weight, by_df = _student_gradients(misfit, size, df)
             gradients["df"] = by_df.view(1)
             between, weights, within = weight * between, weight * weights, weight * within
         by_K = factorization.covariance_gradient(weights)
         by_log_variance = by_K.diagonal() * site_variance
         # Scaling all of K has the gradient (misfit - n)/2; ν scales all but the noise: (D6).
-        gradients["outputscale"] = ((between - len(h)) / 2 - by_log_variance.sum()).view(1)
+        by_scale = (between - (len(h) - self._restricted)) / 2
+        gradients["outputscale"] = (by_scale - by_log_variance.sum()).view(1)
         by_h = by_log_variance.add_(within - self._repeats, alpha=0.5)
         by_log_noise = by_h.mul_((log_noise - h).mul_(2).exp_())
-        return log_density(misfit, log_det, self._size, df), gradients, by_log_noise, by_K
+        return log_density(misfit, log_det, size, df), gradients, by_log_noise, by_K

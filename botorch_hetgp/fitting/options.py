@@ -1,6 +1,6 @@
 """What a user chose for a model, and what those choices make of its runs and its state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -16,6 +16,7 @@ from botorch_hetgp.fitting.approximation import (
 from botorch_hetgp.fitting.floors import rounding_variance
 from botorch_hetgp.fitting.hyperparameters import Spec
 from botorch_hetgp.fitting.problem import Problem, State, kernel_of
+from botorch_hetgp.fitting.signal_prior import SignalPrior
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
@@ -43,6 +44,7 @@ class Options:
     Attributes:
         specs: Of each hyperparameter that the model has.
         space: The one given as `bounds`, or else that of the table of runs, if any.
+        prior: Only a guide, which is never saved, has another than the default.
     """
 
     treatment: NoiseTreatment
@@ -54,6 +56,7 @@ class Options:
     specs: dict[str, Spec]
     space: Space | None = None
     inducing: Inducing = False
+    prior: SignalPrior = field(default_factory=SignalPrior)
 
     def keywords(self) -> dict[str, Any]:
         """The constructor's keywords, as plain values."""
@@ -115,7 +118,7 @@ class Options:
         if self.treatment.learns_noise and "fixed" not in self.specs.get("noise", {}):
             rounding = rounding_variance(runs.y, runs.replicates.index, response)
             data = data.with_floor(rounding, student="df" in self.specs)
-        return Problem(seen, data, FAMILIES[kernel], self.specs, self.mean, self.ard)
+        return Problem(seen, data, FAMILIES[kernel], self.specs, self.mean, self.ard, self.prior)
 
     def approximate_algebra(
         self,

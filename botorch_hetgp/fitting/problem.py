@@ -20,6 +20,7 @@ from botorch_hetgp.fitting.hyperparameters import (
 from botorch_hetgp.fitting.lbfgs import Block, Optimum, maximize
 from botorch_hetgp.fitting.objective import Objective
 from botorch_hetgp.fitting.priors import build_prior
+from botorch_hetgp.fitting.signal_prior import SignalPrior
 from botorch_hetgp.fitting.site_data import LEAST_NOISE, SiteData
 from botorch_hetgp.fitting.terms import NoiseTerm
 from botorch_hetgp.kernels.families import Family
@@ -99,6 +100,7 @@ class Problem:
         ard: Whether each input has its own lengthscale.
         max_iterations: The limit for each search.
         on_evaluation: Called after each evaluation of an objective.
+        prior: On the signal's hyperparameters.
         held: Raw values that searches leave as they are, although their priors count.
     """
 
@@ -108,6 +110,7 @@ class Problem:
     specs: dict[str, Spec]
     mean: float | None = None
     ard: bool = True
+    prior: SignalPrior = field(default_factory=SignalPrior)
     max_iterations: int = MAX_ITERATIONS
     on_evaluation: Callable[[], object] = lambda: None
     held: Raw = field(default_factory=dict)
@@ -129,7 +132,7 @@ class Problem:
         and only keep the algebra finite. A step is about one over the root of the curvature that
         the objective usually has.
         """
-        data, one, usual = self.data, np.ones(1), self.log_variance
+        data, prior, one, usual = self.data, self.prior, np.ones(1), self.log_variance
         n, d = data.sites.shape
         step = 1 / math.sqrt(1 + n / _SITES_PER_CURVATURE)
         match name:
@@ -137,16 +140,20 @@ class Problem:
                 width = _host(data.width.log())
                 typical = width + math.log(math.sqrt(d) / 2)
                 block = Block(typical, step, width - 8, width + 8, tied=not self.ard)
-                if name == "lengthscale":
-                    start = typical - math.log(2)
-                    return replace(block, start=start, step=step / 2, centre=typical, variance=3.0)
-                # Levels with nearly the same mean can differ widely in noise.
                 linked = _host(~data.kinds.is_choice(data.width))
+                if name == "lengthscale":
+                    centre = typical + linked * math.log(2 * prior.reach)
+                    block = replace(block, start=centre - math.log(2), step=step / 2, centre=centre)
+                    if not self.ard:
+                        return replace(block, variance=prior.own_variance + prior.shared_variance)
+                    return replace(block, variance=prior.own_variance, shared=prior.shared_variance)
+                # Levels with nearly the same mean can differ widely in noise.
                 centre = math.log(NOISE_SMOOTHNESS) + typical * ~linked
                 block = replace(block, centre=centre, variance=1.0)
                 return replace(block, relative_to="lengthscale", linked=linked)
             case "outputscale":
-                return Block(usual * one, step, usual - 20, usual + 14, centre=usual, variance=9.0)
+                limits = usual - 20, usual + 14
+                return Block(usual * one, step, *limits, usual, prior.scale_variance)
             case "warp":
                 return Block(np.zeros(d), min(step, 0.2), -8.0, 8.0, variance=0.2**2, tail=2.0)
             case "df":
@@ -253,7 +260,7 @@ class Problem:
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""
-        return Objective(self.data, self.family, self.mean, noise)
+        return Objective(self.data, self.family, self.mean, noise, self.prior.restricted)
 
     def maximize(
         self,

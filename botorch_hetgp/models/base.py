@@ -147,6 +147,11 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         return self.options.kernel_name(self._state())
 
     @property
+    def is_as_fitted(self) -> bool:
+        """Whether it has had neither new runs nor new hyperparameters since its last fit."""
+        return int(self.runs_at_fit) == len(self.runs.y) and not self._edited
+
+    @property
     def train_inputs(self) -> tuple[Tensor]:
         """A copy of the setting of every run, `N x d`, in a tuple as GPyTorch has it."""
         return (self.runs.X.clone(),)

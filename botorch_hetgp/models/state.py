@@ -58,6 +58,9 @@ class FittedState(Module):
     runs_at_fit: Tensor
     runs_at_restart: Tensor
 
+    #: Whether a hyperparameter has been assigned since the last fit.
+    _edited = False
+
     def _set_state(self, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
             with torch.inference_mode(False):
@@ -71,6 +74,7 @@ class FittedState(Module):
         self._parameters.clear()
         self._buffers.clear()
         self._set_state(values)
+        self._edited = False
 
     def _state(self) -> dict[str, Tensor]:
         return {**self._parameters, **self._buffers}
@@ -107,6 +111,7 @@ class FittedState(Module):
             if new.numel() not in (1, old.numel()):
                 raise ValueError(f"{name} has {new.numel()} values. Pass one or {old.numel()}.")
             self._set_state({name: new.flatten().expand(old.numel()).reshape(old.shape)})
+            self._edited = True
         else:
             super().__setattr__(name, value)
 

@@ -96,7 +96,9 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
     fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
     gains = fall[:, -q:].sum(-1)
-    merges = change_point(gains, search.tolerance)
+    # Two settings can meet in a hole of the region, and the merging ends before that.
+    sound = int((~region.is_barred(batches).any(-1)).cumprod(0).sum())
+    merges = change_point(gains[: max(sound, 1)], search.tolerance)
     X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)
     return search.propose(X, gains[merges].log(), curve=curve, merges=merges)
 

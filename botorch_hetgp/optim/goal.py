@@ -23,12 +23,20 @@ from botorch_hetgp.space.alignment import Bounds
 
 OPTIMIZING, CONTOURS = ("optimize", "ei"), ("contour", "csur")
 
+# The first sites of a search for the best setting. In trials, more of them only delayed it.
+FIRST_SITES = 8
+
 _HORIZONS = {"target": TargetHorizon, "adapt": AdaptHorizon}
 
 
 def default_horizon(criterion: str) -> int:
     """The knowledge gradient values replicates itself. The others need a short lookahead for it."""
     return 0 if criterion == "optimize" else 3
+
+
+def default_replicates(criterion: str | None, risk: float) -> int:
+    """Of the first design. `LogKG` adds replicates where they pay, but a risk needs some."""
+    return 1 if criterion == "optimize" and not risk else 2
 
 
 def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:

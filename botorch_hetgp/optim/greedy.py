@@ -11,8 +11,7 @@ from botorch_hetgp.optim.search import Search
 
 def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:
     X = planned.X[-len(gains) :].clone()
-    value = search.criterion.report(torch.cat(gains).logsumexp(0))
-    return search.propose(X, value)
+    return search.propose(X, search.value(X, torch.cat(gains)))
 
 
 def searched_batch(search: Search, q: int, replicate: bool) -> Proposal:

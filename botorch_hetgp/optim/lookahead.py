@@ -77,10 +77,7 @@ def choose_run(search: Search, horizon: Horizon) -> Proposal:
         search, search.pending, search.repeatable, check_count("horizon", horizon, -1)
     )
     X = path[:1].clone()
-    if search.exact is not search.criterion:
-        runs = search.exact.locate(torch.cat([search.pending.X, X]))
-        gains = search.exact.scorer(runs[:-1])(runs[-1:])
-    return search.propose(X, search.exact.report(gains[0]), path=path)
+    return search.propose(X, search.value(X, gains[:1]), path=path)
 
 
 @outside_inference

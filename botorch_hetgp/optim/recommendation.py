@@ -12,14 +12,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
+from botorch_hetgp.acquisition.guide import guide_of
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.utility import Utility
-from botorch_hetgp.checks import as_sign
+from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.utility import Utility, at_worst
+from botorch_hetgp.checks import as_flag
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.lookahead import choose_run
-from botorch_hetgp.optim.search import MAX_STEPS, Search
+from botorch_hetgp.optim.search import MAX_STEPS, Search, region_and_rest
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
@@ -27,6 +29,10 @@ from botorch_hetgp.space.tables import side_by_side
 
 # A search stops at small absolute gains, so the mean is scored in hundredths of the signal's sd.
 _SHARPNESS = 100
+
+# A mean counts as this many standard errors worse, so that an unexplored corner cannot win by a
+# guess. Two did as well in trials, and none lost up to a sixth.
+_WARINESS = 1.0
 
 # A setting is likely to be feasible from this probability on.
 _LIKELY = 0.5
@@ -42,7 +48,7 @@ _BLURS = (3e-2, 3e-3, 3e-4, 0.0)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recommendation:
-    """The setting with the best predicted mean, allowing for any risk and limits.
+    """The setting to use, and what the model predicts there.
 
     Attributes:
         X: Its setting, `1 x d`.
@@ -106,13 +112,19 @@ class Recommendation:
 class _Mean(Criterion):
     """The predicted mean, free of the unit and the origin of Y."""
 
-    def __init__(self, model: Model, maximize: bool) -> None:
+    def __init__(self, model: Model, sign: float, wariness: float) -> None:
         super().__init__(model)
-        self._unit = self.kriging.outputscale.sqrt() * as_sign(maximize)
+        self._unit, self._errors = self.kriging.outputscale.sqrt() * sign, wariness * sign
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         def score(view: Outlook) -> Tensor:
-            mean = self.response.to_gp(self.moments(view.points).mean)
+            points = view.points
+            moments = (
+                self.response.moments(*at_worst(points, self._errors))
+                if self._errors
+                else self.moments(points)
+            )
+            mean = self.response.to_gp(moments.mean)
             return _SHARPNESS * (mean - self.kriging.trend.constant) / self._unit
 
         return score
@@ -159,6 +171,39 @@ def _slide_along_limits(search: Search, X: Tensor) -> Tensor:
 
 
 @outside_inference
+def best_setting(
+    model: Model, utility: Utility, region: Region | None, *, guided: bool = True, **options: Any
+) -> Recommendation:
+    """That of `recommend`, in `region` or else among the sites. `options` are for the search."""
+    judge = (guide_of(model, utility, region) if guided else None) or model
+    wariness = _WARINESS * guided
+    criterion = (
+        _Mean(judge, utility.sign, wariness)
+        if utility.is_mean
+        else _Worth(judge, utility.of(judge, wariness).within(None))
+    )
+    kriging, replicates, response, reader = read_model(model)
+    if region is None:
+        (values,) = in_chunks(
+            lambda chunk: (criterion(chunk.unsqueeze(-2)),), kriging.sites, len(kriging.basis)
+        )
+        X = kriging.sites[values.argmax(0, keepdim=True)]
+    else:
+        options = {"tolerance": 0.0, "seed": 0, **options}
+        horizon = options.pop("horizon", 0)
+        search = Search(criterion, region, **options)
+        X, reader = choose_run(search, horizon).X, region.reader
+        if utility.limits and region.pool is None:
+            X = _slide_along_limits(search, X)
+    there = kriging.at(X)
+    best = response.moments(there.mean, there.variance, there.noise)
+    runs = int(replicates.counts[(kriging.sites == X).all(-1)].sum())
+    chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
+    figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())
+    return Recommendation(X, *figures, runs, chances, reader)
+
+
+@outside_inference
 def recommend(
     model: Model,
     bounds: Bounds | None = None,
@@ -166,9 +211,13 @@ def recommend(
     maximize: bool = True,
     risk: float = 0.0,
     limits: Limits | None = None,
+    guided: bool = True,
     **options: Any,
 ) -> Recommendation:
     """The best setting, judged by its predicted mean and not by its luckiest run.
+
+    It ranks settings by their mean less one standard error, on the *guide*: a second fit that
+    attends to the good settings. The figures that it reports are the model's own.
 
     Under limits it keeps a margin that grows with the doubt about them. If no setting is likely to
     meet them, it warns and gives the likeliest.
@@ -183,28 +232,17 @@ def recommend(
         risk: How many standard deviations of one run count against the mean of a setting.
         limits: Tuples (model, low, high). The mean of each model's output must lie in that range,
             where None leaves an end open.
+        guided: False ranks settings by the model's own mean alone.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
     utility = Utility(model, maximize, risk, limits)
-    criterion = _Mean(model, maximize) if utility.is_mean else _Worth(model, utility.within(None))
-    sites, counts = criterion.kriging.sites, criterion.replicates.counts
+    region = None
     if bounds is not None:
-        options = {"tolerance": 0.0, "seed": 0, **options}
-        horizon = options.pop("horizon", 0)
-        search = Search.of(criterion, bounds, **options)
-        X, reader = choose_run(search, horizon).X, search.region.reader
-        if utility.limits and search.region.pool is None:
-            X = _slide_along_limits(search, X)
+        horizon = {"horizon": options.pop("horizon", 0)}
+        region, options = region_and_rest(bounds, read_model(model).reader, options)
+        options |= horizon
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
-    else:
-        reader = criterion.reader
-        basis = len(criterion.kriging.basis)
-        (values,) = in_chunks(lambda chunk: (criterion(chunk.unsqueeze(-2)),), sites, basis)
-        X = sites[values.argmax(0, keepdim=True)]
-    best, runs = criterion.moments(criterion.kriging.at(X)), int(counts[(sites == X).all(-1)].sum())
-    chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
-    figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())
-    found = Recommendation(X, *figures, runs, chances, reader)
+    found = best_setting(model, utility, region, guided=as_flag("guided", guided), **options)
     found.warn_if_infeasible()
     return found

@@ -17,6 +17,7 @@ from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
+from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
 
 # Starts are picked at separate peaks, so a few of them find what BoTorch's usual ten would.
@@ -46,6 +47,14 @@ def as_criterion(acqf: AcquisitionFunction) -> Criterion:
             f"but got a {type(acqf).__name__}. Pass that to botorch.optim.optimize_acqf."
         )
     return acqf
+
+
+def region_and_rest(
+    bounds: Bounds, reader: Reader, options: dict[str, Any]
+) -> tuple[Region, dict[str, Any]]:
+    """The region that the arguments of `optimize_lookahead` give, and those for the `Search`."""
+    own = {name: value for name, value in options.items() if name in _SEARCH_OPTIONS}
+    return Region(bounds, reader, **{n: v for n, v in options.items() if n not in own}), own
 
 
 class Search:
@@ -100,8 +109,8 @@ class Search:
     def of(cls, acqf: AcquisitionFunction, bounds: Bounds, **options: Any) -> "Search":
         """From the arguments of `optimize_lookahead`."""
         criterion = as_criterion(acqf)
-        own = {name: options.pop(name) for name in _SEARCH_OPTIONS if name in options}
-        return cls(criterion, Region(bounds, criterion.reader, **options), **own)
+        region, own = region_and_rest(bounds, criterion.reader, options)
+        return cls(criterion, region, **own)
 
     def merge(self, X: Tensor) -> Tensor:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
@@ -109,6 +118,14 @@ class Search:
             return X
         distance, nearest = self.region.distances(X, self.repeatable.X).min(-1)
         return torch.where(distance.unsqueeze(-1) <= ROUNDING, self.repeatable.X[nearest], X)
+
+    def value(self, X: Tensor, gains: Tensor) -> Tensor:
+        """The exact criterion for `q x d` runs made in turn, whose sketch has these log `gains`."""
+        if self.exact is not self.criterion:
+            runs, first = self.exact.locate(torch.cat([self.pending.X, X])), len(self.pending)
+            depths = torch.arange(first, len(runs), device=X.device)
+            gains = self.exact.scorer(runs[:-1])(runs[first:], depths)
+        return self.exact.report(gains.logsumexp(0))
 
     def propose(self, X: Tensor, value: Tensor, **details: Any) -> Proposal:
         """The proposal of `q x d` settings."""

@@ -1,7 +1,7 @@
 """The settings that a proposal may take."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from botorch_hetgp.space.uniform import Sampler, Seed, sobol
 
 # A grid of up to this many settings is searched in full.
 _SMALL_GRID = 2048
+
+# A sample of a region with holes is drawn from this many times as many settings.
+_SPARE = 8
 
 # A nearby setting keeps all its levels half of the time, and else mostly changes one.
 _LEVEL_CHANGES = 0.7
@@ -66,6 +69,8 @@ class Region:
         self._cut = bool(inequality_constraints or equality_constraints)
         self.pool: Tensor | None = None
         self._listed = False
+        self._bars: tuple[Callable[[Tensor], Tensor], ...] = ()
+        self._havens = self.bounds[:0]
         if candidates is not None:
             self._set_pool(self.reader.settings("candidates", candidates), listed=True)
         elif self.grid.size <= _SMALL_GRID:
@@ -89,7 +94,7 @@ class Region:
 
     def same_as(self, other: "Region") -> bool:
         """Whether both are sure to allow the same settings."""
-        narrowed = any(region._cut or region._listed for region in (self, other))
+        narrowed = any(each._cut or each._listed or each._bars for each in (self, other))
         return not narrowed and self._defining == other._defining
 
     def restricted_to(self, candidates: Tensor) -> "Region":
@@ -97,6 +102,28 @@ class Region:
         region = copy.copy(self)
         region._set_pool(candidates, listed=True)
         return region
+
+    def without(self, barred: Callable[[Tensor], Tensor], havens: Tensor) -> "Region | None":
+        """This region with holes where `barred` masks `m x d` settings. None if nothing is left.
+
+        What is left may be too small for a sample to find, so any of the `k x d` settings `havens`
+        that are in it join every sample.
+        """
+        region = copy.copy(self)
+        region._bars = (*self._bars, barred)
+        havens = torch.cat([self._havens, havens, self.sample(_SMALL_GRID, 0)])
+        region._havens = havens[region.contains(havens)][:_SPARE]
+        if self.pool is not None:
+            region.pool = self.pool[~barred(self.pool)]
+        return region if len(region._havens) else None
+
+    def is_barred(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` settings lies in a hole."""
+        flat = X.detach().reshape(-1, X.shape[-1])
+        barred = torch.zeros_like(flat[:, 0]).bool()
+        for bar in self._bars:
+            barred |= bar(flat)
+        return barred.view(X.shape[:-1])
 
     @staticmethod
     def _empty() -> ValueError:
@@ -122,6 +149,8 @@ class Region:
         in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
         allowed = ((gaps.abs() <= ROUNDING * self.width) & in_box).all(-1)
         allowed &= self.constraints.hold(X)
+        if self._bars:
+            allowed &= ~self.is_barred(X)
         if self._listed and self.pool is not None:
             allowed &= (
                 self.distances(X.flatten(0, -2), self.pool).amin(-1).view_as(allowed) <= ROUNDING
@@ -129,7 +158,7 @@ class Region:
         return allowed
 
     def settle(self, X: Tensor) -> Tensor:
-        """Allowed settings near `... x d` settings."""
+        """Settings near `... x d` settings that are allowed, but for any holes."""
         flat = X.reshape(-1, X.shape[-1])
         if self.pool is not None:
             return self.pool[self.distances(flat, self.pool).argmin(-1)].view_as(X)
@@ -157,7 +186,12 @@ class Region:
 
     def sample(self, count: int, seed: Seed) -> Tensor:
         """The pool, or else about `count` allowed settings that spread over the region."""
-        return self.spread(count, seed) if self.pool is None else self.pool
+        if self.pool is not None:
+            return self.pool
+        if not self._bars:
+            return self.spread(count, seed)
+        X = self.spread(_SPARE * count, seed)
+        return torch.cat([X[~self.is_barred(X)][:count], self._havens])
 
     def around(
         self, starts: Tensor, reach: Tensor, others: Tensor, rng: np.random.Generator

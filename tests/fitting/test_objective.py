@@ -8,6 +8,7 @@ from torch.autograd import gradcheck
 from botorch_hetgp import HetGP, HetTP
 from botorch_hetgp.fitting.factorization import Factorization
 from botorch_hetgp.fitting.hyperparameters import to_raw
+from botorch_hetgp.fitting.signal_prior import FIRM
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm
 from botorch_hetgp.fitting.treatments.joint import JointTerm
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
@@ -49,6 +50,17 @@ TERMS = {
         ["noise_lengthscale", "smoothing", "latent"],
     ),
 }
+
+
+@pytest.mark.parametrize("cls", [HetGP, HetTP])
+def test_the_restricted_likelihood_integrates_the_mean_out_and_passes_gradcheck(cls):
+    plain = problem_of(cls(*runs(8, counts=(1, 3))))
+    term, raw = ConstantTerm(plain.data.counts, None), jittered(plain, ["noise"])
+    restricted, means = replace(plain, prior=FIRM).objective(term), torch.linspace(-30, 30, 1201)
+    values = torch.stack([replace(plain, mean=float(m)).objective(term)(raw)[0] for m in means])
+    if cls is HetGP:
+        close(restricted(raw)[0], (values.exp().sum() * 0.05).log(), atol=1e-4)
+    assert gradcheck(as_function(restricted, [*raw]), [v.requires_grad_() for v in raw.values()])
 
 
 @pytest.mark.parametrize("term", TERMS)

@@ -1,0 +1,135 @@
+"""A default campaign on real simulators and tables, beside stock BoTorch, Ax and Optuna.
+
+The peers take hours, so their studies are kept in `real_peers.csv`. With --peer, those that the
+file lacks are run and added; delete its rows to run them again.
+"""
+
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from benchmarks.harness import Options, in_workers, table
+from benchmarks.real_methods import BATCH, METHODS
+from benchmarks.real_problems import SIMULATORS, TABLES, load
+
+CHECKPOINTS = (24, 48, 96)
+COLUMNS = [str(runs) for runs in CHECKPOINTS]
+OUR_SEEDS, PEER_SEEDS = 20, {"stock": 10, "ax": 3, "optuna": 3}
+
+# The best of each table, and the best value that many earlier studies found on each simulator.
+BEST = {
+    "news": 0.4578,
+    "mm1": -1.540,
+    "paramesti": -4.635,
+    "sscont": -514.4,
+    "ironore": 240_500,
+    "ambulance": -8.55,
+    "dynamnews": 160.6,
+    "san": -18.65,
+    "arylation": 100,
+    "suzuki": 100,
+    "nas": 93.13,
+}
+
+STORED = Path(__file__).with_name("real_peers.csv")
+
+
+def study(method: str, name: str, seed: int, data: Path | None) -> dict:
+    """The true mean of the answer at each checkpoint, and the processor's seconds for choosing."""
+    torch.manual_seed(seed)
+    problem, row, seconds = load(name, data), {"method": method, "problem": name, "seed": seed}, 0.0
+    chooser = METHODS[method](problem.levels, seed)
+
+    def timed(function, *arguments):
+        nonlocal seconds
+        start = time.process_time()
+        result = function(*arguments)
+        seconds += time.process_time() - start
+        return result
+
+    for done in range(0, CHECKPOINTS[-1], BATCH):
+        X = timed(chooser.ask)
+        assert len(X) == BATCH
+        timed(chooser.tell, [problem.run(x, 1000 * seed + done + k) for k, x in enumerate(X)])
+        if done + BATCH in CHECKPOINTS:
+            row[str(done + BATCH)] = problem.truth(timed(chooser.answer))
+    return row | {"seconds": round(seconds, 2)}
+
+
+def peers(names: list[str], options: Options) -> pd.DataFrame:
+    """The stored studies, after adding any that are missing."""
+    stored = pd.read_csv(STORED)
+    known = set(zip(stored.method, stored.problem, stored.seed))
+    for method, count in PEER_SEEDS.items() if options.peer and not options.quick else ():
+        for name in names:
+            seeds = [seed for seed in range(count) if (method, name, seed) not in known]
+            tasks = [(method, name, seed, options.data) for seed in seeds]
+            if rows := in_workers(study, tasks, jobs=options.jobs):
+                stored = pd.concat([stored, pd.DataFrame(rows)], ignore_index=True)
+                stored.to_csv(STORED, index=False, float_format="%.7g")
+    return stored[stored.problem.isin(names)]
+
+
+def as_regrets(studies: pd.DataFrame) -> pd.DataFrame:
+    """Regret is measured from the best value that is known, or any better one among the answers."""
+    found = studies.groupby("problem")[COLUMNS].transform("max").max(axis=1)
+    best = np.maximum(found, studies.problem.map(BEST))
+    return studies.assign(**{column: best - studies[column] for column in COLUMNS})
+
+
+def against(ours: pd.Series, theirs: pd.Series) -> tuple[float, float, float]:
+    """The ratio of mean regrets, the share of pairs won, and our excess in standard errors.
+
+    A tenth of the mean of both is added to each, so that no lucky zero decides a ratio.
+    """
+    margin = (ours.mean() + theirs.mean()) / 20 or 1.0
+    won = (1 + np.sign(np.subtract.outer(theirs.to_numpy(), ours.to_numpy()))).mean() / 2
+    excess = (ours.mean() - theirs.mean()) / (np.hypot(ours.sem(), theirs.sem()) or np.inf)
+    return (ours.mean() + margin) / (theirs.mean() + margin), won, excess
+
+
+def tables(studies: pd.DataFrame):
+    by = dict(iter(as_regrets(studies).groupby(["method", "problem"])))
+    names = [name for name in BEST if ("ours", name) in by]
+    rows = []
+    for method in PEER_SEEDS:
+        pairs = [(by["ours", name], by[method, name]) for name in names if (method, name) in by]
+        if pairs:
+            found = np.array([[against(a[c], b[c]) for c in COLUMNS] for a, b in pairs])
+            ratios, won = np.exp(np.log(found[..., 0]).mean(0)), found[..., 1].mean(0)
+            seconds = np.exp(
+                np.mean([np.log(a.seconds.mean() / b.seconds.mean()) for a, b in pairs])
+            )
+            counts = [len(pairs), sum(len(b) for _, b in pairs)]
+            rows.append([method, *counts, *(f"{value:.2f}" for value in (*ratios, *won, seconds))])
+    titles = [f"{kind}, {runs}" for kind in ("Regret ratio", "Pairs won") for runs in CHECKPOINTS]
+    yield "real", table(["Peer", "Problems", "Its studies", *titles, "Time ratio"], rows)
+
+    def cell(method: str, name: str, column: str) -> str:
+        if (found := by.get((method, name))) is None:
+            return ""
+        error = f" ± {float(f'{found[column].sem():.2g}'):g}" * (method in ("ours", "stock"))
+        return f"{float(f'{found[column].mean():.3g}'):g}{error}"
+
+    for c in COLUMNS:
+        rows = [
+            [name, *(cell(method, name, c) for method in METHODS), f"{won:.2f}", f"{excess:+.1f}"]
+            for name in names
+            for _, won, excess in [against(by["ours", name][c], by["stock", name][c])]
+        ]
+        yield f"real_{c}", table(["Problem", *METHODS, "Won against stock", "Excess in s.e."], rows)
+
+
+def run(options: Options):
+    names = [*SIMULATORS] * bool(find_spec("simopt")) + [*TABLES] * (options.data is not None)
+    if not (names := names[: options.size(len(names), 1)]):
+        print("The real problems need SimOpt or --data. Run `make real`.\n")
+        return
+    theirs, seeds = peers(names, options), options.seeds(OUR_SEEDS)
+    tasks = [("ours", n, options.first_seed + seed, options.data) for n in names for seed in seeds]
+    ours = pd.DataFrame(in_workers(study, tasks, jobs=options.jobs))
+    yield from tables(pd.concat([ours, theirs], ignore_index=True))
