@@ -419,7 +419,7 @@ def test_what_the_private_module_assumes_of_ax(tmp_path):
 
 
 def test_an_optimisation_starts_at_the_centre_and_repeats_no_arm_of_its_design(tmp_path):
-    client = study("optimize", initial_sites=8)
+    client = study("optimize", initial_sites=None)
     settings = advance(client, 8)
     assert settings[0] == {"x": 5.0} and len({p["x"] for p in settings}) == 8
     client.save_to_json_file(str(tmp_path / "client.json"))
@@ -428,7 +428,7 @@ def test_an_optimisation_starts_at_the_centre_and_repeats_no_arm_of_its_design(t
 
 
 def test_failed_trials_keep_the_search_out_of_their_region():
-    client, failed = study("optimize", initial_sites=8), []
+    client, failed = study("optimize", initial_sites=None), []
     for size in (8, 4, 4, 4, 4):
         for index, p in client.get_next_trials(size).items():
             failed.append(p["x"] > 7)

@@ -52,9 +52,33 @@ class BatchingStrategy(GenerationStrategy):
         except ValueError:
             return None
 
-    def gen(self, *args: Any, num_trials: int = 1, **kwargs: Any) -> list[list[GeneratorRun]]:
+    def _check_objective(self, experiment: Experiment) -> None:
+        config, criterion = experiment.optimization_config, _criterion(self)
+        if config is None or criterion is None:
+            return
+        remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
+        if len(config.objective.metric_names) > 1:
+            raise UnsupportedError(
+                "The experiment has several objective metrics, but the criteria of botorch_hetgp "
+                f"have one. Pass {remedy}"
+            )
+        if config.outcome_constraints and criterion != "optimize":
+            raise UnsupportedError(
+                f"The experiment has outcome constraints, which {criterion!r} would ignore. Pass "
+                f"criterion='optimize', or {remedy}"
+            )
+        if any(len(each.metric_names) > 1 for each in config.outcome_constraints):
+            raise UnsupportedError(
+                "An outcome constraint adds up several metrics, but a limit is on one. Report the "
+                f"sum as a metric of its own, or pass {remedy}"
+            )
+
+    def gen(
+        self, experiment: Experiment, *args: Any, num_trials: int = 1, **kwargs: Any
+    ) -> list[list[GeneratorRun]]:
+        self._check_objective(experiment)
         self.trials_wanted = num_trials
-        return super().gen(*args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
+        return super().gen(experiment, *args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
 
 
 class HetGPNode(GenerationNode):
@@ -79,7 +103,6 @@ class HetGPNode(GenerationNode):
         # Ax skips the fit for all but the first trial of one request.
         if not skip_fit:
             self._queue = []
-            self._check_objective(experiment)
         design = self.generation_strategy.nodes_by_name.get(DESIGN)
         if (
             self.replicates is None
@@ -92,27 +115,6 @@ class HetGPNode(GenerationNode):
     def _fit(self, experiment: Experiment, data: Data | None = None, **kwargs: Any) -> None:
         if self.replicates is not None or (data := usable_data(experiment, data)) is not None:
             super()._fit(experiment, data, **kwargs)
-
-    def _check_objective(self, experiment: Experiment) -> None:
-        config, criterion = experiment.optimization_config, _criterion(self.generation_strategy)
-        if config is None or criterion is None:
-            return
-        remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
-        if len(config.objective.metric_names) > 1:
-            raise UnsupportedError(
-                "The experiment has several objective metrics, but the criteria of botorch_hetgp "
-                f"have one. Pass {remedy}"
-            )
-        if config.outcome_constraints and criterion != "optimize":
-            raise UnsupportedError(
-                f"The experiment has outcome constraints, which {criterion!r} would ignore. Pass "
-                f"criterion='optimize', or {remedy}"
-            )
-        if any(len(each.metric_names) > 1 for each in config.outcome_constraints):
-            raise UnsupportedError(
-                "An outcome constraint adds up several metrics, but a limit is on one. Report the "
-                f"sum as a metric of its own, or pass {remedy}"
-            )
 
     def _gen(
         self, experiment: Experiment, *args: Any, n: int | None = None, **kwargs: Any

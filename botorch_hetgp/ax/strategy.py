@@ -48,7 +48,7 @@ def generation_strategy(
     risk: float = 0.0,
     threshold: float | None = None,
     horizon: Horizon | None = None,
-    initial_sites: int = FIRST_SITES,
+    initial_sites: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
 ) -> GenerationStrategy:
@@ -65,13 +65,15 @@ def generation_strategy(
         risk: For `"optimize"`: how many standard deviations of one trial count against the mean.
         threshold: For `"contour"` and `"csur"`, its level in the units of the metric.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
-        initial_sites: The number of arms in the initial design. Attached trials count towards it.
-        replicates: The number of trials of each of those arms: by default 1 for `"optimize"`
-            without a risk, and else 2. With 1, `"optimize"` starts at the centre.
+        initial_sites: The number of arms in the initial design, 8 by default. Attached trials
+            count towards it.
+        replicates: The number of trials of each of those arms: by default 2, but 1 for `"optimize"`
+            with neither a risk nor `initial_sites`. With 1, `"optimize"` starts at the centre.
         seed: For the initial design.
     """
     if replicates is None:
-        replicates = default_replicates(criterion, as_risk(risk))
+        replicates = default_replicates(criterion, as_risk(risk), initial_sites)
+    initial_sites = FIRST_SITES if initial_sites is None else initial_sites
     replicates = check_count("replicates", replicates, 1)
     runs = check_count("initial_sites", initial_sites, 2) * replicates
     seed = None if seed is None else check_count("seed", seed, 0)

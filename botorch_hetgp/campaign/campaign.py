@@ -80,8 +80,8 @@ class Campaign:
         initial_sites: The sites of the initial design: by default 8 for `"optimize"`, and else
             4 d + 4. The design is dropped once as many sites have been told
             without being asked for.
-        replicates: The runs at each of those sites: by default 1 for `"optimize"` without a risk,
-            and else 2.
+        replicates: The runs at each of those sites: by default 2, but 1 for `"optimize"` with
+            neither a risk nor `initial_sites`.
         seed: For the design, the searches and the runs.
         **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
             to values. A single `response` is the objective's, and the others hold for all outputs.

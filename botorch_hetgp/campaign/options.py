@@ -115,7 +115,9 @@ def new_campaign(path: object, given: dict[str, Any]) -> tuple[dict[str, Any], l
         "horizon": default_horizon(criterion),
         "objective": given["outputs"][0] if given.get("outputs") else "y",
         "steps": [],
-        "replicates": default_replicates(criterion, given.get("risk", 0.0)),
+        "replicates": default_replicates(
+            criterion, given.get("risk", 0.0), given.get("initial_sites")
+        ),
     }
     options |= given
     region = _checked(options, given).region

@@ -34,9 +34,12 @@ def default_horizon(criterion: str) -> int:
     return 0 if criterion == "optimize" else 3
 
 
-def default_replicates(criterion: str | None, risk: float) -> int:
-    """Of the first design. `LogKG` adds replicates where they pay, but a risk needs some."""
-    return 1 if criterion == "optimize" and not risk else 2
+def default_replicates(criterion: str | None, risk: float, sites: int | None) -> int:
+    """Of the first design. `LogKG` adds replicates where they pay, so its own design has none.
+
+    But a risk needs some, and a number of `sites` that the user chose means two runs at each.
+    """
+    return 1 if criterion == "optimize" and not risk and sites is None else 2
 
 
 def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:

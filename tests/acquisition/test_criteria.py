@@ -31,7 +31,8 @@ def test_every_model_works_with_every_criterion_and_both_optimisers(cls, name, d
     acqf, box = CRITERIA[name](model), model.bounds
     best = bh.optimize_lookahead(acqf, box, horizon=-1)
     close(best.value, acqf(best.X), atol=1e-8)
-    assert best.value >= acqf(torch.rand(200, 1, 2, device=device)).quantile(0.99)
+    searched = acqf.sketch()
+    assert searched(best.X) >= searched(torch.rand(200, 1, 2, device=device)).quantile(0.99)
     for proposal, q in [
         (bh.optimize_lookahead(acqf, box, horizon=2), 1),
         (bh.optimize_batch(acqf, box, 3), 3),
@@ -129,9 +130,11 @@ def test_kdsk_runs_where_the_function_is_rough_and_never_repeats(form):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_recommendation_has_the_best_predicted_mean(sign):
+def test_the_unguided_recommendation_has_the_best_predicted_mean(sign):
     model = fitted()
-    site, anywhere = (bh.recommend(model, box, maximize=sign > 0) for box in (None, unit_box(2)))
+    site, anywhere = (
+        bh.recommend(model, box, maximize=sign > 0, guided=False) for box in (None, unit_box(2))
+    )
     close(sign * site.mean, (sign * model.posterior(model.replicates.sites).mean).max())
     assert (
         site.runs >= 2

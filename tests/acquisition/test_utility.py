@@ -92,7 +92,9 @@ def test_the_gain_under_a_risk_equals_brute_force(pending):
 def test_a_risk_counts_against_the_mean_in_either_direction(sign, response):
     model, _ = models(response=response)
     merit = sign * model.posterior(GRID).mean - 2 * model.noise_variance(GRID).sqrt()
-    best = bh.recommend(model, BOX, maximize=sign > 0, risk=2.0)
+    best = bh.recommend(model, BOX, maximize=sign > 0, risk=2.0, guided=False)
+    guided = bh.recommend(model, BOX, maximize=sign > 0, risk=2.0)
+    close(guided.X, 0.6 if sign > 0 else 0.0, atol=0.1)  # The true optima.
     close(best.X, GRID[merit.argmax()], atol=2e-3)
     close(sign * best.mean - 2 * best.noise_sd, merit.max(), atol=1e-4)
 

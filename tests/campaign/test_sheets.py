@@ -43,7 +43,7 @@ def test_the_setting_that_was_really_used_is_stored(campaign):
     sheet = campaign.ask(3)
     campaign.tell(filled(sheet.round({"heat": 0})))
     assert campaign.to_frame()["heat"].equals(sheet["heat"].round()) and campaign.pending().empty
-    assert campaign.history()["heat"].equals(sheet["heat"])
+    assert campaign.history()["heat"].tolist() == [x for x in sheet["heat"] if x % 1]
 
 
 def test_a_run_is_pending_until_it_has_all_its_outputs(campaign):

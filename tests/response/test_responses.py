@@ -78,7 +78,7 @@ def test_thresholds_improvements_and_recommendations_are_in_the_units_of_y(respo
     close(bh.ContourICU(model, level, x)(x), bh.ContourSUR(model, level)(x), atol=1e-6)
     sites = model.posterior(model.replicates.sites).mean
     for sign in (1, -1):
-        best = bh.recommend(model, unit_box(2), maximize=sign > 0)
+        best = bh.recommend(model, unit_box(2), maximize=sign > 0, guided=False)
         assert sign * best.mean >= (sign * model.posterior(torch.rand(500, 2)).mean).max()
         close(best.sd**2, model.posterior(best.X).variance)
         close(best.noise_sd**2, model.noise_variance(best.X))

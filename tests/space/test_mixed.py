@@ -160,7 +160,8 @@ def test_a_search_finds_the_best_of_all_levels_and_counts(name, device):
     axes = np.geomspace(1e-4, 0.1, 60), range(1, 9), range(3)
     grid = torch.cartesian_prod(*(tensor(list(axis), device) for axis in axes))
     proposal = bh.optimize_lookahead(acqf, SPACE, horizon=-1, seed=0)
-    assert proposal.value > acqf(grid.unsqueeze(1)).max() - 0.05
+    searched = acqf.sketch()
+    assert searched(proposal.X) > searched(grid.unsqueeze(1)).max() - 0.05
 
 
 @pytest.mark.parametrize("name", CRITERIA)
