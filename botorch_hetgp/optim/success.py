@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
@@ -116,7 +117,7 @@ class Success:
             "lengthscale": Block(reach, 0.5, reach - 4, reach + 4, reach, 1.0),
             "sd": Block(sd, 0.5, sd - 4, sd + 4, sd, 2.0),
         }
-        limits = {"max_iterations": _MOST_ITERATIONS, "tolerance": _TOLERANCE}
+        limits: dict[str, Any] = {"max_iterations": _MOST_ITERATIONS, "tolerance": _TOLERANCE}
         self._raw = maximize(objective, blocks, yes, on_evaluation=lambda: None, **limits).raw
         features = self._features(sites, self._raw)
         self._weights = Logistic(features, yes, no).mode()
