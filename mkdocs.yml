@@ -10,7 +10,9 @@ nav:
       - tutorials/5_finding_a_contour.md
       - tutorials/6_on_a_cluster.md
       - tutorials/7_on_a_gpu.md
+      - tutorials/8_a_deep_kernel.md
   - Models: models.md
+  - Your own kernel and mean: gpytorch.md
   - Tables and spaces: tables.md
   - Choosing runs: design.md
   - BoTorch and Ax: botorch-ax.md

@@ -10,6 +10,7 @@ NAMES = [
     "prediction",
     "peaks",
     "scaling",
+    "modules",
     "large",
     "growth",
     "long_study",

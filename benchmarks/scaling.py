@@ -7,7 +7,7 @@ from benchmarks.harness import Options, isolated, peak_megabytes, table, timed
 from benchmarks.problems import synthetic
 from benchmarks.studies import lhs
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
-from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
+from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from botorch_hetgp.test_functions import Friedman, Toy2D
 
 
@@ -23,8 +23,8 @@ def objective_cost(n: int, device: str) -> str:
         model.options.problem(model.runs, model.kernel),
         model.algebra.kriging.cholesky,
     )
-    objective = problem.objective(LaplaceTerm(problem.data.counts, problem.log_variance, None))
-    raw, K = problem.start([*problem.signal_names, *LATENT_NAMES]), factor @ factor.T
+    objective = problem.objective(LaplaceTerm(problem.data.counts, problem.data.log_variance, None))
+    raw, K = problem.start(problem.names), factor @ factor.T
 
     def floor():
         return [torch.cholesky_inverse(torch.linalg.cholesky(K)) for _ in range(2)]

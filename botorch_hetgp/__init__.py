@@ -2,6 +2,7 @@
 
 from botorch_hetgp import datasets, test_functions
 from botorch_hetgp.acquisition import constructors
+from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import (
     ContourMCU,
     ContourMEE,
@@ -25,6 +26,7 @@ from botorch_hetgp.fitting.hyperparameters import Estimate
 from botorch_hetgp.models import paths
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
+from botorch_hetgp.models.likelihood import ReplicatedMLL
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.optim.batch import optimize_batch
@@ -52,6 +54,7 @@ __all__ = [
     "ContourMEE",
     "ContourSUR",
     "ContourTMSE",
+    "Criterion",
     "Estimate",
     "HetGP",
     "HetTP",
@@ -63,6 +66,7 @@ __all__ = [
     "PlugInLogEI",
     "Proposal",
     "Real",
+    "ReplicatedMLL",
     "Space",
     "StochasticKriging",
     "TargetHorizon",

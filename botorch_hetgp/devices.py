@@ -43,6 +43,16 @@ def cholesky_inverse(factor: Tensor) -> Tensor:
     return inverse.mT @ inverse
 
 
+class Frozen:
+    """A module that nothing will change or train, as a function that `moved` can move."""
+
+    def __init__(self, module: torch.nn.Module) -> None:
+        self.module = module.requires_grad_(False)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.module(*arguments)
+
+
 def moved(value: Any, device: torch.device, seen: dict[int, Any] | None = None) -> Any:
     """A copy of `value` with its tensors on `device`, through containers and our own objects."""
     seen = {} if seen is None else seen
@@ -51,6 +61,8 @@ def moved(value: Any, device: torch.device, seen: dict[int, Any] | None = None) 
         return seen[id(value)]
     if isinstance(value, Tensor):
         return seen.setdefault(id(value), value.to(device))
+    if isinstance(value, Frozen):
+        return seen.setdefault(id(value), Frozen(copy.deepcopy(value.module).to(device)))
     if isinstance(value, tuple | list):
         return getattr(value, "_make", type(value))(map(move, value))
     if type(value) is dict:

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.user_module import Units, UserModule
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.hetgp import HetGP
@@ -18,14 +21,23 @@ from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Space
 
 FORMAT = "botorch-hetgp model"
-VERSION = 2
+VERSION = 3
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (HetGP, HomGP, HetTP, HomTP, StochasticKriging)
 }
+
+# A file keeps what each of the user's modules gives at this many sites. Another machine repeats
+# that to this share, and a module with other options does not.
+_PROBES, _TOLERANCE = 8, 1e-6
+
+
+class _Mismatch(Exception):
+    """The user's modules are not those that a file needs."""
 
 
 def _checksum(contents: dict[str, Any]) -> str:
@@ -36,6 +48,16 @@ def _checksum(contents: dict[str, Any]) -> str:
 
     covered = {key: value for key, value in contents.items() if key != "checksum"}
     return hashlib.sha256(json.dumps(covered, sort_keys=True, default=digest).encode()).hexdigest()
+
+
+def _classes(module: torch.nn.Module) -> list[str]:
+    return [type(each).__name__ for each in module.modules()]
+
+
+@torch.no_grad()
+def _probe(model: ReplicatedModel, own: UserModule) -> Tensor:
+    X = Kinds.of_state(dict(model.named_buffers())).linearize(model.replicates.sites[:_PROBES])
+    return own.function(own.vector(X).detach())(X, X)
 
 
 def model_contents(model: ReplicatedModel) -> dict[str, Any]:
@@ -59,6 +81,14 @@ def model_contents(model: ReplicatedModel) -> dict[str, Any]:
         "Y": stored(model.runs.y),
         "Yvar": stored(model.runs.variance),
         "initial_runs": model.initial_runs,
+        "modules": {
+            name: {
+                "classes": _classes(own.module),
+                "units": list(own.units),
+                "probe": stored(_probe(model, own)),
+            }
+            for name, own in model.options.modules.items()
+        },
         "state": {key: stored(value) for key, value in model.state_dict().items()},
     }
     return contents | {"checksum": _checksum(contents)}
@@ -85,23 +115,55 @@ def save_model(model: ReplicatedModel, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def _rebuild(contents: dict[str, Any], device: torch.device | str) -> ReplicatedModel:
+def _to_fill(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, UserModule]:
+    """The user's modules, if they are built as the `stored` ones were."""
+    for name, module in given.items():
+        wanted = stored[name]["classes"] if name in stored else None
+        if wanted != (_classes(module) if isinstance(module, torch.nn.Module) else module):
+            raise _Mismatch(
+                f"its {name} is made of {', '.join(wanted)}, and a file holds no code. Build such "
+                f"a module, and pass it as {name} to be filled."
+                if wanted
+                else f"it has no {name}. Leave that out."
+            )
+    return {n: UserModule(n, given[n], Units(*each["units"])) for n, each in stored.items()}
+
+
+def _rebuild(
+    contents: dict[str, Any], device: torch.device | str, given: dict[str, Any]
+) -> ReplicatedModel:
+    stored = contents.get("modules", {})
+    modules = _to_fill(stored, given)
     X, Y = contents["X"].to(device), contents["Y"].to(device).unsqueeze(-1)
     Yvar = None if contents["Yvar"] is None else contents["Yvar"].to(device).unsqueeze(-1)
     count = contents["initial_runs"]
-    given = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
+    variances = [] if Yvar is None or Yvar[0].isnan() else [Yvar[:count]]
     kind, options = _CLASSES[contents["class"]], contents["options"]
     # A file that does not name the option is of a model with exact algebra.
     exact = {} if kind is StochasticKriging else {"inducing": False}
-    model = kind(X[:count], Y[:count], *given, **exact | options)
+    model = kind(X[:count], Y[:count], *variances, **exact | options | modules)
     if contents.get("space"):
         model.restore_space(Space.from_plain(contents["space"]))
     model.runs = Runs.of(X, Y, Yvar)
-    model.load_state_dict(contents["state"])
+    try:
+        model.load_state_dict(contents["state"])
+    except RuntimeError as error:
+        if not modules:
+            raise
+        raise _Mismatch(f"your modules have other shapes. Build them as before. {error}") from error
+    for name, own in model.options.modules.items():
+        saved = stored[name]["probe"].to(X)
+        if (_probe(model, own) - saved).abs().max() > _TOLERANCE * saved.abs().max():
+            raise _Mismatch(
+                f"with the saved parameters, your {name} gives other values than the saved one. "
+                "Build it with the same options, such as nu."
+            )
     return model.eval()
 
 
-def read_model_file(file: Any, name: object, device: torch.device | str) -> ReplicatedModel:
+def read_model_file(
+    file: Any, name: object, device: torch.device | str, **modules: Any
+) -> ReplicatedModel:
     """The model in an open binary file, which messages call `name`."""
     try:
         contents = torch.load(file, map_location="cpu", weights_only=True)
@@ -121,14 +183,26 @@ def read_model_file(file: Any, name: object, device: torch.device | str) -> Repl
     try:
         if contents["checksum"] != _checksum(contents):
             raise ValueError("its checksum does not match")
-        return _rebuild(contents, device)
+        return _rebuild(contents, device, modules)
+    except _Mismatch as error:
+        raise ValueError(f"Cannot load {name}: {error}") from None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is damaged ({error}). Restore it from a copy.") from error
 
 
 def load_model(
-    path: str | os.PathLike[str], *, device: torch.device | str = "cpu"
+    path: str | os.PathLike[str],
+    *,
+    device: torch.device | str = "cpu",
+    covar_module: Kernel | None = None,
+    mean_module: Mean | None = None,
 ) -> ReplicatedModel:
-    """Read a model that `save_model` wrote, onto `device`. Loading runs no code from the file."""
+    """Read a model that `save_model` wrote, onto `device`. Loading runs no code from the file.
+
+    So for a model with its own `covar_module` or `mean_module`, pass modules that are built as
+    those were. They are filled with the saved parameters.
+    """
     with open(path, "rb") as file:
-        return read_model_file(file, path, device)
+        return read_model_file(
+            file, path, device, covar_module=covar_module, mean_module=mean_module
+        )

@@ -86,7 +86,7 @@ def test_it_minimises_and_maximises_and_ax_reads_the_model(criterion, sign):
     client = study(criterion, objective="y" if sign > 0 else "-y")
     settings = advance(client, 10, 1, 1, 1, 3, 1, report=lambda _, p: {"y": sign * response(p)})
     assert (
-        abs(settings[-1]["x"] - 3) < (1.2 if criterion == "ei" else 2)
+        sorted(abs(p["x"] - 3) for p in settings[-7:])[4] < (1.2 if criterion == "ei" else 2)
         and abs(client.get_best_parameterization()[0]["x"] - 3) < 1.2
     )
     assert client.predict([{"x": 3.0}])[0]["y"][0] == pytest.approx(sign * 100, abs=1.5)

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
 from botorch_hetgp.devices import moved
-from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, LaplaceTerm
+from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
 from tests.oracles import FAMILY, close, fitted, problem_of, runs, unit_box
@@ -165,7 +165,7 @@ def test_the_count_sees_transfers():
 def test_an_objective_evaluation_never_waits_for_the_host(cls):
     problem = problem_of(fitted(cls))
     objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
-    raw = problem.start([*problem.signal_names, *LATENT_NAMES])
+    raw = problem.start(problem.names)
     assert host_transfers(lambda: objective(raw)) == {}
 
 
@@ -226,7 +226,7 @@ def test_off_the_cpu_work_comes_in_few_large_operations_that_never_wait():
         acqf = bh.qIMSPE(model, unit_box(4))
     problem = problem_of(model)
     objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
-    raw = problem.start([*problem.signal_names, *LATENT_NAMES])
+    raw = problem.start(problem.names)
     x = torch.rand(512, 1, 4, dtype=torch.float64)
     on_cpu = operations(lambda: objective(raw)).total()
     objective, raw, x = moved((objective, raw, x), torch.device("meta"))

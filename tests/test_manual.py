@@ -14,6 +14,7 @@ import torch
 import botorch_hetgp
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
+from benchmarks.modules import adam
 from scripts.tutorial_pages import page as tutorial_page
 from tests.oracles import close
 
@@ -67,10 +68,18 @@ def test_the_contributors_examples_do_what_they_say():
     page, x = run_page("CONTRIBUTING.md"), torch.linspace(2.4, 57.6, 200)
     ratio = page.model.posterior(x).variance / page.model.noise_variance(x)
     assert page.SignalToNoise(page.model)(page.proposal.X).exp() > 0.9 * ratio.max()
-    calm, wild = page.stepped.noise_variance([5.0, 30.0])
-    assert wild > 50 * calm
-    updated = botorch_hetgp.update_hetgp(page.stepped, [30.0] * 2, [300.0, -300.0])
-    assert updated.noise_variance([30.0]) > 2 * wild and updated.noise_variance([5.0]) == calm
+    calm, wild = page.tilted.noise_variance([5.0, 50.0])
+    assert wild > 3 * calm and "tilt" in repr(page.tilted)
+    assert botorch_hetgp.update_hetgp(page.tilted, [5.0] * 2, [90.0, -90.0]).tilt < page.tilted.tilt
+    trained = adam(type(page.tilted)(*botorch_hetgp.datasets.motorcycle(), page.TiltedNoise()), 150)
+    close(trained.tilt, page.tilted.tilt, atol=0.1)
+
+
+def test_the_gpytorch_page_finds_the_period_and_trains_as_well_as_a_fit():
+    page = run_page("docs/gpytorch.md")
+    close(page.loaded.covar_module.base_kernel.period_length, 24, rtol=0.02)
+    fit = botorch_hetgp.fit_hetgp(botorch_hetgp.HetGP(*botorch_hetgp.datasets.motorcycle()))
+    close(page.trained.log_likelihood, fit.log_likelihood, atol=1)
 
 
 def test_the_models_page_fits_the_log_and_saves_its_model():

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import botorch_hetgp as bh
-from botorch_hetgp.fitting.treatments.joint import JointTerm, joint_names
+from botorch_hetgp.fitting.treatments.joint import JointTerm, joint_names, with_ratio
 from botorch_hetgp.kernels.averages import KernelAverages
 from botorch_hetgp.space.region import Region
 from tests.oracles import R_CASES, close, problem_of, r_model, tensor, unit_box
@@ -83,7 +83,7 @@ def test_profile_and_joint_likelihoods(case):
     close(best.log_likelihood, case["estimated_mean"]["profile_log_likelihood"])
     problem = problem_of(best)
     objective = problem.objective(JointTerm(problem.data.counts, None, -torch.inf))
-    value, _ = objective(problem.start([*problem.signal_names, *joint_names(problem)]))
+    value, _ = objective(with_ratio(problem).start([*problem.signal_names, *joint_names(problem)]))
     close(value, case["estimated_mean"]["joint_log_likelihood"])
 
 

@@ -60,6 +60,15 @@ class Criterion(Movable, AcquisitionFunction):
     """The log of what one more run would gain, given other runs that are planned.
 
     A subclass defines `log_gain`. The criterion describes the model as it was at construction.
+
+    Example:
+        >>> class SignalToNoise(Criterion):
+        ...     def log_gain(self, plan):
+        ...         return lambda outlook: (outlook.variance / outlook.points.noise).log()
+
+    Args:
+        model: A model of the family, or any exact GP with one output.
+        X_pending: `p x d` runs that are under way.
     """
 
     _log = True
@@ -91,7 +100,13 @@ class Criterion(Movable, AcquisitionFunction):
 
     @abstractmethod
     def log_gain(self, plan: Plan | None) -> LogGain:
-        """A function that scores candidates after `plan`, with any work on the plan alone done."""
+        """A function that scores candidates after `plan`, with any work on the plan alone done.
+
+        `plan` is None if no run is planned. The function takes an *outlook* on `... x m`
+        candidates, and returns their `... x m` log gains. `outlook.variance` is that of their mean
+        once the planned runs are made, and `outlook.points` has their `X`, `mean` and `noise`.
+        With a `response`, those are on the scale of the GP.
+        """
 
     def locate(self, X: Tensor) -> Points:
         """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""

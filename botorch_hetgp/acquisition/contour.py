@@ -89,7 +89,7 @@ class ContourSUR(ContourCriterion):
         >>> proposal = optimize_lookahead(ContourSUR(model, 0.0), bounds, horizon=5)
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         threshold: The level of the contour, in the units of Y.
         X_pending: `p x d` runs that are under way.
     """

@@ -40,12 +40,14 @@ class _OverReferences(ContourCriterion):
 
     def locate(self, X: Tensor) -> Points:
         points = self.kriging.at(X)
-        return replace(points, extras=(self.kriging.covariance(points, self._reference),))
+        return replace(
+            points, extras={"covariance": self.kriging.covariance(points, self._reference)}
+        )
 
     @staticmethod
     def _falls(view: Outlook, loadings: Tensor | None) -> Tensor:
         """The fall in variance from a candidate, at references with these loadings: (D19)."""
-        covariance = view.points.extras[0]
+        covariance = view.points.extras["covariance"]
         if loadings is not None and view.loadings is not None:
             covariance = covariance - view.loadings @ loadings.mT
         return covariance.square() / (view.variance + view.points.noise).unsqueeze(-1)
@@ -62,7 +64,7 @@ class ContourIMSPE(_OverReferences):
         >>> proposal = optimize_batch(ContourIMSPE(model, bounds, 0.0), bounds, q=8)
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         bounds: The `Space` or `2 x d` box in which the contour is sought.
         threshold: The level of the contour, in the units of Y.
         X_pending: `p x d` runs that are under way. They lower σ², and leave the weights alone.
@@ -99,7 +101,7 @@ class ContourICU(_OverReferences):
     """Integrated contour uncertainty: the log of the fall in Σ Φ(-D/σ) over reference points.
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         threshold: The level of the contour, in the units of Y.
         reference_X: `k x d` points to sum over.
         bounds: A `Space` or `2 x d` box to use instead. Of 4,096 points that fill it, the 256

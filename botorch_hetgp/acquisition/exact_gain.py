@@ -58,7 +58,8 @@ class ExactGain:
         """The posterior, with its covariance with the rivals and its merit."""
         points = self._kriging.at(X)
         merit = torch.stack(_merit(self._response, self._sign, points), -1)
-        return replace(points, extras=(self._kriging.covariance(points, self._rivals), merit))
+        covariance = self._kriging.covariance(points, self._rivals)
+        return replace(points, extras={"covariance": covariance, "merit": merit})
 
     def log_gain(self, plan: Plan | None, surprises: Tensor) -> LogGain:
         """As for a `Criterion`, with the `1 x j` surprises that the planned runs bring."""
@@ -66,8 +67,8 @@ class ExactGain:
         (surprises,) = surprises
 
         def score(view: Outlook) -> Tensor:
-            covariance, merits = view.points.extras[0], self._merits
-            merit, slope = view.points.extras[1].unbind(-1)
+            covariance, merits = view.points.extras["covariance"], self._merits
+            merit, slope = view.points.extras["merit"].unbind(-1)
             if of_rivals is not None and view.loadings is not None:
                 drawn = surprises.unsqueeze(0) if view.made is None else surprises * view.made
                 covariance = covariance - view.loadings @ of_rivals

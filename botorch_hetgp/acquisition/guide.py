@@ -15,8 +15,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
-from botorch_hetgp.fitting.signal_prior import FIRM
+from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.runs import Runs
@@ -58,7 +59,8 @@ def compressed(z: Tensor, means: Tensor, knee: float, best: float) -> tuple[Tens
 def _can_be_refitted(model: ReplicatedModel) -> bool:
     """Whether its fit is an exact one of its runs, in which the user has had no say."""
     options = model.options
-    chosen = options.mean is not None or any(options.specs.values())
+    chosen = options.signal.mean.known is not None or any(options.specs.values())
+    chosen |= bool(options.modules) or type(options.signal.covariance) is not ProductCovariance
     chosen |= options.treatment.keywords.get("noise_mean") is not None
     return model.is_as_fitted and not chosen and not model.algebra.is_approximate
 
@@ -75,7 +77,9 @@ def _refitted(
             variance = (variance * (slope * growth.nan_to_num(1.0, 1.0)).square()).unsqueeze(-1)
         runs = Runs.of(runs.X, y.unsqueeze(-1), variance)
     guide = model.with_runs(runs)
-    guide.options = replace(model.options, kernel=model.kernel, prior=FIRM)
+    signal = model.options.signal
+    signal = signal._replace(covariance=ProductCovariance(FIRM, **signal.covariance.given))
+    guide.options = replace(model.options, kernel=model.kernel, signal=signal)
     # The user has heard of any trouble with these runs from the model's own fit.
     with warnings.catch_warnings(action="ignore"):
         warm = len(means) > _FEW_SITES
@@ -111,6 +115,7 @@ def guide_of(model: Model, utility: Utility, region: Region | None) -> Replicate
 def doubted(guide: ReplicatedModel) -> ReplicatedModel:
     """A guide that allows for more between its sites than it has seen, and so explores."""
     other, kriging, y = guide.with_runs(guide.runs), guide.algebra.kriging, guide.runs.y
+    assert isinstance(kriging.kernel, ProductKernel)
     kernel, (n, d), index = kriging.kernel, kriging.sites.shape, guide.replicates.index
     means, noise = kriging.mean(kriging.sites)[index], guide.algebra.pooled.run_variance.mean()
     if means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max()):

@@ -33,7 +33,7 @@ class PlugInLogEI(Criterion):
         >>> proposal = optimize_lookahead(PlugInLogEI(model), bounds, horizon=5)
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         maximize: False looks for the lowest mean.
         X_pending: `p x d` runs that are under way.
     """

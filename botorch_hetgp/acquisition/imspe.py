@@ -43,7 +43,7 @@ class qIMSPE(Criterion):
         >>> X, value = optimize_acqf(acqf, bounds, q=4, num_restarts=8, raw_samples=128)
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         bounds: The `Space` or `2 x d` box over which the variance is averaged, as in
             `integrated_variance`.
         X_pending: `p x d` runs that are under way.
@@ -77,7 +77,7 @@ class qIMSPE(Criterion):
 
         def score(outlook: Outlook) -> Tensor:
             points, loadings = outlook.points, outlook.loadings
-            overlap = points.extras[0].squeeze(-1)
+            overlap = points.extras["overlap"].squeeze(-1)
             if plan is not None and loadings is not None and among is not None:
                 across = self.integrator.overlap(points, plan.runs) @ plan.whitener.mT
                 overlap = overlap + (loadings * (loadings @ among - 2 * across)).sum(-1)

@@ -16,6 +16,7 @@ from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.trend import Trend
 from botorch_hetgp.space.box import enclosing_box
 
 # The criterion recovers from its dip at a site within a tenth of a lengthscale: 1/√100.
@@ -31,7 +32,7 @@ class KDSK(Criterion):
     "Bayesian sequential experimental design for stochastic kriging with jackknife error estimates".
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         form: `"ei"` or `"pi"`.
         smoothness: The lengthscale of the error GP, as a share of the diagonal of the sites' box.
         nugget: Its noise variance, as a share of the largest squared error.
@@ -65,7 +66,7 @@ class KDSK(Criterion):
         scale = self._largest.square()
         noise = FlatNoise(as_number("nugget", nugget, least=1e-10) * scale)
         self.kriging = Kriging.build(
-            kernel, scale, sites, self.errors, noise(sites), known_mean=0.0, noise=noise
+            kernel, scale, sites, self.errors, noise(sites), trend=Trend(0.0), noise=noise
         )
 
     def _log_apart(self, points: Points, others: Tensor) -> Tensor:

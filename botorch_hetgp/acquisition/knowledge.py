@@ -52,7 +52,7 @@ class LogKG(Criterion):
         >>> proposal = optimize_batch(LogKG(model, bounds), bounds, q=8)
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         bounds: The `Space` or `2 x d` box in which the best setting is sought.
         maximize: False looks for the lowest mean.
         risk: How many standard deviations of one run count against the mean of a setting.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 from scipy.stats import norm
@@ -13,7 +13,7 @@ from botorch_hetgp.acquisition.base import LogGain, Outlook
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kriging.plan import Plan
-from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.points import FIELDS, Points
 from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.uniform import Seed, sobol
 
@@ -27,9 +27,6 @@ _WIDENING = 3.0
 # No draw may change the choice. This share of the incumbent's utility, times the share of the
 # rivals' variance that the runs remove, is always added, so that a search has a slope to follow.
 _LEAST_GAIN = 1e-7
-
-# The fields of `Points` between `X` and `extras`.
-_FIELDS = [field.name for field in fields(Points)][1:-1]
 
 
 def _rough_log_cdf(z: Tensor) -> Tensor:
@@ -60,17 +57,17 @@ class SampledGain:
     def locate(self, X: Tensor) -> Points:
         """The objective's posterior, which carries the others in its `extras`."""
         located = self._utility.locate(X)
-        extras = [self._utility.terms(located)]
-        for process, points, rivals in zip(self._utility.processes, located, self._rivals):
-            extras += [process.covariance(points, rivals), *(getattr(points, f) for f in _FIELDS)]
-        return replace(located[0], extras=tuple(extras))
+        extras = {"terms": self._utility.terms(located)}
+        for k, (process, points) in enumerate(zip(self._utility.processes, located)):
+            extras[f"covariance {k}"] = process.covariance(points, self._rivals[k])
+            extras |= {f"{name} {k}": getattr(points, name) for name in FIELDS[1:]}
+        return replace(located[0], extras=extras)
 
     @staticmethod
     def _of_process(points: Points, k: int) -> Points:
         """The posterior of process k, whose one extra is its covariance with the rivals."""
-        size = len(_FIELDS) + 1
-        covariance, *values = points.extras[1 + k * size : 1 + (k + 1) * size]
-        return Points(points.X, **dict(zip(_FIELDS, values)), extras=(covariance,))
+        own = {name: points.extras[f"{name} {k}"] for name in FIELDS[1:]}
+        return Points(points.X, **own, extras={"covariance": points.extras[f"covariance {k}"]})
 
     def _updater(
         self, k: int, plan: Plan | None, surprises: Tensor
@@ -87,7 +84,7 @@ class SampledGain:
         def update(view: Outlook) -> tuple[Tensor, ...]:
             depth = None if view.made is None else view.made.sum(-1)
             own = Outlook.of(self._of_process(view.points, k), own_plan, depth)
-            (covariance,), variance = own.points.extras, own.variance.unsqueeze(-1)
+            covariance, variance = own.points.extras["covariance"], own.variance.unsqueeze(-1)
             shifts, shift, left = 0 * rivals.mean, 0 * variance, rivals.variance
             if of_rivals is not None and own.loadings is not None:
                 made = torch.ones_like(surprises)[None] if own.made is None else own.made.double()
@@ -108,7 +105,7 @@ class SampledGain:
             by_kind = zip(*(update(view) for update in updaters))
             shifts, left, covariance, noise = (torch.stack(kind) for kind in by_kind)
             shape = shifts.shape[1:-1]
-            own = view.points.extras[0].expand(*shape, -1).unsqueeze(-2)
+            own = view.points.extras["terms"].expand(*shape, -1).unsqueeze(-2)
             terms = torch.cat([self._terms.expand(*shape, -1, -1), own], -2).flatten(0, -3)
             state = (each.flatten(1, -2) for each in (shifts, left, covariance, noise))
             return (self._log_gains(terms, *state) - self._runs.log()).amax(-1).view(shape)

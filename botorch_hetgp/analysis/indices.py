@@ -51,9 +51,12 @@ def closed_form_indices(kriging: Kriging, region: Region, grid: Tensor) -> Indic
 
     None if there is no closed form, if rounding would spoil it, or if a site lies on a ramp.
     """
-    if not (kriging.is_basis_sum and have_closed_form(kriging.kernel, region)):
+    kernel = kriging.kernel
+    if not (
+        kriging.is_basis_sum and kriging.trend.is_constant and have_closed_form(kernel, region)
+    ):
         return None
-    kernel, weights = kriging.kernel, kriging.outputscale * kriging.weights
+    weights = kriging.outputscale * kriging.weights
     z, ramps = kernel.split(kriging.coordinates)
     integrals = marginals(kernel, region)
     described = integrals.describe(z)
@@ -74,7 +77,7 @@ def closed_form_indices(kriging: Kriging, region: Region, grid: Tensor) -> Indic
         return None
     along = kernel.factors(kernel.split(kernel.coordinates(grid))[0], z)
     effects = (along * marginal.unsqueeze(1)).sum(-1).mT
-    constant = kriging.trend.constant
+    constant = kriging.level
     average = constant + marginal[0] @ single[0]
     parts = (first / variance, total / variance, constant + effects, average, variance)
     return Indices(*(part.unsqueeze(0) for part in parts))

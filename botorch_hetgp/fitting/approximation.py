@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.checks import is_flag
-from botorch_hetgp.fitting.problem import State, kernel_of
+from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.components.covariance import kernel_of
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra

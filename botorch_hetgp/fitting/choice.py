@@ -1,10 +1,15 @@
-"""Choose among fits by how they predict, since the objective alone can favour a lost peak."""
+"""Every comparison of fits, with its thresholds.
 
+The final choice goes by how they predict, since the objective alone can favour a lost peak.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
+from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.kriging.predictor import Kriging
 
 # Fits that agree on what is signal seldom differ in squared error by this factor.
@@ -14,6 +19,26 @@ CLEARLY = 1.15
 # noise takes either sign, and a lost peak does not. So the errors must also sum to this many
 # standard errors, unless the rival is far better.
 _ONE_SIDED, _FAR = 1.5, 2.0
+
+# Two rough fits both deserve a full search if a lengthscale differs by this factor, and their log
+# densities by less than this, which varying noise can make up.
+_APART, _WITHIN_REACH = 2, 10
+
+
+def worth_searching(rough: Sequence[Optimum], shape: str) -> list[Optimum]:
+    """The best of some rough fits, and the next if it is a rival with another `shape`."""
+    best, *others = sorted(rough, key=lambda fit: -fit.value)
+    return [best] + [
+        other
+        for other in others[:1]
+        if (best.raw[shape] - other.raw[shape]).abs().max() > math.log(_APART)
+        and best.value - other.value < _WITHIN_REACH
+    ]
+
+
+def is_unchanged(before: float, now: float) -> bool:
+    """Whether a fit's mean squared error is about what it was, so that the fit still serves."""
+    return before / CLEARLY <= now <= before * CLEARLY
 
 
 class SiteErrors(NamedTuple):

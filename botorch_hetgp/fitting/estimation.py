@@ -1,4 +1,4 @@
-"""From a model's options and runs to its state: start, fit, choose and check."""
+"""From a model's options and runs to its state: propose candidates, choose one, and check it."""
 
 import itertools
 import math
@@ -12,10 +12,11 @@ from tqdm import tqdm
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
+from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.large import spread_fit, subset
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
 from botorch_hetgp.fitting.options import Options
-from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.treatments.base import Earlier
 from botorch_hetgp.fitting.variances import check_variances
 from botorch_hetgp.kernels.families import FAMILIES
@@ -28,6 +29,10 @@ _RESTART_GROWTH = 1.25
 
 # An approximate fit only conditions on new runs until they reach this share of its own.
 _SETTLED_SHARE = 0.02
+
+# Beyond this many sites, a fit from scratch starts with about half as many. A search on all sites
+# then ends at this gain in log density for each, which is about what it adds to a score.
+_DIRECT_SITES, _FIRST_SITES, _ENOUGH_PER_SITE = 700, 350, 0.01
 
 # A fit shows its progress only after this many seconds, so that quick ones print nothing.
 _QUIET_SECONDS = 3
@@ -44,7 +49,7 @@ class Fitted(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    optimum: Optimum
+    fit: Fit
     state: State
 
 
@@ -104,6 +109,7 @@ def _searched_state(
     fresh: bool,
     limit: int,
     progress: bool,
+    enough: float | None = None,
 ) -> State:
     """The best of the exact fits: from scratch if `fresh`, and from any `earlier` one."""
     present = options.kernel if earlier is None else options.kernel_name(earlier.state)
@@ -111,25 +117,44 @@ def _searched_state(
     with _bar(f"Fitting {name}", progress, unit=" evaluations") as bar:
         for kernel in FAMILIES if options.kernel == "auto" and fresh else [present]:
             problem = options.problem(runs, kernel)
-            problem = replace(problem, max_iterations=limit, on_evaluation=bar.update)
+            problem = replace(
+                problem, max_iterations=limit, enough=enough, on_evaluation=bar.update
+            )
             for fit in options.treatment.fits(
                 problem, earlier if kernel == present else None, fresh
             ):
                 state = _state(
                     options, problem, fit, kernel, runs_at_fit=len(runs.y), runs_at_restart=0
                 )
-                candidates.append((fit.optimum.value, _Candidate(fit.optimum, state)))
+                candidates.append((fit.optimum.value, _Candidate(fit, state)))
 
     def errors_of(candidate: _Candidate) -> SiteErrors:
-        return SiteErrors.of(options.algebra(runs, candidate.state).kriging, problem.data.counts)
+        return candidate.fit.errors or SiteErrors.of(
+            options.algebra(runs, candidate.state).kriging, problem.data.counts
+        )
 
-    optimum, state = best_fit(candidates, errors_of)
-    _check(name, optimum, problem)
+    fit, state = best_fit(candidates, errors_of)
+    _check(name, fit.optimum, problem)
     if problem.data.spread_to_floor:
         added = replace(problem.data, floor=float(state["noise_floor"])).added_ss
         noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
         state["floor_misfit"] = (added / noise(problem.data.sites)).sum()
     return state
+
+
+def _first_fit(
+    name: str, options: Options, runs: Runs, limit: int, progress: bool
+) -> tuple[Earlier | None, float | None]:
+    """For many sites, a fit to some of them to start from, and the gain that then suffices."""
+    n, usual = len(runs.replicates.sites), options.treatment.scales and not options.modules
+    if n <= _DIRECT_SITES or options.inducing is False or not usual:
+        return None, None
+    some = subset(options, runs, _FIRST_SITES)
+    state = _searched_state(name, options, some, None, True, limit, progress)
+    if "baseline_error" in state:  # That of fewer sites would only show that it has changed.
+        state["baseline_error"] = state["baseline_error"] * math.nan
+    noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
+    return Earlier.of(options.declared, state, noise), _ENOUGH_PER_SITE * n
 
 
 def _spread_state(name: str, options: Options, runs: Runs, state: State, progress: bool) -> Fitted:
@@ -172,10 +197,12 @@ def fit_state(
     counts = {"runs_at_fit": size, "runs_at_restart": size if fresh else restart}
     counters = {key: runs.y.new_tensor(count) for key, count in counts.items()}
     if not options.approximates(runs):
-        state, algebra = (
-            _searched_state(name, options, runs, earlier, fresh, limit, progress) | counters,
-            None,
-        )
+        enough, algebra = None, None
+        if earlier is None:
+            earlier, enough = _first_fit(name, options, runs, limit, progress)
+        fresh &= enough is None
+        state = _searched_state(name, options, runs, earlier, fresh, limit, progress, enough)
+        state |= counters
     else:
         # A subset of a few more runs would say no more of the hyperparameters than the last did.
         if earlier is None or fresh:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp import devices
-from botorch_hetgp.kriging.trend import fit_trend
+from botorch_hetgp.kriging.trend import Regression
 
 # On a CPU, LAPACK's inverse is as fast as products of blocks only up to about this size.
 _BLOCK = 128
@@ -37,34 +37,29 @@ class Factorization:
     """What the density of `y` needs from a covariance `K`, of which the lower triangle is read.
 
     Attributes:
-        weights: α = K⁻¹ (y - β), with β the `known` mean or else its estimate (D2).
-        misfit: (y - β)ᵀ α.
+        weights: α = K⁻¹ (y - F β), with β the estimate (D2) for the `n x p` `basis` F.
+        misfit: (y - F β)ᵀ α.
         log_det: log |K|, which is not finite if K is not positive definite. If `restricted`, it
-            and its gradient include log 1ᵀK⁻¹1: (D49).
+            and its gradient include log |FᵀK⁻¹F|: (D49).
     """
 
-    def __init__(self, K: Tensor, y: Tensor, known: float | None, restricted: bool = False) -> None:
+    def __init__(self, K: Tensor, y: Tensor, basis: Tensor, restricted: bool = False) -> None:
         factor, _ = torch.linalg.cholesky_ex(K)
-        _, ones, residual = fit_trend(factor, y, known)
-        solved = torch.linalg.solve_triangular(
-            factor.mT, torch.stack([ones, residual], 1), upper=True
-        )
-        self._solved_ones, self.weights = solved.unbind(1)
-        self._estimated = known is None
+        _, directions, root, residual = Regression.of(factor, y, basis)
+        columns = torch.cat([directions, residual.unsqueeze(1)], 1)
+        solved = torch.linalg.solve_triangular(factor.mT, columns, upper=True)
+        self._absorbed, self.weights = solved[:, :-1], solved[:, -1]
         self.misfit = residual.dot(residual)
         self.log_det = factor.diagonal().log().sum().mul_(2)
         self._inverse = _inverse(factor)
         if restricted:
-            precision, self._estimated = ones.dot(ones), False
-            self.log_det += precision.log()
-            self._inverse.addr_(self._solved_ones, self._solved_ones / precision, alpha=-1)
+            self.log_det -= root.diagonal().square().log().sum()
+            self._inverse.addmm_(self._absorbed, self._absorbed.mT, alpha=-1)
+            self._absorbed = solved[:, :0]
 
     def solve(self, v: Tensor) -> Tensor:
-        """The weights that `v` would have in place of y - β: the derivative of α in y."""
-        solved = self._inverse.mv(v)
-        if not self._estimated:
-            return solved
-        return solved.addcmul_(self._solved_ones, solved.sum() / self._solved_ones.sum(), value=-1)
+        """The weights that `v` would have in place of y: the derivative of α in y."""
+        return self._inverse.mv(v).addmv_(self._absorbed, v @ self._absorbed, alpha=-1)
 
     def covariance_gradient(
         self, left: Tensor, right: Tensor | None = None, log_det_weight: float = 1.0

@@ -16,9 +16,11 @@ from botorch_hetgp.fitting.approximation import (
     noise_at_sites,
 )
 from botorch_hetgp.fitting.choice import CLEARLY
+from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.components.covariance import kernel_of
 from botorch_hetgp.fitting.local import Metric, Residuals, fit_local
 from botorch_hetgp.fitting.options import Options
-from botorch_hetgp.fitting.problem import Problem, State, kernel_of
+from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kriging.algebra import Algebra
@@ -60,14 +62,12 @@ def _sample(n: int, count: int, template: Tensor) -> Tensor:
     return torch.as_tensor(rows, device=template.device)
 
 
-def subset(options: Options, runs: Runs) -> Runs:
+def subset(options: Options, runs: Runs, size: int = SUBSET_SITES) -> Runs:
     """The runs at a random sample of the sites, and at those that bound each input."""
     by_site = runs.on_gp_scale(options.scale(runs)).replicates
     sites, means = by_site.sites, by_site.means
     chosen = torch.zeros_like(means, dtype=torch.bool)
-    chosen[
-        torch.cat([_sample(len(sites), SUBSET_SITES, sites), sites.argmin(0), sites.argmax(0)])
-    ] = True
+    chosen[torch.cat([_sample(len(sites), size, sites), sites.argmin(0), sites.argmax(0)])] = True
     if means[chosen].std() < _MISSED_SPREAD * means.std():
         chosen[(means - means.median()).abs().topk(_EXTREMES).indices] = True
     return runs.select(chosen[by_site.index])
@@ -146,7 +146,7 @@ def _through_inducing(
         count,
         data.variance if chooses else None,
     )
-    first = Summary.of(projection, data, options.mean, progress)
+    first = Summary.of(projection, data, options.signal.mean.known, progress)
     residuals, errors, variance = first.errors(progress=progress)
     scoring = Scoring(problem.data, site_noise.log(), lambda _: (errors, variance), progress)
     levels = [0] * data.sites.shape[1] if options.space is None else options.space.level_counts()

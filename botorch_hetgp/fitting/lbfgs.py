@@ -12,12 +12,11 @@ import torch
 from scipy.optimize import Bounds, OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
-from torch.distributions import Distribution
 
-from botorch_hetgp.fitting.hyperparameters import Raw, from_raw
+from botorch_hetgp.fitting.hyperparameters import Raw
 
 # A search has converged when this many iterations together gain less than its tolerance.
-_WINDOW = 3
+WINDOW = 3
 
 # A long memory pays, since an evaluation costs far more than an update. `ftol` is relative to the
 # loss, whose origin depends on the unit of Y, so it is off. A line search that needs more than a
@@ -48,8 +47,8 @@ class Block:
         linked: Masks the values to which `relative_to` applies.
         tail: If finite, the prior is a Student-t with these degrees of freedom and that
             squared scale.
-        prior: A prior on the value in the user's units.
-        tied: Whether its values move as one.
+        prior: The log density of the user's prior at each of its raw values.
+        tied: Whether its values move as one. In a default block, whether `ard=False` ties them.
     """
 
     start: np.ndarray
@@ -62,7 +61,7 @@ class Block:
     tail: float = math.inf
     relative_to: str | None = None
     linked: np.ndarray | float = 1.0
-    prior: Distribution | None = None
+    prior: Callable[[Tensor], Tensor] | None = None
     tied: bool = False
 
 
@@ -169,7 +168,7 @@ class _Layout:
             if block.prior is not None:
                 with torch.enable_grad():
                     leaf = raw[name].clone().requires_grad_()
-                    density = block.prior.log_prob(from_raw(name, leaf))
+                    density = block.prior(leaf)
                     density = density.mean() if block.tied else density.sum()
                     if density.requires_grad:
                         gradient[self.slices[name]] += (
@@ -177,6 +176,13 @@ class _Layout:
                         )
                 total += density.item()
         return total, gradient
+
+
+def log_prior(blocks: dict[str, Block], raw: Raw) -> tuple[float, Raw]:
+    """The log density of the priors of `blocks` up to a constant, and its gradient."""
+    layout, values = _Layout(blocks), torch.cat([raw[name] for name in blocks])
+    total, gradient = layout.log_prior(values.cpu().numpy(), raw)
+    return total, layout.split(gradient, values)
 
 
 @cache
@@ -192,6 +198,7 @@ def maximize(
     max_iterations: int,
     tolerance: float,
     on_evaluation: Callable[[], object],
+    window: int = WINDOW,
 ) -> Optimum:
     """Maximise `objective` plus the priors of `blocks`, on the device of `template`.
 
@@ -222,7 +229,7 @@ def maximize(
         return -total, -np.bincount(layout.index, layout.step * gradient, len(x))
 
     def settled() -> bool:
-        return len(history) > _WINDOW and history[-1 - _WINDOW] - history[-1] < tolerance
+        return len(history) > window and history[-1 - window] - history[-1] < tolerance
 
     def record(intermediate_result: OptimizeResult) -> None:
         history.append(intermediate_result.fun)
@@ -230,6 +237,8 @@ def maximize(
             raise StopIteration
 
     x, best = np.clip(np.zeros(len(layout.start)), lower, upper), math.inf
+    if not len(x):
+        return Optimum(layout.split(x, template), -loss(x)[0])
     ending = Ending.OUT_OF_ITERATIONS
     # SciPy's idle BLAS threads spin, and take the cores from torch's. BoTorch does the same.
     with _thread_pools().limit(limits=1, user_api="blas"):

@@ -1,6 +1,7 @@
 """What a user chose for a model, and what those choices make of its runs and its state."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -13,14 +14,18 @@ from botorch_hetgp.fitting.approximation import (
     approximate_kriging,
     noise_at_sites,
 )
+from botorch_hetgp.fitting.components.base import Component, Declared, State
+from botorch_hetgp.fitting.components.covariance import kernel_of
+from botorch_hetgp.fitting.components.signal import Signal
+from botorch_hetgp.fitting.components.user_module import UserModule
 from botorch_hetgp.fitting.floors import rounding_variance
-from botorch_hetgp.fitting.hyperparameters import Spec
-from botorch_hetgp.fitting.problem import Problem, State, kernel_of
-from botorch_hetgp.fitting.signal_prior import SignalPrior
+from botorch_hetgp.fitting.hyperparameters import Spec, as_spec
+from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.inducing import SiteMeans
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.projection import Progress, silent
@@ -33,7 +38,8 @@ from botorch_hetgp.space.named import Space
 
 _ONLY_SOME = (
     "only HetGP with its default objective and HomGP can use inducing sites: the joint objective, "
-    "Student-t processes and stochastic kriging need the exact likelihood of all sites."
+    "Student-t processes, stochastic kriging and your own kernel or mean need the exact likelihood "
+    "of all sites."
 )
 
 
@@ -44,30 +50,63 @@ class Options:
     Attributes:
         specs: Of each hyperparameter that the model has.
         space: The one given as `bounds`, or else that of the table of runs, if any.
-        prior: Only a guide, which is never saved, has another than the default.
     """
 
+    signal: Signal
     treatment: NoiseTreatment
     bounds: list[list[float]] | None
     response: str
     kernel: str
     ard: bool
-    mean: float | None
     specs: dict[str, Spec]
     space: Space | None = None
     inducing: Inducing = False
-    prior: SignalPrior = field(default_factory=SignalPrior)
+
+    @property
+    def components(self) -> list[Component]:
+        """All that own hyperparameters."""
+        return [*self.signal, self.treatment]
+
+    @property
+    def declared(self) -> dict[str, Declared]:
+        """The model's hyperparameters, by name."""
+        return {each.name: each for part in self.components for each in part.declared}
+
+    @property
+    def modules(self) -> dict[str, UserModule]:
+        """Any that the user gave, by the name of the argument."""
+        return {part.own.name: part.own for part in self.signal if part.own is not None}
+
+    def specified(self, n: int, d: int) -> "Options":
+        """With the specs that the components were given, for n sites and d inputs."""
+        specs, sizes = {}, {"input": d, "site": n}
+        for part in self.components:
+            for each in part.declared:
+                given = part.given.get(each.name)
+                specs[each.name] = as_spec(each.name, given, sizes.get(each.per, 1), each.transform)
+        return replace(self, specs=specs)
+
+    def with_own_modules(self) -> "Options":
+        """With copies of the user's modules, in eval mode."""
+        if not self.modules:
+            return self
+        signal = Signal._make(map(copy.copy, self.signal))
+        for part in signal:
+            part.own = part.own and part.own.copied()
+        return replace(self, signal=signal)
 
     def keywords(self) -> dict[str, Any]:
-        """The constructor's keywords, as plain values."""
-        own = {key: getattr(self, key) for key in ("bounds", "response", "kernel", "ard", "mean")}
+        """The constructor's keywords as plain values, but for the user's modules."""
+        own = {key: getattr(self, key) for key in ("bounds", "response", "kernel", "ard")}
         own |= {} if self.inducing is False else {"inducing": self.inducing}
-        return {**own, "warp": False, **self.treatment.keywords, **self.specs}
+        for part in self.components:
+            own |= part.keywords
+        return own | {name: spec for name, spec in self.specs.items() if spec}
 
     def approximates(self, runs: Runs) -> bool:
         """Whether a fit to these runs uses inducing sites. Refuses runs that no method can take."""
         n, inducing = len(runs.replicates.sites), self.inducing
-        able = self.treatment.scales and "df" not in self.specs
+        able = self.treatment.scales and not (self.signal.tails.rescales or self.modules)
         if inducing and not able:
             raise UnsupportedError(f"inducing is {inducing}, but {_ONLY_SOME} Leave it out.")
         if inducing is not False and able:
@@ -117,8 +156,9 @@ class Options:
         data = SiteData.of(seen, self.box(runs), kinds)
         if self.treatment.learns_noise and "fixed" not in self.specs.get("noise", {}):
             rounding = rounding_variance(runs.y, runs.replicates.index, response)
-            data = data.with_floor(rounding, student="df" in self.specs)
-        return Problem(seen, data, FAMILIES[kernel], self.specs, self.mean, self.ard, self.prior)
+            data = data.with_floor(rounding, student=self.signal.tails.rescales)
+        parts = self.signal, self.treatment.declared, self.specs
+        return Problem(seen, data, FAMILIES[kernel], *parts, self.ard)
 
     def approximate_algebra(
         self,
@@ -142,7 +182,7 @@ class Options:
             earlier=earlier,
             progress=progress,
             noise=noise,
-            known_mean=self.mean,
+            known_mean=self.signal.mean.known,
             inducing=self.inducing,
         )
         return Algebra(response, runs, pooled, noise, gaussian, None, 0.0)
@@ -160,14 +200,7 @@ class Options:
             # The noise function costs O(n³) at all sites, and an update already knows its values.
             site_noise = gaussian.site_variance * runs.replicates.counts
         pooled = runs.pooled(site_noise, state["noise_floor"])
-        gaussian = gaussian or Kriging.build(
-            kernel_of(state, family),
-            state["outputscale"],
-            sites,
-            pooled.means,
-            pooled.variance,
-            known_mean=self.mean,
-            noise=noise,
-        )
-        student = state.get("df"), state.get("floor_misfit", 0.0)
+        data = SiteMeans(sites, pooled.means, pooled.variance)
+        gaussian = gaussian or self.signal.kriging(state, family, data, noise)
+        student = self.signal.tails.of_state(state)
         return Algebra(response, runs, pooled, noise, gaussian, *student)

@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp.fitting.lbfgs import Block
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import box_width, enclosing_box
 from botorch_hetgp.space.kinds import Kinds
@@ -20,6 +22,9 @@ _NEAR_SIDE = 0.05
 # Two settings of a real input are typically 0.4 of its width apart, and two levels are 1 apart.
 # With this width, a choice is expected to matter about as much as a real input.
 _CHOICE_WIDTH = 2.0
+
+# The objective's curvature in a log hyperparameter grows by about one for this many sites.
+_SITES_PER_CURVATURE = 20
 
 # Responses that vary by less than this share of their size differ only by rounding.
 _CONSTANT = 1e-14
@@ -81,6 +86,32 @@ class SiteData:
             )
         columns = by_site.sites, by_site.counts.to(runs.y), by_site.means, by_site.within_ss
         return cls(*columns, span, width, spread**2, LEAST_NOISE * spread**2, kinds=kinds)
+
+    @property
+    def log_variance(self) -> float:
+        """The log of `variance`."""
+        return math.log(self.variance)
+
+    @property
+    def step(self) -> float:
+        """About one over the root of an objective's usual curvature in a log hyperparameter."""
+        return 1 / math.sqrt(1 + len(self.sites) / _SITES_PER_CURVATURE)
+
+    @property
+    def frame(self) -> dict[str, Tensor]:
+        """The entries of a state that say how a kernel sees the inputs."""
+        return {"span": self.span} | self.kinds.as_state()
+
+    @property
+    def is_number(self) -> np.ndarray:
+        """Masks the inputs that are not choices."""
+        return ~self.kinds.is_choice(self.width).cpu().numpy()
+
+    def lengthscale_block(self) -> Block:
+        """For log lengthscales that start at ½√d times the side of the box, with no prior."""
+        width = self.width.log().cpu().numpy()
+        typical = width + math.log(math.sqrt(len(width)) / 2)
+        return Block(typical, self.step, width - 8, width + 8, tied=True)
 
     def with_floor(self, floor: float, *, student: bool) -> "SiteData":
         """These data with at least this floor, for a Gaussian or a Student-t process."""

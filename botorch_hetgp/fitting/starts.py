@@ -1,36 +1,22 @@
 """Where the searches start, for constant and for given noise."""
 
-import math
-
 from torch import Tensor
 
+from botorch_hetgp.fitting.choice import worth_searching
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoiseTerm
 
-# Up to this many sites, a second start costs little and the objective often has two optima.
-_FEW_SITES = 300
-
 # A rough search only has to show which optimum it is heading for.
 _ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 15, 1.0
-
-# The second start is this many times shorter: enough to follow what the first smooths away.
-_SHORTER = 5
-
-# Two rough fits both deserve a full search if a lengthscale differs by this factor, and their log
-# densities by less than this, which varying noise can make up.
-_APART, _WITHIN_REACH = 2, 10
 
 # A fit's predictions settle well before its objective does.
 _PREDICTION_TOLERANCE = 0.1
 
 
 def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Raw]:
-    """Short searches from two lengthscales: the distinct ones that deserve a full search.
-
-    From a long lengthscale, a search can take a quickly varying signal for noise.
-    """
+    """Short searches from the covariance's starts: the distinct ones that deserve a full search."""
 
     def search(start: Raw | None) -> Optimum:
         return problem.maximize(
@@ -41,32 +27,33 @@ def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Ra
         )
 
     first = search(None)
-    mostly_noise = "noise" in first.raw and float(first.raw["noise"]) > problem.log_variance - 1
-    chosen = problem.specs["lengthscale"].keys() & {"fixed", "start"}
-    if chosen or not (len(problem.data.sites) <= _FEW_SITES or mostly_noise):
-        return [first.raw]
-    short = problem.start(["lengthscale"])["lengthscale"] - math.log(_SHORTER)
-    best, other = sorted([first, search({"lengthscale": short})], key=lambda fit: -fit.value)
-    apart = (best.raw["lengthscale"] - other.raw["lengthscale"]).abs().max() > math.log(_APART)
-    return (
-        [best.raw, other.raw] if apart and best.value - other.value < _WITHIN_REACH else [best.raw]
-    )
+    covariance, data = problem.signal.covariance, problem.data
+    mostly_noise = "noise" in first.raw and float(first.raw["noise"]) > data.log_variance - 1
+    others = [search(start) for start in covariance.other_starts(data, problem.specs, mostly_noise)]
+    return [fit.raw for fit in worth_searching([first, *others], covariance.shape)]
 
 
-def _fit_signal(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw | None) -> Optimum:
+def fit_with(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw | None) -> Optimum:
+    """Search over `names` under this noise term, from `start` or else from rough fits."""
     starts = _rough_fits(problem, noise, names) if start is None else [start]
     optima = [problem.maximize(noise, problem.blocks(names, raw)) for raw in starts]
     return max(optima, key=lambda optimum: optimum.value)
 
 
+def constant_term(problem: Problem) -> NoiseTerm:
+    """That of one noise variance, with the default prior unless the user has had a say."""
+    chosen = problem.specs.get("noise", {}).keys() & {"prior", "fixed"}
+    plain = chosen or problem.signal.covariance.is_users
+    return ConstantTerm(problem.data.counts, None if plain else problem.data.log_variance)
+
+
 def _constant_noise(problem: Problem) -> tuple[NoiseTerm, list[str]]:
-    log_variance = None if "prior" in problem.specs.get("noise", {}) else problem.log_variance
-    return ConstantTerm(problem.data.counts, log_variance), [*problem.signal_names, "noise"]
+    return constant_term(problem), [*problem.signal_names, "noise"]
 
 
 def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:
     """Fit one noise variance."""
-    return _fit_signal(problem, *_constant_noise(problem), start)
+    return fit_with(problem, *_constant_noise(problem), start)
 
 
 def rough_constant_fits(problem: Problem) -> list[Raw]:
@@ -82,7 +69,7 @@ def refine_constant(problem: Problem, rough: Raw) -> Optimum:
 
 def fit_given(problem: Problem, log_noise: Tensor, start: Raw | None = None) -> Optimum:
     """Fit the mean process under known noise."""
-    return _fit_signal(problem, GivenTerm(log_noise), problem.signal_names, start)
+    return fit_with(problem, GivenTerm(log_noise), problem.signal_names, start)
 
 
 def log_chi_square_bias(dof: Tensor) -> Tensor:

@@ -1,12 +1,37 @@
 """How an objective gets the log noise h at the sites, and what it pays for it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.base import Declared
+from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
+from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.site_data import SiteData
+
+#: Without replicates, the noise starts this far below the variance of Y.
+SIGNAL_TO_NOISE = 10
+
+# With them, it starts at their pooled variance, but not so low that the likelihood is flat there.
+_LEAST_START = 1e-4
+
+
+def _constant_noise(data: SiteData) -> Block:
+    runs = float(data.counts.sum())
+    repeats = runs - len(data.sites)
+    pooled = max(float(data.within_ss.sum()) / max(repeats, 1), _LEAST_START * data.variance)
+    start = math.log(pooled if repeats else data.variance / SIGNAL_TO_NOISE)
+    limits = math.log(data.floor) - 2, data.log_variance + 7
+    return Block(np.array([start]), math.sqrt(2 / runs), *limits)
+
+
+#: One variance for all runs.
+NOISE = Declared("noise", _constant_noise, shown=False)
 
 
 class TermShare(NamedTuple):
@@ -42,6 +67,14 @@ class NoiseTerm(ABC):
     @abstractmethod
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         """h (`n`), given the covariance matrix of the noise process if there is one."""
+
+    def process(self, raw: Raw) -> NoiseProcess:
+        """The log lengthscales and the log variance of that process."""
+        return None
+
+    def add_lengthscale_gradient(self, gradients: Raw, by_lengthscale: Tensor) -> None:
+        """Carry the gradient in those lengthscales to the hyperparameters behind them."""
+        gradients["noise_lengthscale"] = by_lengthscale
 
 
 class GivenTerm(NoiseTerm):

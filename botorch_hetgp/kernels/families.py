@@ -8,7 +8,9 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
+from torch.distributions import Distribution, Normal, StudentT
 
 
 class Factors(NamedTuple):
@@ -53,6 +55,17 @@ class Family(ABC):
     def slope(self, factors: Factors) -> Tensor:
         """-d log c / d difference, in a tensor that the caller may overwrite."""
 
+    def spectrum(self, template: Tensor) -> Distribution:
+        """The law of the frequencies ω for which c(r) is the mean of cos ωr: (D47)."""
+        raise UnsupportedError(
+            f"{type(self).__name__} defines no spectrum, so it has no sample paths. Sample the "
+            "posterior at fixed points instead."
+        )
+
+
+def _matern_spectrum(df: int, template: Tensor) -> Distribution:
+    return StudentT(template.new_tensor(df), template.new_zeros(()), template.new_tensor(df**-0.5))
+
 
 class Matern52(Family):
     """c(r) = (1 + r + r²/3) exp(-r)."""
@@ -70,6 +83,9 @@ class Matern52(Family):
         assert polynomial is not None
         return torch.addcmul(difference, difference, r).div_(polynomial).mul_(1 / 3)
 
+    def spectrum(self, template: Tensor) -> Distribution:
+        return _matern_spectrum(5, template)
+
 
 class Matern32(Family):
     """c(r) = (1 + r) exp(-r)."""
@@ -86,6 +102,9 @@ class Matern32(Family):
         assert factors.polynomial is not None
         return factors.difference / factors.polynomial
 
+    def spectrum(self, template: Tensor) -> Distribution:
+        return _matern_spectrum(3, template)
+
 
 class Gaussian(Family):
     """c(r) = exp(-r²)."""
@@ -98,6 +117,9 @@ class Gaussian(Family):
 
     def slope(self, factors: Factors) -> Tensor:
         return 2 * factors.difference
+
+    def spectrum(self, template: Tensor) -> Distribution:
+        return Normal(template.new_zeros(()), template.new_tensor(math.sqrt(2)))
 
 
 class Capped(Family):

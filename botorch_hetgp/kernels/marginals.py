@@ -1,11 +1,12 @@
 """Averages of a kernel's factors, input by input: over an interval, or over a list of values."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.integrals import kernel_integrals
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.space.grid import Grid
@@ -135,8 +136,10 @@ def _summed(grid: Grid) -> Tensor:
     return grid.stepped & (grid.top < _MOST_VALUES) | grid.kinds.is_choice(grid.top)
 
 
-def have_closed_form(kernel: ProductKernel, region: Region) -> bool:
-    """Whether the inputs are independent, and each interval is on the kernel's own scale."""
+def have_closed_form(kernel: Kernel, region: Region) -> TypeGuard[ProductKernel]:
+    """Whether it is a product, the inputs are independent, and each interval is on its scale."""
+    if not isinstance(kernel, ProductKernel):
+        return False
     same = kernel.kinds.is_log(region.bounds) == region.kinds.is_log(region.bounds)
     return not len(region.constraints) and bool((same | _summed(region.grid)).all())
 

@@ -43,7 +43,8 @@ def plain_factors(family: Family, left: Tensor, right: Tensor) -> Tensor:
     return family.factors(difference.where(difference != 0, difference + 1e-100)).each()
 
 
-def _plain_correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
+def plain_correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
+    """`correlation` by plain operations, with derivatives of any order."""
     return reduce(torch.mul, plain_factors(family, left, right).unbind(-3))
 
 
@@ -61,7 +62,7 @@ class _Correlation(torch.autograd.Function):
         # The first line of (D7), for each side of a matrix that is not symmetric.
         left, right, result = ctx.saved_tensors
         if torch.is_grad_enabled():  # A higher derivative is coming.
-            _, pull_back = torch.func.vjp(partial(_plain_correlation, ctx.family), left, right)[:2]
+            _, pull_back = torch.func.vjp(partial(plain_correlation, ctx.family), left, right)[:2]
             by_left, by_right = pull_back(grad)
             return None, by_left, by_right
         weighted = (grad * result).unsqueeze(-3)
@@ -82,7 +83,7 @@ class _Correlation(torch.autograd.Function):
 def correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
     """Correlations of coordinates `... x m x d` with `... x n x d`, as `... x m x n`."""
     if is_transformed(left, right):
-        return _plain_correlation(family, left, right)
+        return plain_correlation(family, left, right)
     return _Correlation.apply(family, left, right)
 
 

@@ -1,13 +1,16 @@
 """A product correlation function on the user's inputs."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp.kernels.base import Features, Kernel
 from botorch_hetgp.kernels.families import Family, for_choices
-from botorch_hetgp.kernels.matrices import correlation, plain_factors
+from botorch_hetgp.kernels.features import Waves
+from botorch_hetgp.kernels.matrices import correlation, plain_correlation, plain_factors
 from botorch_hetgp.kernels.warp import Warp
 from botorch_hetgp.modes import cached
 from botorch_hetgp.space.kinds import Kinds
@@ -27,7 +30,7 @@ class Measure(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ProductKernel:
+class ProductKernel(Kernel):
     """∏ c(|z - z'|) + φ(x) · φ(x'), where z is the input once warped and scaled.
 
     The *ramps* φ are zero inside `span`, and so play no part in a fit. A warp that flattens an
@@ -88,19 +91,35 @@ class ProductKernel:
         return coordinates[..., :d], coordinates[..., d:]
 
     def correlation(self, left: Tensor, right: Tensor) -> Tensor:
-        """The kernel between coordinates of `... x m` and of `... x n` points, `... x m x n`."""
+        # The hand-written gradient knows the coordinates, but not the distance between levels.
+        by_levels = self.kinds.choice is not None and self.lengthscale.requires_grad
+        product = plain_correlation if by_levels else correlation
         if self.warp is None:
-            return correlation(self._capped, left, right)
+            return product(self._capped, left, right)
         (z, ramps), (other_z, other_ramps) = self.split(left), self.split(right)
-        return correlation(self._capped, z, other_z) + ramps @ other_ramps.mT
+        return product(self._capped, z, other_z) + ramps @ other_ramps.mT
 
     def factors(self, left: Tensor, right: Tensor) -> Tensor:
         """c along each input between the z of `... x m` and of `n` points, `... x d x m x n`."""
         return plain_factors(self._capped, left, right)
 
     def diagonal(self, coordinates: Tensor) -> Tensor:
-        """The kernel between each point and itself."""
         return 1 + self.split(coordinates)[1].square().sum(-1)
+
+    def across(self) -> Tensor:
+        """The `d` correlations between the two ends of the span, or any two levels."""
+        z = self.split(self.coordinates(self.kinds.restore(self.span)))[0]
+        return self.factors(z[:1], z[1:]).flatten()
+
+    def features(self, sites: Tensor, levels: list[int], count: int) -> Features:
+        """A cosine and a sine of each of many random waves, then the ramps."""
+        return partial(
+            self._along, Waves.draw(self.family, self.across(), levels, max(1, count // 2))
+        )
+
+    def _along(self, waves: Waves, X: Tensor) -> Tensor:
+        z, ramps = self.split(self.coordinates(X))
+        return torch.cat([waves(z, X), ramps], -1)
 
     def measure(self, bounds: Tensor) -> tuple[Measure, Tensor | None]:
         """The distribution that is uniform on the linearized `2 x d` box, and the ramps on it.

@@ -13,7 +13,9 @@ from botorch_hetgp.modes import cached
 
 def _constants(curvature: Tensor) -> tuple[Tensor, Tensor]:
     """c and e^c - 1. The formula is 0/0 at c = 0, and within 1e-8 of its limit at the c used."""
-    curvature = curvature.masked_fill(curvature.abs() < 1e-7, 1e-7)
+    curvature = torch.where(
+        curvature.abs() < 1e-7, curvature - curvature.detach() + 1e-7, curvature
+    )
     return curvature, curvature.expm1()
 
 

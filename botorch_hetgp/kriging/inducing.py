@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_hetgp import devices
 from botorch_hetgp.kriging.predictor import JITTER, Kriging, NoiseFunction, noiseless
 from botorch_hetgp.kriging.projection import Progress, Projection, pass_rows, silent
-from botorch_hetgp.kriging.trend import Trend, fit_trend, solve, solve_lower
+from botorch_hetgp.kriging.trend import Trend, solve, solve_lower
 from botorch_hetgp.modes import cached
 from botorch_hetgp.replicates import group_rows
 
@@ -165,7 +165,14 @@ class InducingKriging(Kriging):
     def of(cls, summary: Summary, noise: NoiseFunction = noiseless) -> "InducingKriging":
         """The posterior given the site means of a summary."""
         prior, (means, factor) = summary.projection, summary.pseudo_runs
-        own = prior.kernel, prior.outputscale, summary.known_mean, noise, *summary.data, factor
+        own = (
+            prior.kernel,
+            prior.outputscale,
+            Trend(summary.known_mean),
+            noise,
+            *summary.data,
+            factor,
+        )
         return cls(
             *own,
             summary=summary,
@@ -197,9 +204,9 @@ class InducingKriging(Kriging):
     def basis(self) -> Tensor:
         return self.basis_sites
 
-    @cached
-    def trend(self) -> Trend:
-        return fit_trend(self.cholesky, self.basis_means, self.known_mean)
+    @property
+    def responses(self) -> Tensor:
+        return self.basis_means
 
     @cached
     def listed_sites(self) -> Tensor:
@@ -228,7 +235,7 @@ class InducingKriging(Kriging):
         if self.summary.data.means is self.means:
             return self.summary
         data = SiteMeans(self.sites, self.means, self.site_variance)
-        return Summary.of(self.summary.projection, data, self.known_mean)
+        return Summary.of(self.summary.projection, data, self.summary.known_mean)
 
     def leave_one_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         _, errors, variance = self._whole.errors(rows)

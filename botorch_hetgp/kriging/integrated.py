@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from botorch_hetgp import devices
 from botorch_hetgp.kernels.averages import KernelAverages
 from botorch_hetgp.kernels.marginals import have_closed_form
+from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import solve_lower
@@ -39,7 +40,7 @@ class Integrator(ABC):
 
     @abstractmethod
     def attach(self, points: Points) -> Points:
-        """`points`, with the overlap of each with itself as `extras[0]`, `... x m x 1`."""
+        """`points`, with the overlap of each with itself as the extra `overlap`, `... x m x 1`."""
 
     @abstractmethod
     def overlap(self, left: Points, right: Points) -> Tensor:
@@ -59,13 +60,19 @@ class ClosedForm(Integrator):
 
     def __init__(self, kriging: Kriging, region: Region, *, exact: bool = True) -> None:
         self._kriging, self._region = kriging, region
+        assert isinstance(kriging.kernel, ProductKernel)
         self._integrals = KernelAverages(kriging.kernel, region, exact=exact)
         single, _, self._features = self._integrals.describe(kriging.coordinates)
         W = self._integrals.pairs(self._features, self._features)
         self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
         scale = kriging.outputscale
-        trend = solve_lower(kriging.cholesky, kriging.trend.ones, transpose=True)
-        trend = pad(scale * trend, (0, 1), value=-1) * kriging.constant_sd
+        # The basis is a constant or nothing, so these sums have one term or none.
+        self._direction, self._sd = (
+            kriging.regression.directions.sum(-1),
+            kriging.regression.root.sum(),
+        )
+        trend = scale * solve_lower(kriging.cholesky, self._direction, transpose=True)
+        trend = torch.cat([trend, -self._sd.view(1)])
         explained = scale.square() * devices.cholesky_inverse(kriging.cholesky).mul_(W).sum()
         self.imspe = scale * self._integrals.diagonal - explained + trend @ self._W @ trend
         self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
@@ -84,20 +91,28 @@ class ClosedForm(Integrator):
         single, square, features = self._integrals.describe(points.coordinates)
         pairs = self._integrals.pairs(features.flatten(0, -2), self._features)
         w = self._border(pairs.view_as(points.whitened), single)
-        shift = points.trend * kriging.constant_sd
-        whitened = torch.addcmul(points.whitened, shift.unsqueeze(-1), kriging.trend.ones)
+        loading = points.trend.sum(-1)
+        shift = loading * self._sd
+        whitened = torch.addcmul(points.whitened, loading.unsqueeze(-1), self._direction)
         weights = self._border(
             solve_lower(kriging.cholesky, whitened, transpose=True), -shift / scale
         )
         slack = w - weights @ self._W / 2
         own = scale.square() * (square - 2 * (weights * slack).sum(-1))
-        return replace(points, extras=(own.unsqueeze(-1), features, weights, slack))
+        return replace(
+            points,
+            extras={
+                "overlap": own.unsqueeze(-1),
+                "features": features,
+                "weights": weights,
+                "slack": slack,
+            },
+        )
 
     def overlap(self, left: Points, right: Points) -> Tensor:
-        _, features, weights, slack = left.extras
-        _, other_features, other_weights, other_slack = right.extras
-        prior = self._integrals.pairs(features, other_features)
-        explained = weights @ other_slack.mT + slack @ other_weights.mT
+        a, b = left.extras, right.extras
+        prior = self._integrals.pairs(a["features"], b["features"])
+        explained = a["weights"] @ b["slack"].mT + a["slack"] @ b["weights"].mT
         return self._kriging.outputscale.square() * (prior - explained)
 
 
@@ -137,10 +152,11 @@ class Quadrature(Integrator):
 
     def attach(self, points: Points) -> Points:
         profile = self._kriging.covariance(points, self._nodes) * self._roots
-        return replace(points, extras=(profile.square().sum(-1, keepdim=True), profile))
+        overlap = profile.square().sum(-1, keepdim=True)
+        return replace(points, extras={"overlap": overlap, "profile": profile})
 
     def overlap(self, left: Points, right: Points) -> Tensor:
-        return left.extras[1] @ right.extras[1].mT
+        return left.extras["profile"] @ right.extras["profile"].mT
 
 
 def integrator(kriging: Kriging, region: Region) -> Integrator:
@@ -149,7 +165,8 @@ def integrator(kriging: Kriging, region: Region) -> Integrator:
     The closed form multiplies errors in W by K⁻¹, so it fails when the posterior variance is below
     about a millionth of the prior's.
     """
-    if not (kriging.is_basis_sum and have_closed_form(kriging.kernel, region)):
+    plain = kriging.is_basis_sum and kriging.trend.columns is None
+    if not (plain and have_closed_form(kriging.kernel, region)):
         return Quadrature(kriging, region)
     exact = ClosedForm(kriging, region)
     if exact.resolution * kriging.site_variance.reciprocal().sum() < _ROUNDING_SHARE * exact.imspe:

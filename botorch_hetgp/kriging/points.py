@@ -1,10 +1,13 @@
 """What a posterior knows about a set of points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+
+#: The fields of `Points` that hold one tensor each.
+FIELDS = ("X", "coordinates", "mean", "variance", "noise", "whitened", "trend")
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,7 +15,7 @@ class Points:
     """`... x m` points, with everything that costs O(n²) per point already done.
 
     The posterior covariance of two points is their prior covariance, less the inner product of
-    `whitened`, plus the product of `trend`.
+    `whitened`, plus that of `trend`.
 
     Attributes:
         X: `... x m x d`, in the user's units.
@@ -21,8 +24,8 @@ class Points:
         variance: Of the mean response, `... x m`.
         noise: The variance of one run, `... x m`.
         whitened: L⁻¹ k(sites, x), `... x m x n`.
-        trend: The share of the standard deviation due to estimating the constant, `... x m`.
-        extras: Tensors `... x m x ·` that a criterion attaches for its own use.
+        trend: The loadings on the errors of the trend's p coefficients, `... x m x p`.
+        extras: Tensors `... x m x ·` that a criterion attaches for its own use, by name.
     """
 
     X: Tensor
@@ -32,27 +35,25 @@ class Points:
     noise: Tensor
     whitened: Tensor
     trend: Tensor
-    extras: tuple[Tensor, ...] = ()
+    extras: dict[str, Tensor] = field(default_factory=dict)
 
     def _map(self, function: Callable[..., Tensor], *others: "Points") -> "Points":
-        columns = [
-            (p.X, p.coordinates, p.mean, p.variance, p.noise, p.whitened, p.trend, *p.extras)
-            for p in (self, *others)
-        ]
-        X, z, mean, variance, noise, whitened, trend, *extras = map(function, *columns)
-        return Points(X, z, mean, variance, noise, whitened, trend, tuple(extras))
+        every = (self, *others)
+        own = (function(*(getattr(each, name) for each in every)) for name in FIELDS)
+        extras = {name: function(*(each.extras[name] for each in every)) for name in self.extras}
+        return Points(**dict(zip(FIELDS, own)), extras=extras)
 
     def __len__(self) -> int:
         return self.mean.shape[-1]
 
     def __getitem__(self, index: Tensor | slice) -> "Points":
         """Select from points that have no batch shape."""
-        return self._map(lambda field: field[index])
+        return self._map(lambda values: values[index])
 
     def expand(self, batch: torch.Size) -> "Points":
         """Broadcast to a batch shape."""
         rank = self.mean.ndim - 1
-        return self._map(lambda field: field.expand(*batch, *field.shape[rank:]))
+        return self._map(lambda values: values.expand(*batch, *values.shape[rank:]))
 
     def join(self, other: "Points") -> "Points":
         """These points followed by `other`, with their batch shapes broadcast."""

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp import devices
-from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.kriging.trend import Trend, fit_trend, solve_lower
+from botorch_hetgp.kriging.trend import Regression, Trend, solve_lower
 from botorch_hetgp.modes import cached
 from botorch_hetgp.replicates import SiteIndex, find_equal
 
@@ -28,15 +28,15 @@ def noiseless(X: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """A GP with a constant mean, given n site means with covariance K = ν C + diag(s).
+    """A GP with a `trend`, given n site means with covariance K = ν C + diag(s).
 
-    Everything is in the user's units. When the constant is estimated, the variance includes the
-    term for estimating it (ordinary kriging).
+    Everything is in the user's units. The variance includes the term for estimating the
+    trend's coefficients (universal kriging).
 
     Attributes:
         kernel: Gives the correlations C.
         outputscale: The signal variance ν.
-        known_mean: The constant, or None to estimate it.
+        trend: The prior mean.
         noise: The variance of one new run, from `... x d` to `...`.
         sites: `n x d`.
         means: `n`.
@@ -45,9 +45,9 @@ class Kriging:
         df: The degrees of freedom of a Student-t posterior with these moments; None if Gaussian.
     """
 
-    kernel: ProductKernel
+    kernel: Kernel
     outputscale: Tensor
-    known_mean: float | None
+    trend: Trend
     noise: NoiseFunction
     sites: Tensor
     means: Tensor
@@ -61,13 +61,13 @@ class Kriging:
     @classmethod
     def build(
         cls,
-        kernel: ProductKernel,
+        kernel: Kernel,
         outputscale: Tensor,
         sites: Tensor,
         means: Tensor,
         site_variance: Tensor,
         *,
-        known_mean: float | None = None,
+        trend: Trend | None = None,
         noise: NoiseFunction = noiseless,
     ) -> "Kriging":
         """Factorise K, in O(n³)."""
@@ -75,7 +75,9 @@ class Kriging:
         K = kernel.correlation(z, z).mul_(outputscale)
         K.diagonal().add_(site_variance + JITTER * outputscale)
         factor = devices.cholesky(K)
-        return cls(kernel, outputscale, known_mean, noise, sites, means, site_variance, factor)
+        return cls(
+            kernel, outputscale, trend or Trend(), noise, sites, means, site_variance, factor
+        )
 
     @property
     def basis(self) -> Tensor:
@@ -97,25 +99,35 @@ class Kriging:
         """The basis as the kernel sees it."""
         return self.kernel.coordinates(self.basis)
 
+    @property
+    def responses(self) -> Tensor:
+        """Those at the basis. Here they are the site means."""
+        return self.means
+
     @cached
-    def trend(self) -> Trend:
-        """The constant β, and the site means whitened about it."""
-        return fit_trend(self.cholesky, self.means, self.known_mean)
+    def regression(self) -> Regression:
+        """The trend's coefficients β, and the responses whitened about the trend."""
+        y = self.responses - self.trend.offset(self.basis)
+        return Regression.of(self.cholesky, y, self.trend.basis(self.basis))
+
+    def prior_mean(self, X: Tensor) -> Tensor:
+        """The fitted trend at `... x d` points."""
+        return self.trend.basis(X) @ self.regression.coefficients + self.trend.offset(X)
+
+    @cached
+    def level(self) -> Tensor:
+        """The average of that over the basis."""
+        return self.prior_mean(self.basis[:1] if self.trend.is_constant else self.basis).mean()
 
     @cached
     def weights(self) -> Tensor:
         """K⁻¹ (ȳ - β), `n`."""
-        return solve_lower(self.cholesky, self.trend.residual, transpose=True)
+        return solve_lower(self.cholesky, self.regression.residual, transpose=True)
 
     @cached
     def density_terms(self) -> tuple[Tensor, Tensor]:
         """The misfit (ȳ - β)ᵀ K⁻¹ (ȳ - β), and log |K|."""
-        return self.trend.residual.square().sum(), 2 * self.cholesky.diagonal().log().sum()
-
-    @cached
-    def constant_sd(self) -> Tensor:
-        """The standard error of β, which is zero when it is known."""
-        return (self.known_mean is None) / self.trend.ones.norm()
+        return self.regression.residual.square().sum(), 2 * self.cholesky.diagonal().log().sum()
 
     @cached
     def least_variance(self) -> Tensor:
@@ -132,17 +144,18 @@ class Kriging:
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean alone, in O(n) per point."""
-        return self.trend.constant + self._to_sites(self.kernel.coordinates(X)) @ self.weights
+        return self.prior_mean(X) + self._to_sites(self.kernel.coordinates(X)) @ self.weights
 
     def at(self, X: Tensor, *, noise: bool = True) -> Points:
         """The posterior at `... x m x d` points. By (D15); `noise` may be left at zero."""
         z = self.kernel.coordinates(X)
         whitened = solve_lower(self.cholesky, self._to_sites(z))
-        trend = (1 - whitened @ self.trend.ones) * self.constant_sd
+        basis, fitted = self.trend.basis(X), self.regression
+        trend = basis @ fitted.root - whitened @ fitted.directions
         prior = self.outputscale * self.kernel.diagonal(z)
-        variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square()
+        variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square().sum(-1)
         variance = variance + self.least_variance
-        mean = self.trend.constant + whitened @ self.trend.residual
+        mean = basis @ fitted.coefficients + self.trend.offset(X) + whitened @ fitted.residual
         run_variance = self.noise(X) if noise else torch.zeros_like(mean)
         return Points(X, z, mean, variance, run_variance, whitened, trend)
 
@@ -150,7 +163,7 @@ class Kriging:
         """The posterior covariance of `... x m` with `... x k` points, `... x m x k`: (D15)."""
         prior = self.prior_covariance(left.coordinates, right.coordinates)
         explained = prior - left.whitened @ right.whitened.mT
-        return torch.addcmul(explained, left.trend.unsqueeze(-1), right.trend.unsqueeze(-2))
+        return explained + left.trend @ right.trend.mT
 
     def joint_covariance(self, points: Points, extra: Tensor | float = 0.0) -> Tensor:
         """The covariance of `points`, whose diagonal is exactly `variance + extra`."""
@@ -167,9 +180,9 @@ class Kriging:
 
     def leave_one_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The mean and variance of the response at these sites, each given all others: (D16)."""
-        solved_ones = solve_lower(self.cholesky, self.trend.ones, transpose=True)
+        solved = solve_lower(self.cholesky, self.regression.directions.mT, transpose=True)
         precision = devices.cholesky_inverse(self.cholesky).diagonal()
-        precision = precision - (solved_ones * self.constant_sd).square()
+        precision = precision - solved.square().sum(0)
         variance = (1 / precision - self.site_variance).clamp_min(JITTER * self.outputscale)
         return (self.means - self.weights / precision)[rows], variance[rows]
 

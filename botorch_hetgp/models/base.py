@@ -13,14 +13,17 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_flag, as_number, is_flag
+from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_flag
 from botorch_hetgp.fitting.approximation import Inducing, as_inducing
+from botorch_hetgp.fitting.components.tails import StudentTails
 from botorch_hetgp.fitting.entry import Fittable, iterations_for_botorch
 from botorch_hetgp.fitting.estimation import fit_state, is_settled, unfitted_state
-from botorch_hetgp.fitting.hyperparameters import Hyperparameter, as_specs, to_raw
+from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
@@ -29,12 +32,19 @@ from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.noise_posterior import log_noise_posterior
+from botorch_hetgp.models.parts import SIGNAL_KEYWORDS, build_signal
 from botorch_hetgp.models.posteriors import Normal, in_chunks, predict
-from botorch_hetgp.models.state import FittedState, Stamp
+from botorch_hetgp.models.state import Stamp
 from botorch_hetgp.models.summary import describe_data, describe_fit
-from botorch_hetgp.models.transforms import bounds_from_transform, response_from_transform
+from botorch_hetgp.models.training import Trainable
+from botorch_hetgp.models.transforms import (
+    bounds_from_transform,
+    module_units,
+    response_from_transform,
+)
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.replicates import Replicates
+from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.scales import RESPONSES, Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.alignment import Bounds, read_box
@@ -46,7 +56,7 @@ from botorch_hetgp.space.reader import Reader, first_runs
 _FEW_RUNS, _SITES_PER_RUN = 4, 32
 
 
-class ReplicatedModel(FittedState, KrigingModel, Fittable):
+class ReplicatedModel(Trainable, Fittable):
     """Runs, a kernel and a noise `treatment`. The other arguments are those of `HetGP`.
 
     Beside the public attributes, the layers above may use `options`, `algebra`,
@@ -73,6 +83,8 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         lengthscale: Hyperparameter = None,
         outputscale: Hyperparameter = None,
         inducing: Inducing = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
     ) -> None:
         super().__init__()
         declared = bounds if isinstance(bounds, Space) else None
@@ -84,37 +96,62 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
             bounds = as_bounds(bounds.box, X)
         elif bounds is not None:
             bounds = read_box(bounds, Reader(X, space))
-        given = {"lengthscale": lengthscale, "outputscale": outputscale} | treatment.hyperparameters
-        if not is_flag(warp) or warp:
-            given["warp"] = None if is_flag(warp) else warp
-        self.options = Options(
-            treatment,
-            None if bounds is None else bounds.tolist(),
-            response_from_transform(outcome_transform, as_choice("response", response, RESPONSES)),
-            as_choice("kernel", kernel, [*FAMILIES, "auto"]),
-            as_flag("ard", ard),
-            None if mean is None else as_number("mean", mean),
-            as_specs(given, *self._sites.shape),
-            space,
-            as_inducing(inducing),
+        response = response_from_transform(
+            outcome_transform, as_choice("response", response, RESPONSES)
         )
-        self.options.scale(self.runs).check("train_Y", Y)
+        scale = RESPONSES[response](ErrorLaw.normal(X))
+        scale.check("train_Y", Y)
+        kernel, ard = as_choice("kernel", kernel, [*FAMILIES, "auto"]), as_flag("ard", ard)
+        self._units = module_units(
+            input_transform, outcome_transform, self._linearized(space), scale.to_gp(Y)
+        )
+        own = {"lengthscale": lengthscale, "outputscale": outputscale, "warp": warp, "mean": mean}
+        own |= {
+            "kernel": kernel,
+            "ard": ard,
+            "covar_module": covar_module,
+            "mean_module": mean_module,
+        }
+        signal = build_signal(treatment, self._units, self._linearized(space), **own)
+        box = None if bounds is None else bounds.tolist()
+        options = Options(
+            signal, treatment, box, response, kernel, ard, {}, space, as_inducing(inducing)
+        )
+        self.options = options.specified(*self._sites.shape)
         # The constructor's own runs and its keywords rebuild a saved model.
         self.initial_runs = len(X)
         self._cache: tuple[Stamp, Algebra] | None = None
         self._reset()
 
     def _reset(self) -> None:
-        self._replace_state(unfitted_state(self.options, self.runs))
+        state = unfitted_state(self.options.with_own_modules(), self.runs)
+        self._replace_state({n: v for n, v in state.items() if n not in self.options.modules})
         # The treatment that made the state. Only loading another model's state can change it.
         self._fitted_by = self.options.treatment
         # Samples from a cached root would be normal, whatever the posterior.
-        self._supports_cache_root = not ("df" in self.options.specs or self._response.transformed)
+        self._supports_cache_root = not (
+            self.options.signal.tails.rescales or self._response.transformed
+        )
 
     def _make_student(self, df: Hyperparameter) -> None:
-        specs = self.options.specs | as_specs({"df": df}, *self._sites.shape)
-        self.options = replace(self.options, specs=specs)
+        self._change_signal(tails=StudentTails(df=df))
+
+    def _change_signal(self, **components: Any) -> None:
+        options = replace(self.options, signal=self.options.signal._replace(**components))
+        self.options = options.specified(*self._sites.shape)
         self._reset()
+
+    def _linearized(self, space: Space | None) -> Tensor:
+        return self._sites if space is None else space.kinds(self._sites).linearize(self._sites)
+
+    def _adopt(self, name: str, module: Any) -> None:
+        options = self.options
+        kept = options.keywords() | options.modules
+        own = {n: kept[n] for n in SIGNAL_KEYWORDS if n in kept} | {name: module}
+        signal = build_signal(
+            options.treatment, self._units, self._linearized(options.space), **own
+        )
+        self._change_signal(covariance=signal.covariance, mean=signal.mean)
 
     def restore_space(self, space: Space) -> None:
         """Give a model that was rebuilt from tensors its space. Any fit is discarded."""
@@ -149,7 +186,9 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
     @property
     def is_as_fitted(self) -> bool:
         """Whether it has had neither new runs nor new hyperparameters since its last fit."""
-        return int(self.runs_at_fit) == len(self.runs.y) and not self._edited
+        self._sync()
+        fitted = int(self.runs_at_fit) == len(self.runs.y) and bool(self.runs_at_restart)
+        return fitted and not self._edited
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -163,8 +202,11 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
 
     @property
     def constant_mean(self) -> Tensor:
-        """The constant that the mean response reverts to far from the data, on the GP's scale."""
-        return self.algebra.kriging.trend.constant
+        """What the mean response reverts to far from the data, on the GP's scale.
+
+        With a `mean_module`, it is the average of that over the sites.
+        """
+        return self.algebra.kriging.level
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -187,7 +229,9 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         """The posterior as plain tensors. It is rebuilt whenever the state has changed."""
         if self._cache is not None and self._is_current(self._cache[0]):
             return self._cache[1]
-        if not self.runs_at_fit and not all("fixed" in s for s in self.options.specs.values()):
+        self._sync()
+        ready = self.runs_at_fit or all("fixed" in spec for spec in self.options.specs.values())
+        if not (ready or self._is_quiet):
             warnings.warn(
                 f"This {type(self).__name__} is not fitted, so it answers from its starting "
                 "values. Call fit_hetgp(model) first.",
@@ -250,12 +294,14 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
 
     def with_runs(self, runs: Runs) -> Self:
         """A model with this one's options and state, on other runs."""
+        self._sync()
         other = copy.copy(self)
         for name, value in vars(other).items():
             if isinstance(value, dict | set):
                 other.__dict__[name] = copy.copy(value)
-        other._set_state(self._state())
-        other.runs, other._cache = runs, None
+        other.options, other.runs, other._cache = self.options.with_own_modules(), runs, None
+        other._modules.clear()
+        other._set_state(self._buffers)
         return other
 
     @outside_inference
@@ -308,21 +354,30 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         return not is_settled(self._state(), len(self.runs.y) + added)
 
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
-        state, earlier = self._state(), None
+        self._sync()
+        options, state, earlier = self.options.with_own_modules(), self._state(), None
         if warm and self.runs_at_restart > 0:
-            raw = {n: to_raw(n, state[n]).flatten() for n in self.options.specs if n in state}
-            earlier = Earlier(raw, state, self._noise_function(state))
+            earlier = Earlier.of(options.declared, state, self._noise_function(state))
         name = type(self).__name__
-        state, algebra = fit_state(name, self.options, self.runs, earlier, max_iterations, progress)
+        state, algebra = fit_state(name, options, self.runs, earlier, max_iterations, progress)
         self._replace_state(state)
         self._fitted_by = self.options.treatment
         if algebra is not None and not torch.is_inference_mode_enabled():
             self._keep(algebra)
         self.eval()
 
-    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        optimizer_kwargs: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> MarginalLogLikelihood:
         """The fit of `fit_hetgp`, which `fit_gpytorch_mll` calls in place of its own."""
-        self.refit(warm=False, max_iterations=iterations_for_botorch(mll, **kwargs), progress=True)
+        self.refit(
+            warm=False,
+            max_iterations=iterations_for_botorch(mll, optimizer_kwargs, **kwargs),
+            progress=True,
+        )
         return mll.eval()
 
     def load_state_dict(  # type: ignore[override]
@@ -366,13 +421,13 @@ class ReplicatedModel(FittedState, KrigingModel, Fittable):
         return vars(self) | {"_cache": None}
 
     def __repr__(self) -> str:
-        fitted = int(self.runs_at_fit)
-        data = describe_data(self.replicates, self.kernel, self._response, fitted)
+        self._sync()
+        fitted, own = int(self.runs_at_fit), self.options.signal.covariance.own
+        kernel = f"{self.kernel} kernel" if own is None else type(own.module).__name__
+        data = describe_data(self.replicates, kernel, self._response, fitted)
         title = f"{type(self).__name__}: {data}"
         if not fitted:
             return title
         noise = self.noise_variance(self.algebra.kriging.basis)
-        fit = describe_fit(
-            self.algebra, self._state(), noise, self.train_targets, self.options.space
-        )
+        fit = describe_fit(self.algebra, self._state(), noise, self.train_targets, self.options)
         return f"{title}\n{fit}"

@@ -5,6 +5,8 @@ from typing import Any
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike, as_choice
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
@@ -37,7 +39,8 @@ class HetGP(ReplicatedModel):
         train_Y: `N x 1` responses.
         train_Yvar: `N x 1` known variances of the runs. They hold at the sites, and the noise
             process is fitted to them to predict the noise elsewhere.
-        input_transform: None or `Normalize`, which only supplies `bounds`.
+        input_transform: None or `Normalize`, which supplies `bounds`, and the units of any
+            `covar_module` or `mean_module`.
         outcome_transform: None or `Standardize`, since the model scales Y itself either way; or
             `Log`, which means `response="log"`.
         bounds: The region of interest, as a `Space` or a `2 x d` box. By default, the range of
@@ -64,6 +67,10 @@ class HetGP(ReplicatedModel):
             adds the nearest neighbours if the response is rough; True does so at any size. A number
             is the most inducing sites to use, with no neighbours. False insists on exact algebra,
             which takes up to 10,000 sites.
+        covar_module: Any GPyTorch kernel, in place of `kernel`, `ard`, `warp`, `lengthscale` and
+            `outputscale`. It keeps its own priors and constraints, and is fitted in place. It
+            works in the units of X and Y, unless you pass `Normalize` or `Standardize`.
+        mean_module: Any GPyTorch mean, in place of `mean`, on the same terms.
     """
 
     def __init__(
@@ -89,6 +96,8 @@ class HetGP(ReplicatedModel):
         smoothing: Hyperparameter = None,
         latent: Hyperparameter = None,
         inducing: int | bool | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
     ) -> None:
         objective = as_choice("objective", objective, ["laplace", "joint"])
         noise = {"noise_outputscale": noise_outputscale, "smoothing": smoothing, "latent": latent}
@@ -127,6 +136,8 @@ class HetGP(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            covar_module=covar_module,
+            mean_module=mean_module,
             inducing=inducing,
         )
 

@@ -2,6 +2,8 @@
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
@@ -33,11 +35,13 @@ class HomGP(ReplicatedModel):
         outputscale: Hyperparameter = None,
         noise: Hyperparameter = None,
         inducing: int | bool | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
     ) -> None:
         super().__init__(
             train_X,
             train_Y,
-            ConstantNoise(noise),
+            ConstantNoise(noise=noise),
             input_transform=input_transform,
             outcome_transform=outcome_transform,
             bounds=bounds,
@@ -48,5 +52,7 @@ class HomGP(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            covar_module=covar_module,
+            mean_module=mean_module,
             inducing=inducing,
         )

@@ -38,7 +38,8 @@ class _NoiseAtInputs(Noise):
             raise UnsupportedError(
                 "The noise depends on the inputs, so the likelihood needs them. Call "
                 "model.likelihood(model(X), X), or model.posterior(X, observation_noise=True). In "
-                "place of BoTorch's loo_cv, which takes one noise for all, use leave_one_out."
+                "place of BoTorch's loo_cv, which takes one noise for all, use leave_one_out. To "
+                "train, use ReplicatedMLL or fit_hetgp."
             )
         return DiagLinearOperator(
             self._noise_variance(inputs[0])[..., 0] if noise is None else noise
@@ -132,7 +133,10 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
     @property
     def likelihood(self) -> _GaussianLikelihoodBase:
         """A Gaussian likelihood that adds `noise_variance` at the inputs it is called with."""
-        return _Likelihood(_NoiseAtInputs(self.noise_variance))
+        return _Likelihood(_NoiseAtInputs(self._likelihood_noise))
+
+    def _likelihood_noise(self, X: Tensor) -> Tensor:
+        return self.noise_variance(X)
 
     def posterior(  # type: ignore[override]
         self,
@@ -174,13 +178,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
         return GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """The posterior of the mean response, in eval mode."""
-        if self.training:
-            raise UnsupportedError(
-                "This model cannot be trained through its forward pass: GPyTorch's marginal "
-                "likelihoods know nothing of the spread within sites. Call fit_hetgp(model) or "
-                "fit_gpytorch_mll(mll); or call model.eval() first to predict."
-            )
+        """The posterior of the mean response."""
         return self._posterior(self.reader.points("X", X), False).distribution
 
     def get_fantasy_model(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Chi2
 
 from botorch_hetgp.devices import Movable
-from botorch_hetgp.kernels.features import Waves
+from botorch_hetgp.kernels.base import Features
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
@@ -25,10 +25,26 @@ from botorch_hetgp.space.reader import Reader
 # With this many features, the spread of the paths is within about 10% of the posterior's.
 _FEATURES = 2048
 
+# Features may lack this share of the posterior variance, which costs about as much.
+_MOST_MISSED = 0.2
+
 
 def _dot(rows: Tensor, weights: Tensor) -> Tensor:
     """`... x m x k` with `... x k`, where the leading shapes broadcast without being copied."""
     return torch.einsum("...mk,...k->...m", rows, weights)
+
+
+def _check_features(kriging: Kriging, features: Features) -> None:
+    """Refuse features that lack too much of the variance left halfway between sites."""
+    kernel, sites = kriging.kernel, kriging.basis[:_FEATURES]
+    points = kriging.at(kernel.kinds.lerp(sites, sites.roll(1, 0), 0.5), noise=False)
+    missed = kernel.diagonal(points.coordinates) - features(points.X).square().sum(-1)
+    if (share := float(kriging.outputscale * missed.sum() / points.variance.sum())) > _MOST_MISSED:
+        raise UnsupportedError(
+            f"Paths of this kernel would lack {share:.0%} of the posterior variance. Pass "
+            "prior_sampler=partial(draw_kernel_feature_paths, num_features=...) with more "
+            "features, or sample the posterior at fixed points."
+        )
 
 
 class PosteriorPath(Movable, SamplePath):
@@ -44,14 +60,16 @@ class PosteriorPath(Movable, SamplePath):
         self._kriging, self._response, self._reader = kriging, response, reader
         basis = kriging.basis
         levels = [0] * basis.shape[1] if reader.space is None else reader.space.level_counts()
-        self._waves = Waves.draw(kriging.kernel, levels, max(1, features // 2))
-        at_basis = self._waves(basis)
+        self._features = kriging.kernel.features(basis, levels, features)
+        _check_features(kriging, self._features)
+        at_basis = self._features(basis)
         self._weights = (
             kriging.outputscale.sqrt() * basis.new_empty(*shape, at_basis.shape[1]).normal_()
         )
         errors = kriging.errors_from(basis.new_empty(*shape, len(basis)).normal_())
         own = solve_lower(kriging.cholesky, self._weights @ at_basis.mT + errors)
-        self._whitened, self._trend = own, basis.new_empty(*shape, 1).normal_()
+        self._whitened = own
+        self._trend = basis.new_empty(*shape, len(kriging.regression.root)).normal_()
         self._plan: Plan | None = None
         self._stretch = self._drawn_stretch(kriging.df)
 
@@ -59,7 +77,7 @@ class PosteriorPath(Movable, SamplePath):
         """A Student-t process draws one scale for each path."""
         if df is None:
             return 1.0
-        return ((df - 2) / Chi2(torch.full_like(self._trend, df)).sample()).sqrt()
+        return ((df - 2) / Chi2(torch.full_like(self._whitened[..., :1], df)).sample()).sqrt()
 
     def condition(self, fantasy: FantasyModel) -> None:
         """Move the paths onto the further runs of a fantasy too."""
@@ -72,8 +90,8 @@ class PosteriorPath(Movable, SamplePath):
 
     def _deviation(self, points: Points) -> Tensor:
         whitened, scale = self._kriging.unscaled(points)
-        prior = _dot(self._waves(points.X), self._weights)
-        return scale * (prior - _dot(whitened, self._whitened) + points.trend * self._trend)
+        prior = _dot(self._features(points.X), self._weights)
+        return scale * (prior - _dot(whitened, self._whitened) + _dot(points.trend, self._trend))
 
     def forward(self, X: Tensor) -> Tensor:
         """The values of the paths, in the units of Y."""

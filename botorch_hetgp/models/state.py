@@ -1,4 +1,9 @@
-"""A module whose fitted state can change size, and always stays in float64."""
+"""A module whose fitted state can change size, always stays in float64, and can be trained.
+
+The state is a set of buffers in the user's units, with the parameters of any modules of the user's.
+Each of the model's own hyperparameters also has a raw copy in a `Holder`, for an optimiser.
+Whichever of the two has changed is copied to the other before either is used.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -11,7 +16,10 @@ from torch.nn import Parameter
 
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.fitting.approximation import APPROXIMATION_NAMES
-from botorch_hetgp.fitting.hyperparameters import PER_INPUT, to_raw
+from botorch_hetgp.fitting.components.base import Declared, State
+from botorch_hetgp.fitting.options import Options
+from botorch_hetgp.kernels.families import FAMILIES
+from botorch_hetgp.models.holders import Holder, OwnKernel
 
 # `tensor.data` changes a tensor without a trace, and GPyTorch's `initialize` uses it. So a stamp
 # keeps the values of tensors up to this size, which covers every state of an exact fit.
@@ -25,88 +33,136 @@ class Stamp(NamedTuple):
     values: Tensor
 
 
-# The rest of a model's state is held in buffers.
-_PARAMETERS = (*PER_INPUT, "outputscale", "df", "noise", "noise_outputscale", "latent")
+class _Link(NamedTuple):
+    """A hyperparameter, any raw copy of it, and what both were when they last agreed."""
 
-# Their first dimension counts the sites of the last fit, which need not be the model's own.
-_PER_SITE = ("latent", "noise_sites", "noise_nugget", "site_noise")
+    declared: Declared
+    parameter: Parameter | None
+    raw: Tensor
+    value: Tensor
 
-# A state may have these or not, whatever the state that it replaces.
-_OPTIONAL = (
-    "site_noise",
-    "anchored",
-    "baseline",
-    "baseline_error",
-    "floor_misfit",
-    *APPROXIMATION_NAMES,
-)
+
+def _differ(a: Tensor, b: Tensor) -> bool:
+    """They are compared as bits, since a state may hold NaN."""
+    return not torch.equal(a.detach().view(torch.long), b.view(torch.long))
 
 
 class FittedState(Module):
     """Holds hyperparameters in the user's units, and tells when they have changed."""
 
-    lengthscale: Tensor
-    outputscale: Tensor
-    warp: Tensor
-    df: Tensor
-    noise: Tensor
-    noise_lengthscale: Tensor
-    noise_outputscale: Tensor
-    latent: Tensor
+    options: Options
     span: Tensor
     noise_floor: Tensor
     runs_at_fit: Tensor
     runs_at_restart: Tensor
+    _links: dict[str, _Link]
 
-    #: Whether a hyperparameter has been assigned since the last fit.
+    #: Whether a hyperparameter has been assigned or trained since the last fit.
     _edited = False
 
-    def _set_state(self, values: Mapping[str, Tensor]) -> None:
-        for name, value in values.items():
-            with torch.inference_mode(False):
-                value = value.detach().clone()
-            if name in _PARAMETERS:
-                self._parameters[name] = Parameter(value, requires_grad=False)
-            else:
-                self._buffers[name] = value
+    def _set_state(self, values: Mapping[str, Any]) -> None:
+        modules = self.options.modules
+        with torch.inference_mode(False):
+            for name, value in values.items():
+                if name in modules:
+                    modules[name].fill(value)
+                else:
+                    self._buffers[name] = value.detach().clone()
+        self._link()
 
-    def _replace_state(self, values: Mapping[str, Tensor]) -> None:
-        self._parameters.clear()
+    def _replace_state(self, values: State) -> None:
         self._buffers.clear()
         self._set_state(values)
         self._edited = False
 
-    def _state(self) -> dict[str, Tensor]:
-        return {**self._parameters, **self._buffers}
+    def _link(self) -> None:
+        """Make the children, and copy the state to them. A parameter stays the same object."""
+        options, links = self.options, {}
+        children: dict[str, Any] = {name: own.module for name, own in options.modules.items()}
+        with torch.inference_mode(False), torch.no_grad():
+            for part in options.components:
+                own = [each for each in part.declared if each.per != "module"]
+                if own:
+                    kind = OwnKernel if part.holder == "covar_module" else Holder
+                    holder = self._modules.get(part.holder)
+                    children[part.holder] = holder = holder if type(holder) is kind else kind()
+                for each in own:
+                    value = self._buffers[each.name]
+                    assert value is not None and holder is not None
+                    raw, parameter = each.raw(value).clone(), None
+                    if part.trains and "fixed" not in options.specs[each.name]:
+                        parameter = holder._parameters.get(f"raw_{each.name}")
+                        if parameter is None:
+                            parameter = holder._parameters[f"raw_{each.name}"] = Parameter(raw)
+                        parameter.data = raw.clone()
+                    links[each.name] = _Link(each, parameter, raw, value.clone())
+        if isinstance(kernel := children["covar_module"], OwnKernel):
+            state = self._state()
+            kernel.source = options.signal.covariance, FAMILIES[options.kernel_name(state)], state
+        self._modules.clear()
+        self._modules.update(children)
+        self._links = links
 
-    def _frozen_state(self) -> dict[str, Tensor]:
+    def _sync(self) -> None:
+        """Follow an optimiser's steps, or else any change to the state."""
+        links, buffers = self._links, self._buffers
+        steps = {
+            name: link.parameter.detach()
+            for name, link in links.items()
+            if link.parameter is not None and _differ(link.parameter, link.raw)
+        }
+        if steps or any(_differ(buffers[name], link.value) for name, link in links.items()):
+            trained = {name: links[name].declared.value(raw) for name, raw in steps.items()}
+            self._set_state(trained | ({"runs_at_fit": self._runs_now()} if steps else {}))
+            self._edited = True
+
+    def _runs_now(self) -> Tensor:
+        raise NotImplementedError
+
+    def _state(self) -> State:
+        """As of the last `_sync`. A user's module is one vector."""
+        state: Any = dict(self._buffers)
+        return state | {
+            n: own.vector(state["span"]).detach() for n, own in self.options.modules.items()
+        }
+
+    def _frozen_state(self) -> State:
         """A checked copy, on which later changes to the model have no effect."""
-        state = {name: tensor.detach().clone() for name, tensor in self._state().items()}
-        for name in _PARAMETERS:
-            if name in state and not to_raw(name, state[name]).isfinite().all():
+        self._sync()
+        for name, link in self._links.items():
+            if not link.raw.isfinite().all():
                 raise ValueError(
-                    f"The model's {name} has been set to {state[name].flatten()[:8].tolist()}, "
+                    f"The model's {name} has been set to {link.value.flatten()[:8].tolist()}, "
                     "which it cannot take. Set it to another value, or call fit_hetgp."
                 )
-        return state
+        return {name: tensor.clone() for name, tensor in self._state().items()}
 
     def _stamp(self) -> Stamp:
         """Equal stamps mean that no tensor of the state was replaced or changed."""
-        tensors = self._state().values()
+        tensors: list[Any] = [*self._buffers.values()]
+        tensors += [link.parameter for link in self._links.values() if link.parameter is not None]
+        for own in self.options.modules.values():
+            tensors += [*own.module.parameters(), *own.module.buffers()]
         small = [each.detach().flatten() for each in tensors if each.numel() <= _COPIED]
-        return Stamp([(each, each._version) for each in tensors], torch.cat(small))
+        versions = [(each, 0 if each.is_inference() else each._version) for each in tensors]
+        return Stamp(versions, torch.cat(small))
 
     def _is_current(self, stamp: Stamp) -> bool:
         now = self._stamp()
         same = (a is b and v == w for (a, v), (b, w) in zip(now.versions, stamp.versions))
-        # The values are compared as bits, since a state may hold NaN.
-        bits = (each.values.view(torch.long) for each in (now, stamp))
-        return len(now.versions) == len(stamp.versions) and all(same) and torch.equal(*bits)
+        alike = len(now.versions) == len(stamp.versions) and all(same)
+        return alike and not _differ(now.values, stamp.values)
+
+    def __getattr__(self, name: str) -> Any:
+        links = vars(self).get("_links")
+        if links is not None and (name in links or name == "covar_module"):
+            self._sync()
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A hyperparameter can be set to a number or an array, as a GPyTorch kernel's can."""
-        if name in _PARAMETERS and name in vars(self).get("_parameters", ()):
-            old = self._parameters[name]
+        if name in vars(self).get("_links", ()):
+            old = getattr(self, name)
             new = as_double(name, value, old.device)
             if new.numel() not in (1, old.numel()):
                 raise ValueError(f"{name} has {new.numel()} values. Pass one or {old.numel()}.")
@@ -118,39 +174,45 @@ class FittedState(Module):
     def initialize(self, **kwargs: Any) -> Self:
         """Set hyperparameters, in the user's units. A later fit starts afresh."""
         for name, value in kwargs.items():
-            if name not in self._parameters:
-                raise ValueError(
-                    f"Cannot initialize {name}. The model has {', '.join(self._parameters)}."
-                )
-            setattr(self, name, value)
+            if name in self._links:
+                setattr(self, name, value)
+            elif name.partition(".")[0] in self.options.modules:
+                super().initialize(**{name: value})
+            else:
+                known = ", ".join([*self._links, *self.options.modules])
+                raise ValueError(f"Cannot initialize {name}. The model has {known}.")
         return self
 
     def register_prior(self, *args: Any, **kwargs: Any) -> None:
         """Refused, since the fit would not see it."""
         raise UnsupportedError(
-            "The fit does not read GPyTorch's registered priors and constraints. Pass "
-            "Estimate(prior=...) to the constructor; a Uniform prior serves as a constraint."
+            "The fit reads GPyTorch's priors and constraints only on your own covar_module or "
+            "mean_module. Else pass Estimate(prior=...) to the constructor; a Uniform prior serves "
+            "as a constraint."
         )
 
     register_constraint = register_prior
 
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._sync()
+        super()._save_to_state_dict(*args)
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        same_kind = ("latent" in self._parameters) == (prefix + "latent" in state_dict)
-        if same_kind and prefix + "lengthscale" in state_dict:
-            for name in _OPTIONAL:
-                self._buffers.pop(name, None)
-                if prefix + name in state_dict:
-                    self._set_state({name: state_dict[prefix + name].to(self.span)})
-        state = self._state()
-        for name in _PER_SITE:
-            incoming = state_dict.get(prefix + name)
-            if (
-                name in state
-                and incoming is not None
-                and incoming.shape[1:] == state[name].shape[1:]
-            ):
-                self._set_state({name: state[name].new_zeros(incoming.shape)})
+        self._sync()
+        treatment, buffers = self.options.treatment, self._buffers
+        with torch.inference_mode(False):
+            if all(prefix + name in state_dict for name in (*self._links, "span")):
+                for name in (*treatment.optional, "floor_misfit", *APPROXIMATION_NAMES):
+                    buffers.pop(name, None)
+                    if prefix + name in state_dict:
+                        buffers[name] = state_dict[prefix + name].to(self.span).clone()
+            for name in treatment.per_site:
+                own, incoming = buffers.get(name), state_dict.get(prefix + name)
+                if own is not None and incoming is not None and incoming.shape[1:] == own.shape[1:]:
+                    buffers[name] = own.new_zeros(incoming.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._link()
+        self._edited = False
 
     def _move_data(self, device: torch.device) -> None:
         """Move what is neither a parameter nor a buffer."""
@@ -158,10 +220,14 @@ class FittedState(Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # BoTorch casts a model to the dtype of each query. Rounding the data to float32 would
         # merge sites and spoil the fit, so only the device is followed.
-        state = self._state()
-        probe = next(iter(state.values())).new_empty(0)
+        probe = self.span.new_empty(0)
         device = fn(probe).device
         if device != probe.device:
-            self._set_state({name: tensor.to(device) for name, tensor in state.items()})
+            self._sync()
+            for child in self.children():
+                child.to(device)
+            self._set_state(
+                {name: each.to(device) for name, each in self.named_buffers(recurse=False)}
+            )
             self._move_data(device)
         return self

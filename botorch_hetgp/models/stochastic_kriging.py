@@ -2,6 +2,8 @@
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
@@ -37,6 +39,8 @@ class StochasticKriging(ReplicatedModel):
         noise_mean: float | None = None,
         noise_lengthscale: Hyperparameter = None,
         noise_outputscale: Hyperparameter = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
     ) -> None:
         treatment = SampleNoise(
             min_runs,
@@ -58,5 +62,7 @@ class StochasticKriging(ReplicatedModel):
             mean=mean,
             lengthscale=lengthscale,
             outputscale=outputscale,
+            covar_module=covar_module,
+            mean_module=mean_module,
             inducing=False,
         )

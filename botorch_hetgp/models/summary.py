@@ -2,9 +2,11 @@
 
 import textwrap
 
+from gpytorch import Module
 from torch import Tensor
 
-from botorch_hetgp.fitting.hyperparameters import PER_INPUT
+from botorch_hetgp.fitting.options import Options
+from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.neighbours import NEIGHBOURS
@@ -14,6 +16,9 @@ from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.tables import format_table
 
+# A module's parameter with more values than this is only counted.
+_MOST_LISTED = 12
+
 
 def _numbers(values: Tensor) -> str:
     return ", ".join(f"{value:.3g}" for value in values.flatten().tolist())
@@ -22,7 +27,7 @@ def _numbers(values: Tensor) -> str:
 def describe_data(replicates: Replicates, kernel: str, response: Response, runs_at_fit: int) -> str:
     """The first line."""
     size, (n, d) = len(replicates.index), replicates.sites.shape
-    line = f"{size} runs at {n} sites, {d} input{'s' * (d > 1)}, {kernel} kernel"
+    line = f"{size} runs at {n} sites, {d} input{'s' * (d > 1)}, {kernel}"
     if response.transformed:
         line += f", {response.name} response"
     if runs_at_fit == 0:
@@ -30,18 +35,28 @@ def describe_data(replicates: Replicates, kernel: str, response: Response, runs_
     return line if runs_at_fit == size else f"{line}, fitted to {runs_at_fit} runs"
 
 
-def _describe_inputs(kernel: ProductKernel, state: dict[str, Tensor], space: Space) -> list[str]:
+def _describe_module(title: str, module: Module) -> list[str]:
+    """A line for each parameter, as its constraint gives it."""
+    lines = [f"  {title:<19}{type(module).__name__}"]
+    for name, raw, constraint in module.named_parameters_and_constraints():
+        value = raw if constraint is None else constraint.transform(raw)
+        text = _numbers(value) if value.numel() <= _MOST_LISTED else f"{value.numel()} values"
+        lines.append(f"    {name.replace('raw_', '')}  {text}")
+    return lines
+
+
+def _describe_inputs(
+    kernel: Kernel, state: dict[str, Tensor], shown: list[str], space: Space
+) -> list[str]:
     """A line for each named input."""
-    shown = [name for name in PER_INPUT if name in state]
-    z = kernel.split(kernel.coordinates(kernel.kinds.restore(kernel.span)))[0]
-    alike = kernel.factors(z[:1], z[1:]).flatten().tolist()
+    alike = kernel.across().tolist() if isinstance(kernel, ProductKernel) else None
     rows = [["input", *(name.replace("_", " ") for name in shown)]]
     notes = [""]
     for k, (name, each) in enumerate(space.inputs.items()):
         values = [_numbers(state[parameter][k]) for parameter in shown]
         if isinstance(each, Choice):
             values = ["" if parameter == "warp" else v for parameter, v in zip(shown, values)]
-            notes.append(f"levels correlate by {alike[k]:.3f}")
+            notes.append(f"levels correlate by {alike[k]:.3f}" if alike else "")
         else:
             notes.append("in natural logs" if each.log else "in seconds" if each.time else "")
         rows.append([name, *values])
@@ -59,28 +74,32 @@ def _describe_method(state: dict[str, Tensor], basis: int) -> str:
 
 
 def describe_fit(
-    algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor, space: Space | None
+    algebra: Algebra, state: dict[str, Tensor], noise: Tensor, y: Tensor, options: Options
 ) -> str:
     """The other lines, from the variance of a run at the basis and all the responses."""
     kriging, response = algebra.kriging, algebra.response
     scale = f" ({response.name} scale)" * response.transformed
     low, high = (_numbers(end) for end in noise.sqrt().aminmax())
-    optional = [name for name in ("noise_lengthscale", "warp", "df") if name in state]
+    shown = [each for each in options.declared.values() if each.shown]
+    in_table = [each.name for each in shown if each.per == "input" and options.space is not None]
     rows = {
-        "constant mean": _numbers(kriging.trend.constant) + scale,
+        ("constant mean" if kriging.trend.is_constant else "average mean"): _numbers(kriging.level)
+        + scale,
         "signal sd": _numbers(kriging.outputscale.sqrt()) + scale,
-        "lengthscale": _numbers(state["lengthscale"]),
         "noise sd": low if low == high else f"{low} to {high} over the sites",
-        **{name.replace("_", " "): _numbers(state[name]) for name in optional},
+    }
+    rows |= {
+        e.name.replace("_", " "): _numbers(state[e.name]) for e in shown if e.name not in in_table
     }
     if algebra.is_approximate:
         rows["method"] = _describe_method(state, len(kriging.basis))
     else:
         rows["log likelihood"] = f"{float(algebra.log_likelihood):.2f}"
-    by_input = [] if space is None else _describe_inputs(kriging.kernel, state, space)
-    skipped = [name.replace("_", " ") for name in PER_INPUT if by_input]
-    lines = [f"  {name:<19}{value}" for name, value in rows.items() if name not in skipped]
-    lines += by_input
+    lines = [f"  {name:<18} {value}" for name, value in rows.items()]
+    for name, own in options.modules.items():
+        lines += _describe_module(name, own.module)
+    if in_table and options.space is not None:
+        lines += _describe_inputs(kriging.kernel, state, in_table, options.space)
     return "\n".join(lines + ([_describe_guard(y, response)] if state.get("anchored") else []))
 
 

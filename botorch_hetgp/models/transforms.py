@@ -1,7 +1,8 @@
 """Read the BoTorch transforms that a model can stand in for."""
 
-from typing import cast
+from typing import Any, cast
 
+import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Normalize
 from botorch.models.transforms.outcome import (
@@ -12,11 +13,18 @@ from botorch.models.transforms.outcome import (
 )
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.user_module import Units
+from botorch_hetgp.space.box import box_width, enclosing_box
+
+
+def _steps(transform: Any) -> list[Any]:
+    chained = isinstance(transform, ChainedInputTransform | ChainedOutcomeTransform)
+    return [*transform.values()] if chained else [transform] * (transform is not None)
+
 
 def response_from_transform(transform: OutcomeTransform | None, response: str) -> str:
     """`response`, or "log" for a `Log`. A last `Standardize` is redundant; others are refused."""
-    steps = list(transform.values()) if type(transform) is ChainedOutcomeTransform else [transform]
-    kinds = [type(step) for step in steps if step is not None]
+    kinds = [type(step) for step in _steps(transform)]
     if kinds in ([], [Standardize]):
         return response
     if kinds not in ([Log], [Log, Standardize]):
@@ -28,6 +36,24 @@ def response_from_transform(transform: OutcomeTransform | None, response: str) -
     if response not in ("identity", "log"):
         raise ValueError(f"outcome_transform is Log, but response is {response!r}. Pass only one.")
     return "log"
+
+
+def module_units(
+    input_transform: InputTransform | None,
+    outcome_transform: OutcomeTransform | None,
+    sites: Tensor,
+    Y: Tensor,
+) -> Units:
+    """Those in which a user's modules work: the data's own, unless a transform says otherwise."""
+    box = torch.stack([torch.zeros_like(sites[0]), torch.ones_like(sites[0])])
+    for step in _steps(input_transform):
+        columns = getattr(step, "indices", slice(None))
+        known = enclosing_box(sites)[:, columns] if step.learn_bounds else step.bounds
+        box[:, columns] = known.reshape(2, -1).to(box)
+    units = Units(box[0].tolist(), box_width(box).tolist())
+    if any(type(step) is Standardize for step in _steps(outcome_transform)):
+        return units._replace(centre=float(Y.mean()), unit=float(Y.std()) or 1.0)
+    return units
 
 
 def bounds_from_transform(input_transform: InputTransform | None, d: int) -> Tensor | None:

@@ -7,7 +7,7 @@ import torch
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
-from botorch_hetgp.kernels.product import ProductKernel
+from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.region import Region
@@ -29,7 +29,7 @@ _RETREAT = 32
 Score = Callable[[Tensor, Tensor], Tensor]
 
 
-def _scales(region: Region, kernel: ProductKernel) -> tuple[Kinds, Tensor]:
+def _scales(region: Region, kernel: Kernel) -> tuple[Kinds, Tensor]:
     """The scale on which each input is searched, and the unit of length there."""
     log, bounds = region.kinds.log, region.bounds
     # Constraints are linear in the user's units, so their inputs have to be searched in those.
@@ -56,7 +56,7 @@ def climb(
     starts: Tensor,
     tags: Tensor,
     region: Region,
-    kernel: ProductKernel,
+    kernel: Kernel,
     max_iterations: int,
     precision: float = PRECISION,
 ) -> Tensor:

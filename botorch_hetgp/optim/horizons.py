@@ -29,7 +29,7 @@ def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
     )
     sites = averages.attach(kriging.at(kriging.sites))
     # cov(site, u) is the site's variance s times its kriging weight at u, so K is overlap / s².
-    overlap = sites.extras[0].squeeze(-1).clamp_min(averages.resolution)
+    overlap = sites.extras["overlap"].squeeze(-1).clamp_min(averages.resolution)
     share = (sites.noise * overlap).sqrt() / kriging.site_variance
     held = torch.zeros_like(least, dtype=torch.bool)
     while True:

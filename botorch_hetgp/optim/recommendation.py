@@ -125,7 +125,7 @@ class _Mean(Criterion):
                 else self.moments(points)
             )
             mean = self.response.to_gp(moments.mean)
-            return _SHARPNESS * (mean - self.kriging.trend.constant) / self._unit
+            return _SHARPNESS * (mean - self.kriging.level) / self._unit
 
         return score
 
@@ -226,7 +226,7 @@ def recommend(
         >>> recommend(model, bounds, risk=1.0, limits=[(cost_model, None, 5.0)])
 
     Args:
-        model: A model of the family, or a `SingleTaskGP` with its default kernel.
+        model: A model of the family, or any exact GP with one output.
         bounds: The `Space` or `2 x d` box to search. Without it, the best site is recommended.
         maximize: False recommends the lowest mean.
         risk: How many standard deviations of one run count against the mean of a setting.

@@ -5,7 +5,6 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from botorch.optim import optimize_acqf
-from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import spearmanr
 
@@ -145,10 +144,9 @@ def test_a_stock_single_task_gp_has_the_same_closed_form(fit, known_noise):
     )
 
 
-def test_models_without_a_closed_form_are_refused_with_the_reason():
+def test_models_that_are_no_exact_gp_of_one_output_are_refused_with_the_reason():
     X, Y = runs()
     for model, reason in [
-        (SingleTaskGP(X, Y, covar_module=MaternKernel()), "do not factor"),
         (SingleTaskGP(X, Y.exp(), outcome_transform=Log()), "Log"),
         (SingleTaskGP(X, Y.repeat(1, 2)), "several outputs"),
         (ModelListGP(fitted(), fitted()), "ModelListGP"),

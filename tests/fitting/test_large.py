@@ -266,3 +266,13 @@ def test_nothing_grows_with_the_square_of_the_sites():
 def test_what_cannot_be_done_is_refused_at_once(cls, n, options, error, message):
     with pytest.raises(error, match=message):
         cls(torch.arange(n), torch.zeros(n), **options)
+
+
+@pytest.mark.parametrize("cls", [bh.HetGP, bh.HomGP])
+def test_a_fit_that_starts_with_some_of_its_sites_is_exact_and_as_good_as_a_full_search(cls):
+    problem = bh.test_functions.Toy2D()
+    X, new = torch.rand(720, 2, dtype=torch.float64), torch.rand(2000, 2, dtype=torch.float64)
+    Y, new_Y = problem(X), problem(new)
+    quick, full = (bh.fit_hetgp(cls(X, Y, inducing=inducing)) for inducing in (None, False))
+    assert not quick.algebra.is_approximate and not torch.equal(quick.warp, full.warp)
+    close(*(bh.evaluate(model, new, new_Y).score for model in (quick, full)), atol=0.03)

@@ -6,17 +6,19 @@ from scipy import stats
 from torch.autograd import gradcheck
 
 from botorch_hetgp import HetGP, HetTP
+from botorch_hetgp.fitting.components.covariance import Covariance
+from botorch_hetgp.fitting.components.mean import Mean
+from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.factorization import Factorization
-from botorch_hetgp.fitting.hyperparameters import to_raw
-from botorch_hetgp.fitting.signal_prior import FIRM
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm
-from botorch_hetgp.fitting.treatments.joint import JointTerm
+from botorch_hetgp.fitting.treatments.joint import JointTerm, with_ratio
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.oracles import FAMILY, KERNELS, close, correlation, fitted, problem_of, runs
+from tests.space.lab import SPACE, lab_runs
 
 
 def jittered(problem, names):
-    raw = problem.start([*problem.signal_names, *names])
+    raw = with_ratio(problem).start([*problem.signal_names, *names])
     return {name: value + 0.3 * torch.randn_like(value) for name, value in raw.items()}
 
 
@@ -56,8 +58,12 @@ TERMS = {
 def test_the_restricted_likelihood_integrates_the_mean_out_and_passes_gradcheck(cls):
     plain = problem_of(cls(*runs(8, counts=(1, 3))))
     term, raw = ConstantTerm(plain.data.counts, None), jittered(plain, ["noise"])
-    restricted, means = replace(plain, prior=FIRM).objective(term), torch.linspace(-30, 30, 1201)
-    values = torch.stack([replace(plain, mean=float(m)).objective(term)(raw)[0] for m in means])
+
+    def objective(**parts):
+        return replace(plain, signal=plain.signal._replace(**parts)).objective(term)
+
+    restricted = objective(covariance=ProductCovariance(FIRM, warp=None))
+    values = torch.stack([objective(mean=Mean(m / 20))(raw)[0] for m in range(-600, 601)])
     if cls is HetGP:
         close(restricted(raw)[0], (values.exp().sum() * 0.05).log(), atol=1e-4)
     assert gradcheck(as_function(restricted, [*raw]), [v.requires_grad_() for v in raw.values()])
@@ -77,6 +83,21 @@ def test_every_objective_passes_gradcheck(term, cls, kernel, mean, device):
         raw["latent"] = 0.02 * raw["latent"] + (mean or -1)
     function = as_function(problem.objective(make(problem.data.counts, mean)), list(raw))
     assert gradcheck(function, [value.requires_grad_() for value in raw.values()])
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_hand_written_gradients_are_those_of_autograd_through_the_predicting_kernel(kernel):
+    class General(ProductCovariance):
+        matrices = Covariance.matrices
+
+    table = lab_runs()
+    problem = problem_of(HetGP(table, table["yield"], bounds=SPACE, kernel=kernel))
+    general = replace(problem, signal=problem.signal._replace(covariance=General(warp=None)))
+    term, raw = LaplaceTerm(problem.data.counts, 0.0, None), jittered(problem, TERMS["laplace"][1])
+    (value, fast), (expected, slow) = (each.objective(term)(raw) for each in (problem, general))
+    close(value, expected)
+    for name in raw:
+        close(fast[name], slow[name], atol=1e-6)
 
 
 def test_the_gradient_holds_across_blocks_and_at_the_noise_floor():
@@ -118,7 +139,7 @@ def test_the_objective_and_the_posterior_have_one_likelihood(cls, kernel):
     model = fitted(cls, kernel=kernel)
     problem, sites = problem_of(model), model.replicates.sites
     problem = replace(problem, data=replace(problem.data, spread_to_floor=False))
-    raw = {name: to_raw(name, getattr(model, name)).flatten() for name in problem.signal_names}
+    raw = {name: problem.declared[name].raw(getattr(model, name)) for name in problem.signal_names}
     value, _ = problem.objective(GivenTerm(model.algebra.noise(sites).log()))(raw)
     close(value, model.log_likelihood)
 
@@ -127,5 +148,5 @@ def test_the_objective_and_the_posterior_have_one_likelihood(cls, kernel):
 def test_the_blocked_inverse_reads_only_the_lower_triangle(n, device):
     A = torch.randn(n, n, dtype=torch.float64, device=device)
     K = A @ A.T + torch.eye(n, device=device)
-    factorization = Factorization(K.tril() + torch.full_like(K, torch.nan).triu(1), A[0], 0.0)
+    factorization = Factorization(K.tril() + torch.full_like(K, torch.nan).triu(1), A[0], A[:, :0])
     close(factorization.covariance_gradient(0 * A[0]), -K.inverse() / 2, atol=1e-11)

@@ -80,7 +80,7 @@ def test_a_prediction_from_neighbours_is_the_kriged_residual():
     local, sites, x = kriging.local, kriging.sites, TEST_X[:, :1]
 
     def smooth(P):
-        return kriging.trend.constant + prior(model, "matern52", P, kriging.basis) @ kriging.weights
+        return kriging.level + prior(model, "matern52", P, kriging.basis) @ kriging.weights
 
     def covariance(A, B):
         return local.variances[0] * correlation(

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.kriging.trend import Trend
 from tests.oracles import close, fitted, tensor
 
 
@@ -21,3 +22,25 @@ def test_updates_equal_a_new_factorisation(observations):
     )
     assert len(kriging.sites) == len({*range(14), *(place for place, _, _ in observations)})
     close(kriging.cholesky, rebuilt.cholesky, atol=1e-9)
+
+
+def test_a_trend_with_a_basis_solves_the_equations_of_universal_kriging(device):
+    known = fitted(device=device).algebra.kriging
+    (X, y, noise), points = (known.sites, known.means, known.site_variance), 2 * known.sites[:4]
+    kriging = Kriging.build(
+        known.kernel, known.outputscale, X, y, noise, trend=Trend(None, lambda X: X)
+    )
+
+    def covariance(A, B):
+        return known.prior_covariance(*map(known.kernel.coordinates, (A, B)))
+
+    def with_basis(A):
+        return torch.cat([covariance(A, X), torch.ones_like(A[:, :1]), A], 1)
+
+    system = torch.block_diag(noise.diag(), X.new_zeros(3, 3))
+    system[: len(X)] += with_basis(X)
+    system[len(X) :, : len(X)] = system[: len(X), len(X) :].T
+    weights, found = torch.linalg.solve(system, with_basis(points).T).T, kriging.at(points)
+    close(found.mean, weights[:, : len(X)] @ y, atol=1e-6)
+    expected = covariance(points, points) - weights @ with_basis(points).T
+    close(kriging.joint_covariance(found), expected, atol=1e-6)

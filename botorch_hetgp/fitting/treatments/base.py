@@ -1,22 +1,59 @@
 """What a way of treating noise has to provide."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_hetgp.checks import as_number
-from botorch_hetgp.fitting.hyperparameters import Hyperparameter, Raw
-from botorch_hetgp.fitting.problem import Fit, Problem, State, kernel_of
+from botorch_hetgp.fitting.components.base import Component, Declared, State
+from botorch_hetgp.fitting.components.covariance import kernel_of
+from botorch_hetgp.fitting.hyperparameters import REAL, Hyperparameter, Raw
+from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring
+from botorch_hetgp.fitting.site_data import SiteData
+from botorch_hetgp.fitting.terms import SIGNAL_TO_NOISE, NoiseTerm
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.noise import Noise, ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.projection import Projection, choose_inducing
+from botorch_hetgp.kriging.trend import Trend
 
 # The log noise varies more slowly than the mean, so it needs fewer inducing sites.
 _NOISE_INDUCING = 400
+
+#: Noise is harder to learn than a mean, so it is expected to vary this many times more slowly.
+NOISE_SMOOTHNESS = 2
+
+
+def _lengthscale(data: SiteData) -> Block:
+    # Levels with nearly the same mean can differ widely in noise, so a choice is not linked.
+    block, linked = data.lengthscale_block(), data.is_number
+    centre = math.log(NOISE_SMOOTHNESS) + block.start * ~linked
+    return replace(block, centre=centre, variance=1.0, relative_to="lengthscale", linked=linked)
+
+
+def _latent(data: SiteData) -> Block:
+    start = np.full(len(data.sites), data.log_variance - math.log(SIGNAL_TO_NOISE))
+    return Block(start, (2 / data.counts).sqrt().cpu().numpy())
+
+
+def _outputscale(data: SiteData) -> Block:
+    return Block(np.zeros(1), 2 * data.step, -12.0, 6.0, variance=4.0)
+
+
+class Training(NamedTuple):
+    """A noise term for gradient steps, the problem that goes with it, and a constant to add."""
+
+    problem: Problem
+    term: NoiseTerm
+    constant: Tensor | float = 0.0
 
 
 class Earlier(NamedTuple):
@@ -31,33 +68,34 @@ class Earlier(NamedTuple):
         assert isinstance(self.noise, ProcessNoise)
         return self.noise.process.mean(sites)
 
+    @classmethod
+    def of(cls, declared: dict[str, Declared], state: State, noise: Noise) -> "Earlier":
+        """The fit that a state describes."""
+        return cls({name: each.raw(state[name]) for name, each in declared.items()}, state, noise)
 
-class NoiseTreatment(ABC):
-    """How a model learns the noise of its runs. It holds options only, and never changes.
 
-    Args:
-        **hyperparameters: The treatment's own, each as the user gave it.
+class NoiseTreatment(Component, ABC):
+    """How a model learns the noise of its runs.
 
     Attributes:
-        keywords: Any other arguments of the model's constructor, which a saved model keeps.
         learns_noise: Whether the noise comes from the responses, so that ties raise its floor.
         scales: Whether it defines `at_scale`, so that its models can use inducing sites.
+        per_site: The entries of its state that have a row for each site of the last fit.
+        optional: The entries that only some of its states have.
     """
 
     learns_noise = True
     scales = False
-
-    def __init__(self, **hyperparameters: Hyperparameter) -> None:
-        self.hyperparameters = hyperparameters
-        self.keywords: dict[str, Any] = {}
+    per_site: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
 
     @abstractmethod
     def unfitted(self, problem: Problem) -> Fit:
         """The starting values, with every entry that `noise_function` reads."""
 
-    @abstractmethod
     def fit(self, problem: Problem, earlier: Earlier | None) -> Fit:
-        """Fit the signal and the noise, from scratch or from an `earlier` fit."""
+        """Fit signal and noise, from scratch or from an `earlier` fit. Define this or `fits`."""
+        raise NotImplementedError
 
     @abstractmethod
     def noise_function(self, state: State, family: Family) -> Noise:
@@ -67,14 +105,29 @@ class NoiseTreatment(ABC):
         """The `state` of a fit to a subset, with the noise learned from all runs of `problem`."""
         raise NotImplementedError
 
+    def training(self, problem: Problem, state: State) -> Training:
+        """What `ReplicatedMLL` needs to train a model that has this state."""
+        raise UnsupportedError(
+            f"A model with {type(self).__name__} has no likelihood that gradient steps could "
+            "maximise. Call fit_hetgp(model)."
+        )
+
     def fits(self, problem: Problem, earlier: Earlier | None, fresh: bool) -> list[Fit]:
-        """The fits to choose among: one from scratch if `fresh`, and one from any `earlier`."""
+        """The candidates: one from scratch if `fresh`, and one from any `earlier`."""
         starts = [None] * fresh + [earlier] * (earlier is not None)
         return [self.fit(problem, start) for start in starts]
 
 
 class ProcessTreatment(NoiseTreatment):
     """A treatment in which a second GP carries the log noise, with the constant `noise_mean`."""
+
+    declared: tuple[Declared, ...] = (
+        Declared("noise_lengthscale", _lengthscale, "input"),
+        Declared("noise_outputscale", _outputscale, shown=False),
+        Declared("latent", _latent, "site", REAL, shown=False),
+    )
+    per_site = ("latent", "noise_sites", "noise_nugget", "site_noise")
+    optional = ("site_noise", "anchored", "baseline", "baseline_error")
 
     def __init__(self, noise_mean: float | None, **hyperparameters: Hyperparameter) -> None:
         super().__init__(**hyperparameters)
@@ -89,7 +142,7 @@ class ProcessTreatment(NoiseTreatment):
         )
         data = SiteMeans(state["noise_sites"], state["latent"], state["noise_nugget"])
         if "noise_inducing_sites" not in state:
-            return Kriging.build(*prior, *data, known_mean=self.noise_mean)
+            return Kriging.build(*prior, *data, trend=Trend(self.noise_mean))
         projection = Projection(*prior, state["noise_inducing_sites"])
         return InducingKriging.of(Summary.of(projection, data, self.noise_mean))
 

@@ -2,11 +2,12 @@
 
 from torch import Tensor
 
-from botorch_hetgp.fitting.hyperparameters import Hyperparameter
-from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
-from botorch_hetgp.fitting.starts import fit_constant
-from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
+from botorch_hetgp.fitting.starts import constant_term, fit_constant
+from botorch_hetgp.fitting.terms import NOISE
+from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment, Training
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.noise import FlatNoise, floored
 
@@ -14,16 +15,16 @@ from botorch_hetgp.kriging.noise import FlatNoise, floored
 class ConstantNoise(NoiseTreatment):
     """The variance of a run is the one hyperparameter `noise`."""
 
-    scales = True
-
-    def __init__(self, noise: Hyperparameter = None) -> None:
-        super().__init__(noise=noise)
+    declared, scales = (NOISE,), True
 
     def unfitted(self, problem: Problem) -> Fit:
         return Fit(problem.unsearched([*problem.signal_names, "noise"]))
 
     def fit(self, problem: Problem, earlier: Earlier | None) -> Fit:
         return Fit(fit_constant(problem, earlier.raw if earlier else None))
+
+    def training(self, problem: Problem, state: State) -> Training:
+        return Training(problem, constant_term(problem))
 
     def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
         if problem.specs["noise"].keys() & {"fixed", "prior"}:

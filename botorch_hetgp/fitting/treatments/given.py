@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.checks import check_count, name_indices
+from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
-from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.starts import fit_constant, fit_given, log_chi_square_bias
-from botorch_hetgp.fitting.treatments.base import Earlier, ProcessTreatment
+from botorch_hetgp.fitting.terms import GivenTerm
+from botorch_hetgp.fitting.treatments.base import Earlier, ProcessTreatment, Training
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.noise import ProcessNoise
 
@@ -30,6 +32,8 @@ def _logs(variances: Tensor, floor: float) -> Tensor:
 
 
 class _KnownAtSites(ProcessTreatment):
+    trains = False
+
     @abstractmethod
     def _known(self, problem: Problem) -> tuple[Problem, Tensor, Tensor, Tensor | None]:
         """The problem for the mean; sites; their variances; and any degrees of freedom of those."""
@@ -69,6 +73,15 @@ class _KnownAtSites(ProcessTreatment):
         raw, value, ending = fit_given(problem, noise.log(), earlier.raw if earlier else None)
         ending = smoothed.optimum.ending if ending is Ending.CONVERGED else ending
         return Fit(Optimum(raw | smoothed.optimum.raw, value, ending), smoothed.buffers)
+
+    def training(self, problem: Problem, state: State) -> Training:
+        runs, problem = problem.runs, self._known(problem)[0]
+        data = problem.data
+        pooled = runs.pooled(self.noise_function(state, problem.family)(data.sites), data.floor)
+        log_noise = (pooled.variance * data.counts).log()
+        # The objective gives all runs at a site one variance, and given ones may differ.
+        constant = (data.counts.dot(log_noise) - pooled.run_variance.log().sum()) / 2
+        return Training(problem, GivenTerm(log_noise), constant)
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
         process = self.process(state, family, warped=False)

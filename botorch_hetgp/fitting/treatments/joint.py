@@ -13,12 +13,15 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.base import Declared, State
+from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Block, Ending, Optimum
-from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.problem import Fit, Problem
+from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.starts import fit_constant, log_chi_square_bias
 from botorch_hetgp.fitting.terms import Backward, ConstantTerm, GivenTerm, NoiseTerm, TermShare
-from botorch_hetgp.fitting.treatments.base import Earlier, ProcessTreatment
+from botorch_hetgp.fitting.treatments.base import NOISE_SMOOTHNESS, Earlier, ProcessTreatment
 from botorch_hetgp.fitting.treatments.smoother import Smoother
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.density import log_density
@@ -37,6 +40,18 @@ _FIRST_SMOOTHING = 1e-6
 _LEAST_SCALE, _LEAST_DISTANCE = 1e-12, 1e-6
 
 
+def _ratio(data: SiteData) -> Block:
+    return Block(np.log([NOISE_SMOOTHNESS]), data.step, 0.0, math.log(100))
+
+
+def _smoothing(data: SiteData) -> Block:
+    return Block(np.zeros(1), data.step, math.log(1e-8), 0.0)
+
+
+# A search has the first in place of `noise_lengthscale`, which is so many times `lengthscale`.
+_RATIO, _SMOOTHING = Declared("noise_ratio", _ratio), Declared("smoothing", _smoothing, shown=False)
+
+
 class JointTerm(NoiseTerm):
     """The log density of Δ under B = C_g + g/a, with its scale profiled out: (D13).
 
@@ -52,6 +67,17 @@ class JointTerm(NoiseTerm):
 
     def __init__(self, counts: Tensor, mean: float | None, baseline: float) -> None:
         self._counts, self._mean, self._baseline = counts, mean, baseline
+
+    def process(self, raw: Raw) -> NoiseProcess:
+        self._linked = _RATIO.name in raw
+        own = raw["lengthscale"] + raw[_RATIO.name] if self._linked else raw["noise_lengthscale"]
+        return own, torch.zeros_like(raw["outputscale"])
+
+    def add_lengthscale_gradient(self, gradients: Raw, by_lengthscale: Tensor) -> None:
+        if not self._linked:
+            return super().add_lengthscale_gradient(gradients, by_lengthscale)
+        gradients[_RATIO.name] = by_lengthscale.sum(0, keepdim=True)
+        gradients["lengthscale"] = gradients["lengthscale"] + by_lengthscale
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         assert covariance is not None
@@ -104,6 +130,11 @@ def _blocks(problem: Problem, names: list[str], start: Raw) -> dict[str, Block]:
             default = replace(default, variance=math.inf)
         blocks[name] = problem.block(name, start.get(name), default)
     return blocks
+
+
+def with_ratio(problem: Problem) -> Problem:
+    """`problem` with the hyperparameters that only a joint search has."""
+    return replace(problem, of_noise=[*JointNoise.declared, _RATIO])
 
 
 def joint_names(problem: Problem) -> list[str]:
@@ -178,7 +209,9 @@ def _fit_joint(problem: Problem, mean: float | None, start: Raw | None) -> Optim
 class JointNoise(ProcessTreatment):
     """The log noise is smoothed from latents that are fitted with the hyperparameters."""
 
+    declared = (*ProcessTreatment.declared, _SMOOTHING)
     learns_noise = False  # Its floor stays low, so that published results are reproduced.
+    trains = False
 
     def _as_fit(self, problem: Problem, optimum: Optimum) -> Fit:
         raw, data = dict(optimum.raw), problem.data
@@ -189,7 +222,7 @@ class JointNoise(ProcessTreatment):
 
     def unfitted(self, problem: Problem) -> Fit:
         names = [*problem.signal_names, *joint_names(problem), "noise_outputscale"]
-        return self._as_fit(problem, problem.unsearched(names))
+        return self._as_fit(problem, with_ratio(problem).unsearched(names))
 
     def fit(self, problem: Problem, earlier: Earlier | None) -> Fit:
         spec, sites, start = problem.specs["latent"], problem.data.sites, None
@@ -203,7 +236,7 @@ class JointNoise(ProcessTreatment):
             raw = earlier.raw
             ratio = (raw["noise_lengthscale"] - raw["lengthscale"]).mean(0, keepdim=True)
             start = raw | {"latent": earlier.log_noise(sites), "noise_ratio": ratio}
-        return self._as_fit(problem, _fit_joint(problem, self.noise_mean, start))
+        return self._as_fit(problem, _fit_joint(with_ratio(problem), self.noise_mean, start))
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
         process = self.process(state, family, warped=True)

@@ -3,28 +3,34 @@
 Where a response is flat but for one peak, the Laplace objective is highest when it calls the peak
 noise: a signal variance large enough for the peak costs too much in the flat part. More starts do
 not help, since that is the true optimum. So a guard asks the fit to predict its sites about as well
-as a fit with constant noise, the *baseline*. If it does not, the noise is fitted again with the
-signal *anchored* at the baseline's.
+as a fit with constant noise, the *baseline*. If it does not, a further candidate has its signal
+*anchored* at the baseline's.
 """
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_hetgp.fitting.choice import CLEARLY, SiteErrors, best_fit
+from botorch_hetgp.fitting.choice import SiteErrors, is_unchanged
+from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.floors import latent_floor
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
-from botorch_hetgp.fitting.problem import Fit, Problem, State
+from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
 from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
-from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment, ProcessTreatment
+from botorch_hetgp.fitting.treatments.base import (
+    Earlier,
+    NoiseTreatment,
+    ProcessTreatment,
+    Training,
+)
 from botorch_hetgp.fitting.treatments.constant import ConstantNoise
-from botorch_hetgp.fitting.treatments.latent import LATENT_NAMES, fit_latent, refit_latent
+from botorch_hetgp.fitting.treatments.latent import LaplaceTerm, fit_latent, refit_latent
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.noise import ProcessNoise
@@ -53,13 +59,14 @@ def _baseline_error(problem: Problem, raw: Raw) -> float:
 
 
 def _kept_baseline(problem: Problem, earlier: Earlier | None) -> _Baseline | None:
-    """That of an earlier fit, unless new runs have clearly changed its error."""
+    """That of an earlier fit, unless new runs have clearly changed any error that it records."""
     if earlier is None or "baseline" not in earlier.state:
         return None
     sizes = {name: len(earlier.raw[name]) for name in problem.signal_names} | {"noise": 1}
     raw = dict(zip(sizes, earlier.state["baseline"].split(list(sizes.values()))))
     made, now = float(earlier.state["baseline_error"]), _baseline_error(problem, raw)
-    return _Baseline(raw, made, now) if made / CLEARLY <= now <= made * CLEARLY else None
+    made = now if math.isnan(made) else made
+    return _Baseline(raw, made, now) if is_unchanged(made, now) else None
 
 
 class LaplaceNoise(ProcessTreatment):
@@ -72,10 +79,20 @@ class LaplaceNoise(ProcessTreatment):
         return Fit(optimum, {"noise_sites": data.sites, "noise_nugget": 2 / data.counts})
 
     def unfitted(self, problem: Problem) -> Fit:
-        return self._as_fit(problem, problem.unsearched([*problem.signal_names, *LATENT_NAMES]))
+        return self._as_fit(problem, problem.unsearched(problem.names))
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
         return ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
+
+    def training(self, problem: Problem, state: State) -> Training:
+        data = problem.data
+        same = torch.equal(state["noise_sites"], data.sites)
+        if not (same and torch.equal(state["noise_nugget"], 2 / data.counts)):
+            raise ValueError(
+                "The model's latent noise belongs to other runs than it has now. Call "
+                "fit_hetgp(model) before you train it, or build a new model."
+            )
+        return Training(problem, LaplaceTerm(data.counts, data.log_variance, self.noise_mean))
 
     def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
         sites, projection = problem.data.sites, self.projection(problem, state, warped=True)
@@ -91,18 +108,16 @@ class LaplaceNoise(ProcessTreatment):
         return state | own | {"noise_inducing_sites": projection.sites}
 
     def fits(self, problem: Problem, earlier: Earlier | None, fresh: bool) -> list[Fit]:
-        # A warm and a fresh fit must share one floor, or their objectives could not be compared.
-        return [self.fit(problem, earlier, fresh=fresh)]
-
-    def fit(self, problem: Problem, earlier: Earlier | None, *, fresh: bool = True) -> Fit:
+        """The free fits, and an anchored one if any of those loses signal to the baseline."""
         baseline, rough = None if fresh else _kept_baseline(problem, earlier), []
         if baseline is None:
             rough = rough_constant_fits(problem)
             constant = refine_constant(problem, rough[0])
             if not math.isfinite(constant.value):
-                return Fit(constant)
+                return [Fit(constant)]
             error = _baseline_error(problem, constant.raw)
             baseline = _Baseline(constant.raw, error, error)
+        # All candidates must share one floor, or their objectives could not be compared.
         data = problem.data
         floor = latent_floor(data, float(baseline.raw["noise"].exp()))
         problem = replace(problem, data=replace(data, floor=floor))
@@ -111,27 +126,30 @@ class LaplaceNoise(ProcessTreatment):
         if earlier is not None:
             log_noise = earlier.log_noise(data.sites)
             optima.append(refit_latent(problem, self.noise_mean, earlier.raw, log_noise))
-        errors_of, anchored = partial(_errors, self, problem), False
-        fit = best_fit([(each.value, self._as_fit(problem, each)) for each in optima], errors_of)
-        if math.isfinite(fit.optimum.value) and (errors := errors_of(fit)).lose_signal(
-            baseline.now
-        ):
-            rival = self._as_fit(problem, self._fit_anchored(problem, baseline.raw))
-            if errors.lose_signal(errors_of(rival).mean_square):
-                fit, anchored = rival, True
-        record = {"noise_floor": floor, "anchored": anchored, "baseline_error": baseline.made}
-        buffers = {name: data.means.new_tensor(value) for name, value in record.items()}
-        buffers["baseline"] = torch.cat(list(baseline.raw.values()))
-        return Fit(fit.optimum, fit.buffers | buffers)
+
+        def candidate(optimum: Optimum, anchored: bool) -> Fit:
+            record = {"noise_floor": floor, "anchored": anchored, "baseline_error": baseline.made}
+            fit = self._as_fit(problem, optimum)
+            fit.buffers.update({name: data.means.new_tensor(v) for name, v in record.items()})
+            fit.buffers["baseline"] = torch.cat(
+                [baseline.raw[n] for n in (*problem.signal_names, "noise")]
+            )
+            finite = math.isfinite(optimum.value)
+            return replace(fit, errors=_errors(self, problem, fit) if finite else None)
+
+        fits = [candidate(optimum, False) for optimum in optima]
+        if any(fit.errors and fit.errors.lose_signal(baseline.now) for fit in fits):
+            fits.append(candidate(self._fit_anchored(problem, baseline.raw), True))
+        return fits
 
     def _fit_anchored(self, problem: Problem, baseline: Raw) -> Optimum:
         """Fit the noise alone, with the signal held at the baseline's."""
-        held = {name: baseline[name] for name in problem.signal_names if name != "df"}
-        if not problem.specs["outputscale"].keys() & {"fixed", "prior"}:
+        gaussian = replace(problem, signal=problem.signal._replace(tails=Tails()))
+        held = {name: baseline[name] for name in gaussian.signal_names}
+        if not problem.specs.get("outputscale", {"fixed": 1}).keys() & {"fixed", "prior"}:
             held["outputscale"] = held["outputscale"] + math.log(_ANCHOR_GAIN)
         # A Student-t process would slip the anchor by rescaling the signal and the noise together.
-        specs = {name: spec for name, spec in problem.specs.items() if name != "df"}
-        optimum = fit_latent(replace(problem, specs=specs, held=held), self.noise_mean, baseline)
-        if "df" in problem.specs:
+        optimum = fit_latent(replace(gaussian, held=held), self.noise_mean, baseline)
+        if problem.signal.tails.rescales:
             return fit_latent(replace(problem, held=optimum.raw), self.noise_mean, baseline)
         return optimum

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
-from botorch_hetgp.fitting.problem import NOISE_SMOOTHNESS, TOLERANCE, Problem
+from botorch_hetgp.fitting.problem import TOLERANCE, Problem
 from botorch_hetgp.fitting.starts import log_chi_square_bias
 from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoiseTerm, TermShare, noise_prior
+from botorch_hetgp.fitting.treatments.base import NOISE_SMOOTHNESS
 from botorch_hetgp.fitting.treatments.smoother import Smoother
-
-LATENT_NAMES = ("noise_lengthscale", "noise_outputscale", "latent")
 
 # An update's search may stop early, since the next update goes on from it.
 _WARM_TOLERANCE = 10 * TOLERANCE
@@ -32,6 +32,9 @@ class LaplaceTerm(NoiseTerm):
 
     def __init__(self, counts: Tensor, log_variance: float, mean: float | None) -> None:
         self._nugget, self._log_variance, self._mean = 2 / counts, log_variance, mean
+
+    def process(self, raw: Raw) -> NoiseProcess:
+        return raw["noise_lengthscale"], raw["noise_outputscale"]
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         assert covariance is not None
@@ -63,8 +66,8 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
 
 
 def _search(problem: Problem, mean: float | None, start: Raw, tolerance: float) -> Optimum:
-    term = LaplaceTerm(problem.data.counts, problem.log_variance, mean)
-    blocks = problem.blocks([*problem.signal_names, *LATENT_NAMES], start)
+    term = LaplaceTerm(problem.data.counts, problem.data.log_variance, mean)
+    blocks = problem.blocks(problem.names, start)
     return problem.maximize(term, blocks, tolerance=tolerance)
 
 
@@ -73,11 +76,10 @@ def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
     counts = problem.data.counts
     log_noise = constant["noise"].expand(len(counts))
     errors = _squared_errors(problem, constant, log_noise)
-    lengthscale = constant["lengthscale"] + math.log(NOISE_SMOOTHNESS)
-    guesses = {
-        "noise_lengthscale": problem.data.kinds.with_levels(lengthscale, problem.data.width.log()),
-        "latent": log_noise + errors.log() - log_chi_square_bias(counts),
-    }
+    guesses = {"latent": log_noise + errors.log() - log_chi_square_bias(counts)}
+    if (own := constant.get("lengthscale")) is not None:
+        longer, data = own + math.log(NOISE_SMOOTHNESS), problem.data
+        guesses["noise_lengthscale"] = data.kinds.with_levels(longer, data.width.log())
     return _search(problem, mean, constant | problem.unless_started(guesses), TOLERANCE)
 
 

@@ -18,7 +18,8 @@ class Smoother:
         self, covariance: Tensor, latent: Tensor, nugget: Tensor, mean: float | None
     ) -> None:
         covariance.diagonal().add_(nugget)
-        self.B = Factorization(covariance, latent, mean)
+        y = latent if mean is None else latent - mean
+        self.B = Factorization(covariance, y, latent.new_ones(len(y), int(mean is None)))
         self.residual = nugget * self.B.weights
         self.log_noise = latent - self.residual
 
