@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch import Module
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
@@ -45,8 +46,12 @@ class OwnKernel(Holder, Kernel):
 
     @property
     def lengthscale(self) -> Tensor:
-        """`1 x d`, as in GPyTorch. To change it, assign the model's own `lengthscale`."""
+        """`1 x d`, as in GPyTorch."""
         return self._values()["lengthscale"].unsqueeze(0)
+
+    @lengthscale.setter
+    def lengthscale(self, value: Tensor) -> None:
+        raise UnsupportedError("The default kernel follows its model. Assign model.lengthscale.")
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The prior covariance on the scale of the GP, at settings in the user's units."""
