@@ -30,6 +30,10 @@ _CLOSE = 2
 # whose means it went by. So the guide is compressed in turn.
 _SWAMPED = 1e-3
 
+# With a risk, the answer rests on the noise, which a guided search learns less well. There a guide
+# pays only against the likes of a penalty, where compressing leaves this share of the variance.
+_MISLED = 0.05
+
 # Beyond this many sites a fit from scratch is dear, and the model's own fit is a good start.
 _FEW_SITES = 300
 
@@ -102,12 +106,19 @@ def guide_of(model: Model, utility: Utility, region: Region | None) -> Replicate
     # A risk counts against the best site, so a steady one with a lower mean could match it.
     least = means[top] - (_CLOSE + utility.risk) * sites.noise[top].sqrt()
     knee, best = float(least.minimum(means.quantile(0.5))), float(means[top])
+    if utility.risk:
+        z = sign * algebra.runs.y
+        if (
+            not compressed(z, means[model.replicates.index], knee, best)[0].var()
+            < _MISLED * z.var()
+        ):
+            return None
     guides = _GUIDES.setdefault(algebra, {})
     if (sign, knee, best) not in guides:
         guides[sign, knee, best] = _refitted(model, sign, means, knee, best)
     guide = guides[sign, knee, best]
     if guide.algebra.runs.y.var() < _SWAMPED * algebra.runs.y.var():
-        return guide_of(guide, utility.of(guide), region)
+        return guide_of(guide, utility.of(guide), region) or guide
     return guide
 
 

@@ -36,7 +36,8 @@ def test_a_penalty_in_one_corner_does_not_move_the_answer(penalty, sign, seed):
     X = bh.initial_design(30, BOX, replicates=2, seed=seed)
     y = torch.where(X.sum(-1) > 1.5, penalty, loss(X) + 0.02 * torch.randn(60))
     model = bh.fit_hetgp(bh.HetGP(X, -sign * y, bounds=BOX))
-    assert loss(bh.recommend(model, BOX, maximize=sign > 0).X) < 0.05
+    for risk in (0.0, 1.0):
+        assert loss(bh.recommend(model, BOX, maximize=sign > 0, risk=risk).X) < 0.05
 
 
 @pytest.mark.parametrize(("level", "noise"), [(0.0, 0.0), (7.0, 0.0), (-3.0, 1e-3)])
@@ -62,14 +63,14 @@ def test_a_log_response_does_not_recommend_an_unexplored_corner(seed, risk):
     assert mean(bh.recommend(model, unit_box(3), risk=risk).X) > 0.1 * mean(X).max()
 
 
-def test_the_guide_leaves_the_best_feasible_and_the_steadiest_sites_as_they_are():
+def test_the_guide_leaves_the_best_feasible_site_as_it_is_and_a_risk_needs_none():
     X = torch.linspace(0, 1, 21, dtype=torch.float64).repeat(8)
     y = 10 * X + (0.05 + 6 * X.square()) * torch.randn(168)
     model, cost = (bh.fit_hetgp(bh.HetGP(X, each)) for each in (y, X + 0.01 * torch.randn(168)))
-    for aims in ({"limits": [(cost, None, 0.22)]}, {"risk": 4.0}):
-        best = bh.recommend(model, guided=False, **aims).X[0]
-        assert best < 0.4
-        close(guide(model, **aims).train_targets[best == X], y[best == X])
+    limits = [(cost, None, 0.22)]
+    best = bh.recommend(model, guided=False, limits=limits).X[0]
+    close(guide(model, limits=limits).train_targets[best == X], y[best == X])
+    assert best < 0.4 and guide(model, risk=4.0) is None
 
 
 @pytest.mark.parametrize("cls", FAMILY)
