@@ -146,16 +146,30 @@ class Kriging:
         """The posterior mean alone, in O(n) per point."""
         return self.prior_mean(X) + self._to_sites(self.kernel.coordinates(X)) @ self.weights
 
+    def _trend_terms(self, X: Tensor) -> Tensor:
+        """The trend's share in the mean and in `Points.trend`, `... x (1 + p)`."""
+        loadings = self.trend.basis(X) @ self.regression.root
+        return torch.cat([self.prior_mean(X).unsqueeze(-1), loadings], -1)
+
+    @cached
+    def _constant_terms(self) -> Tensor:
+        return self._trend_terms(self.basis[0])
+
+    @cached
+    def _whitened_terms(self) -> Tensor:
+        """What carries `whitened` to the rest of both, `n x (1 + p)`."""
+        return torch.cat([self.regression.residual.unsqueeze(-1), -self.regression.directions], -1)
+
     def at(self, X: Tensor, *, noise: bool = True) -> Points:
         """The posterior at `... x m x d` points. By (D15); `noise` may be left at zero."""
         z = self.kernel.coordinates(X)
         whitened = solve_lower(self.cholesky, self._to_sites(z))
-        basis, fitted = self.trend.basis(X), self.regression
-        trend = basis @ fitted.root - whitened @ fitted.directions
+        own = self._constant_terms if self.trend.is_constant else self._trend_terms(X)
+        both = whitened @ self._whitened_terms + own
+        mean, trend = both[..., 0], both[..., 1:]
         prior = self.outputscale * self.kernel.diagonal(z)
         variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square().sum(-1)
         variance = variance + self.least_variance
-        mean = basis @ fitted.coefficients + self.trend.offset(X) + whitened @ fitted.residual
         run_variance = self.noise(X) if noise else torch.zeros_like(mean)
         return Points(X, z, mean, variance, run_variance, whitened, trend)
 
@@ -163,6 +177,8 @@ class Kriging:
         """The posterior covariance of `... x m` with `... x k` points, `... x m x k`: (D15)."""
         prior = self.prior_covariance(left.coordinates, right.coordinates)
         explained = prior - left.whitened @ right.whitened.mT
+        if left.trend.shape[-1] == 1:  # The usual case needs no matrix product.
+            return torch.addcmul(explained, left.trend, right.trend.mT)
         return explained + left.trend @ right.trend.mT
 
     def joint_covariance(self, points: Points, extra: Tensor | float = 0.0) -> Tensor:
