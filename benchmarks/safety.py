@@ -1,6 +1,6 @@
 """The regret of LogKG with a risk, and with a limit on a second output.
 
-Every method ends with the same `recommend`. The peer is slow, so it runs only with --peer.
+Every method ends with `recommend`. The peer is slow, so it runs only with --peer.
 """
 
 import time
