@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp.fitting.components.base import pull_back, recording
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Block, maximize
 from botorch_hetgp.kernels.families import FAMILIES
@@ -104,12 +105,10 @@ class Success:
         some = _spread(torch.cat(kinds), 8 * _BASIS)
 
         def objective(raw: Raw) -> tuple[Tensor, Raw]:
-            with torch.inference_mode(False), torch.enable_grad():
-                raw = {name: value.clone().requires_grad_() for name, value in raw.items()}
-                value = Logistic(
-                    self._features(sites[some], raw), yes[some], no[some]
-                ).log_evidence()
-                return value.detach(), dict(zip(raw, torch.autograd.grad(value, [*raw.values()])))
+            with recording(raw) as leaves:
+                features = self._features(sites[some], leaves)
+                value = Logistic(features, yes[some], no[some]).log_evidence()
+            return value.detach(), pull_back(leaves, (value, 1.0))
 
         d = sites.shape[1]
         reach, sd = np.full(d, math.log(math.sqrt(d) / 2)), np.log([_TYPICAL_SD])
