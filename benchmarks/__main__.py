@@ -18,6 +18,7 @@ NAMES = [
     "sequential",
     "batches",
     "real",
+    "honesty",
     "optimisation",
     "stepwise",
     "contours",

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+import botorch_hetgp as bh
 from benchmarks.harness import Options, in_workers, table
-from benchmarks.real_methods import BATCH, METHODS
+from benchmarks.real_methods import BATCH, METHODS, Ours
 from benchmarks.real_problems import SIMULATORS, TABLES, load
 
 CHECKPOINTS = (24, 48, 96)
@@ -38,6 +39,26 @@ BEST = {
 STORED = Path(__file__).with_name("real_peers.csv")
 
 
+def doubts(ours: Ours, runs: int, seed: int) -> dict:
+    """What the campaign says of its answer; and half way, of its runs with and without a typo."""
+    best, campaign = ours.best, ours.campaign
+    plain = 2 * 1.96 * float(campaign.model().predict(best.X)["sd"].iloc[0])
+    said = {"low": best.low, "high": best.high, "bound": best.regret, "plain": plain}
+    if runs == CHECKPOINTS[1]:
+        table, row = (
+            campaign.to_frame()[[*ours.names, "y"]],
+            np.random.default_rng(seed).integers(runs),
+        )
+        table.loc[row, "y"] *= 10
+        mistyped = bh.Campaign(Path(ours.folder.name) / "typo.db", campaign.space)
+        mistyped.tell(table[ours.names], table["y"])
+        said |= {
+            "found": row + 1 in set(mistyped.suspects().run),
+            "alarm": len(campaign.suspects()) > 0,
+        }
+    return {f"{name} {runs}": value for name, value in said.items()}
+
+
 def study(method: str, name: str, seed: int, data: Path | None) -> dict:
     """The true mean of the answer at each checkpoint, and the processor's seconds for choosing."""
     torch.manual_seed(seed)
@@ -57,6 +78,7 @@ def study(method: str, name: str, seed: int, data: Path | None) -> dict:
         timed(chooser.tell, [problem.run(x, 1000 * seed + done + k) for k, x in enumerate(X)])
         if done + BATCH in CHECKPOINTS:
             row[str(done + BATCH)] = problem.truth(timed(chooser.answer))
+            row |= doubts(chooser, done + BATCH, seed) if method == "ours" else {}
     return row | {"seconds": round(seconds, 2)}
 
 
@@ -124,6 +146,38 @@ def tables(studies: pd.DataFrame):
         yield f"real_{c}", table(["Problem", *METHODS, "Won against stock", "Excess in s.e."], rows)
 
 
+def sureness(studies: pd.DataFrame):
+    """Of our own studies: by checkpoint, and by problem."""
+    ours, regrets = (each[each.method == "ours"] for each in (studies, as_regrets(studies)))
+    parts = [
+        pd.DataFrame(
+            {
+                "Runs": c,
+                "Problem": ours.problem,
+                "Truth inside": ours[c].between(ours[f"low {c}"], ours[f"high {c}"]),
+                "Width ratio": (ours[f"high {c}"] - ours[f"low {c}"]) / ours[f"plain {c}"],
+                "Regret below bound": regrets[c] <= ours[f"bound {c}"],
+                "Bound ratio": ours[f"bound {c}"] / regrets.groupby("problem")[c].transform("mean"),
+            }
+        )
+        for c in COLUMNS
+    ]
+    answers = pd.concat(parts)
+    summary = {name: "median" if "ratio" in name else "mean" for name in answers.columns[2:]}
+    by_runs, by_problem = (
+        answers.groupby(by, sort=False).agg(summary) for by in ("Runs", "Problem")
+    )
+    by_problem.loc["All"] = answers.agg(summary)
+    for title, name in [("Typo found", "found"), ("False alarm", "alarm")]:
+        said = ours[f"{name} {CHECKPOINTS[1]}"].astype(float)
+        by_problem[title] = pd.concat(
+            [said.groupby(ours.problem).mean(), pd.Series({"All": said.mean()})]
+        )
+    for title, found in [("sureness", by_runs), ("sureness_by_problem", by_problem)]:
+        rows = [[name, *(f"{value:.2f}" for value in row)] for name, row in found.iterrows()]
+        yield title, table([found.index.name, *found], rows)
+
+
 def run(options: Options):
     names = [*SIMULATORS] * bool(find_spec("simopt")) + [*TABLES] * (options.data is not None)
     if not (names := names[: options.size(len(names), 1)]):
@@ -132,4 +186,6 @@ def run(options: Options):
     theirs, seeds = peers(names, options), options.seeds(OUR_SEEDS)
     tasks = [("ours", n, options.first_seed + seed, options.data) for n in names for seed in seeds]
     ours = pd.DataFrame(in_workers(study, tasks, jobs=options.jobs))
-    yield from tables(pd.concat([ours, theirs], ignore_index=True))
+    studies = pd.concat([ours, theirs], ignore_index=True)
+    yield from tables(studies)
+    yield from sureness(studies)

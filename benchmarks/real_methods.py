@@ -45,7 +45,8 @@ class Ours:
         self.campaign.tell(self.sheet.assign(y=y))
 
     def answer(self) -> np.ndarray:
-        return self.campaign.recommend().X[0].numpy()
+        self.best = self.campaign.recommend()
+        return self.best.X[0].numpy()
 
 
 class Stock:

@@ -7,6 +7,7 @@ from benchmarks.harness import Options, isolated, peak_megabytes, table, timed
 from benchmarks.problems import synthetic
 from benchmarks.studies import lhs
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
+from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from botorch_hetgp.test_functions import Friedman, Toy2D
 
@@ -23,7 +24,9 @@ def objective_cost(n: int, device: str) -> str:
         model.options.problem(model.runs, model.kernel),
         model.algebra.kriging.cholesky,
     )
-    objective = problem.objective(LaplaceTerm(problem.data.counts, problem.data.log_variance, None))
+    objective = problem.objective(
+        LaplaceTerm(problem.data.counts, NoisePrior.of(problem.data), None)
+    )
     raw, K = problem.start(problem.names), factor @ factor.T
 
     def floor():

@@ -34,6 +34,7 @@ from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_r
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.recommendation import recommend
+from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.inputs import Choice, Integer, Linear, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.storage import load_model, save_model
@@ -46,6 +47,7 @@ __all__ = [
     "IMSPE",
     "KDSK",
     "AdaptHorizon",
+    "Between",
     "Campaign",
     "Choice",
     "ContourICU",

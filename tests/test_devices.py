@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
 from botorch_hetgp.devices import moved
+from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
@@ -164,7 +165,7 @@ def test_the_count_sees_transfers():
 @pytest.mark.parametrize("cls", [bh.HetGP, bh.HetTP])
 def test_an_objective_evaluation_never_waits_for_the_host(cls):
     problem = problem_of(fitted(cls))
-    objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
+    objective = problem.objective(LaplaceTerm(problem.data.counts, NoisePrior(0.0), None))
     raw = problem.start(problem.names)
     assert host_transfers(lambda: objective(raw)) == {}
 
@@ -225,7 +226,7 @@ def test_off_the_cpu_work_comes_in_few_large_operations_that_never_wait():
     with pytest.warns(UserWarning, match="not fitted"):
         acqf = bh.qIMSPE(model, unit_box(4))
     problem = problem_of(model)
-    objective = problem.objective(LaplaceTerm(problem.data.counts, 0.0, None))
+    objective = problem.objective(LaplaceTerm(problem.data.counts, NoisePrior(0.0), None))
     raw = problem.start(problem.names)
     x = torch.rand(512, 1, 4, dtype=torch.float64)
     on_cpu = operations(lambda: objective(raw)).total()

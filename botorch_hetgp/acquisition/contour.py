@@ -25,11 +25,7 @@ _BAND_VARIANCE = 0.05
 
 def _as_threshold(threshold: float, response: Response) -> Tensor:
     threshold = as_number("threshold", threshold)
-    if response.transformed and threshold <= 0:
-        raise ValueError(
-            f"threshold is {threshold:g}, but with response={response.name!r} the mean response is "
-            "above zero everywhere. Pass a positive threshold, in the units of Y."
-        )
+    response.check_reach(f"threshold is {threshold:g}", threshold, threshold)
     return response.law.quantiles.new_tensor(threshold)
 
 

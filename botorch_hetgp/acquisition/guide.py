@@ -122,14 +122,22 @@ def guide_of(model: Model, utility: Utility, region: Region | None) -> Replicate
     return guide
 
 
+def sceptic_of(model: Model, guide: ReplicatedModel | None) -> ReplicatedModel | None:
+    """The doubted guide, or else the doubted model. Hyperparameters of the user's are believed."""
+    if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):
+        return None
+    return doubted(guide or model, searching=False)
+
+
 @torch.no_grad()
-def doubted(guide: ReplicatedModel) -> ReplicatedModel:
+def doubted(guide: ReplicatedModel, *, searching: bool = True) -> ReplicatedModel:
     """A guide that allows for more between its sites than it has seen, and so explores."""
     other, kriging, y = guide.with_runs(guide.runs), guide.algebra.kriging, guide.runs.y
     assert isinstance(kriging.kernel, ProductKernel)
     kernel, (n, d), index = kriging.kernel, kriging.sites.shape, guide.replicates.index
     means, noise = kriging.mean(kriging.sites)[index], guide.algebra.pooled.run_variance.mean()
-    if means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max()):
+    faint = means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max())
+    if faint and searching:
         # Whatever there is to find must be narrower than the gaps between the sites.
         width = kernel.span[1] - kernel.span[0]
         other.lengthscale = kernel.kinds.with_levels(width * n ** (-1 / d) / 2, width)

@@ -62,14 +62,9 @@ class Limit:
         self.kriging, _, self._response, reader = read_model(given[0])
         self._columns = self.kriging.sites.new_tensor(_columns(name, reader, objective)).long()
         low, high = as_interval(name, given[1:])
-        if self._response.transformed:
-            if high is not None and high <= 0:
-                raise ValueError(
-                    f"{name} allows at most {high:g}, but with response={self._response.name!r} "
-                    "the mean is above zero everywhere. Pass a positive limit, in the units of Y."
-                )
-            low = None if low is None or low <= 0 else low
-        ends = {sign: end for sign, end in [(-1, low), (1, high)] if end is not None}
+        self._response.check_reach(f"{name} allows only ({low}, {high})", low, high)
+        least, most = self._response.ends  # An end beyond these always holds.
+        ends = {s: e for s, e in [(-1, low), (1, high)] if e is not None and least < e < most}
         self.signs, self._ends = list(ends), self.kriging.sites.new_tensor([*ends.values()])
 
     def at(self, X: Tensor) -> Points:

@@ -37,10 +37,10 @@ def read_model(model: Model) -> Reading:
     return Reading(kriging, replicates, response, Reader(replicates.sites))
 
 
-def read_log_noise(model: Model) -> Kriging | None:
-    """The GP of the log noise, if the model has one."""
+def read_noise(model: Model) -> ProcessNoise | None:
+    """The model's noise, if a GP carries its log."""
     noise = model.algebra.noise if isinstance(model, ReplicatedModel) else None
-    return noise.process if isinstance(noise, ProcessNoise) else None
+    return noise if isinstance(noise, ProcessNoise) else None
 
 
 def exact_version(kriging: Kriging, user: str) -> Kriging:

@@ -1,7 +1,6 @@
 """The settings that could turn out to be the best: the rivals of a knowledge gradient."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,15 +50,13 @@ def _best(values: Tensor, count: int) -> Tensor:
     return values.topk(min(count, len(values))).indices
 
 
-def shortlist(
-    believe: Callable[[Tensor], Belief], sites: Tensor, region: Region, rng: np.random.Generator
-) -> Tensor:
-    """Distinct settings of `region`, `k x d`, among which the final choice is likely to fall."""
-    assess = partial(in_chunks, believe, sites=len(sites))
-    sites = sites[region.contains(sites)]
+def _around_the_best(
+    assess: Callable[[Tensor], Belief], sites: Tensor, region: Region, rng: np.random.Generator
+) -> tuple[Tensor, Belief]:
+    """The sites, then settings that fill the region, and then more near the best of those."""
     filling = region.sample(_FILLING, int(rng.integers(2**31)))
     X = torch.cat([sites, filling])
-    belief = Belief(*assess(X))
+    belief = assess(X)
     reach = X.new_tensor(np.geomspace(_FINEST, _COARSEST, _MOVES)).unsqueeze(-1)
     # A round mostly changes one level, so more choices need more rounds.
     rounds = _ROUNDS + int(region.kinds.is_choice(X).sum()) // 2
@@ -70,6 +67,26 @@ def shortlist(
         moved = region.around(X[centres].repeat(_MOVES, 1)[:_MOVES], reach, filling, rng)
         if len(moved):
             X, belief = torch.cat([X, moved]), Belief(*map(torch.cat, zip(belief, assess(moved))))
+    return X, belief
+
+
+def shortlist(
+    believe: Callable[[Tensor], Belief],
+    sites: Tensor,
+    region: Region | None,
+    rng: np.random.Generator,
+) -> Tensor:
+    """Distinct settings, `k x d`, of `region` or else of the sites, that could be the choice."""
+    size = len(sites)
+
+    def assess(X: Tensor) -> Belief:
+        return Belief(*in_chunks(believe, X, size))
+
+    if region is None:
+        X, belief = sites, assess(sites)
+    else:
+        sites = sites[region.contains(sites)]
+        X, belief = _around_the_best(assess, sites, region, rng)
     promise = belief.log_improvement()
     chosen = [
         _best(promise[: len(sites)], _SITES),

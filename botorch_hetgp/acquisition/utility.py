@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits, read_limits
-from botorch_hetgp.acquisition.reading import read_log_noise, read_model
+from botorch_hetgp.acquisition.reading import read_model, read_noise
 from botorch_hetgp.acquisition.shortlist import Belief
 from botorch_hetgp.checks import as_number, as_sign
 from botorch_hetgp.kriging.noise import FlatNoise
@@ -41,6 +42,9 @@ _SLIVER = 1e-6
 
 # Two utilities that differ by less than this share are equal to rounding.
 _TIE = 1e-14
+
+# This many terms describe the objective.
+_OWN_TERMS = 6
 
 
 def as_risk(risk: float) -> float:
@@ -93,9 +97,10 @@ class Utility:
     def _read(self, model: Model) -> None:
         self._kriging, _, self._response, _ = read_model(model)
         self.processes = [self._kriging]
-        if self.risk and (log_noise := read_log_noise(model)) is not None:
-            noise = FlatNoise(log_noise.means.new_tensor(_LOG_NOISE_VARIANCE))
-            self.processes.append(replace(log_noise, noise=noise))
+        self._noise = read_noise(model) if self.risk else None
+        if self._noise is not None:
+            of_log = FlatNoise(self._kriging.means.new_tensor(_LOG_NOISE_VARIANCE))
+            self.processes.append(replace(self._noise.process, noise=of_log))
         self._own = len(self.processes)
         self.processes += [limit.kriging for limit in self.limits]
 
@@ -134,19 +139,20 @@ class Utility:
         level, slope = response.mean_on_gp_scale(*posterior)
         sd, growth = response.moments(*posterior).noise.sqrt(), response.noise_growth(*posterior)
         doubt = located[self._own - 1].variance
+        lean = torch.ones_like(sd) if self._noise is None else self._noise.lean(points.noise)
         limited = zip(self.limits, located[self._own :])
         margins = [margin for limit, points in limited for margin in limit.margins(points)]
-        return torch.stack([level, slope, sd, growth, doubt, *margins], -1)
+        return torch.stack([level, slope, sd, growth, doubt, lean, *margins], -1)
 
     def _merit(self, terms: Tensor, shifts: Sequence[Tensor], left: Sequence[Tensor]) -> Tensor:
-        level, slope, sd, growth, doubt = terms.unbind(-1)[:5]
+        level, slope, sd, growth, doubt, lean = terms.unbind(-1)[:_OWN_TERMS]
         mean = self._response.from_gp(torch.addcmul(level, slope, shifts[0]))
         merit = mean if self.sign > 0 else -mean
         if not self.risk:
             return merit
         log_sd = sd.log()
         if self._own == 2:
-            log_sd = torch.add(log_sd + (left[1] - doubt) / 4, shifts[1], alpha=0.5)
+            log_sd = log_sd + lean * torch.add(shifts[1], left[1] - doubt, alpha=0.5) / 2
         if self._response.transformed:
             log_sd = torch.addcmul(log_sd, growth, shifts[0], value=0.5)
         return merit.sub(log_sd.exp(), alpha=self.risk)
@@ -159,7 +165,7 @@ class Utility:
         log_cdf: Callable[[Tensor], Tensor] = torch.special.log_ndtr,
     ) -> Tensor:
         """log P: that every limit holds with `_SPARE` to spare. As for `score`."""
-        margins, total = iter(terms.unbind(-1)[5:]), torch.zeros_like(terms[..., 0])
+        margins, total = iter(terms.unbind(-1)[_OWN_TERMS:]), torch.zeros_like(terms[..., 0])
         for limit, shift, variance in zip(self.limits, shifts[self._own :], left[self._own :]):
             precision = variance.rsqrt()
             for sign in limit.signs:
@@ -196,6 +202,18 @@ class Utility:
         """The arguments of `score` for the posteriors as they are."""
         still = [torch.zeros_like(points.mean) for points in located]
         return self.terms(located), still, [points.variance for points in located]
+
+    def drawn(self, X: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Joint draws of the true merit at `m x d` settings, and of whether all limits hold there.
+
+        Both are `count x m`.
+        """
+        located = self.locate(X)
+        terms, known, _ = self.present(located)
+        shifts = [each.deviations(at, count, rng) for each, at in zip(self.processes, located)]
+        exact = [TINY + each for each in known]
+        feasible = self.log_safety(terms, shifts, exact) > math.log(0.5)
+        return self._merit(terms, shifts, known), feasible.expand_as(shifts[0])
 
     def belief(self, X: Tensor) -> Belief:
         """At `m x d` settings. The merit's sd is from one sd each way of each of its processes."""

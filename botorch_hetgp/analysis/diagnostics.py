@@ -9,12 +9,9 @@ from torch import Tensor
 from botorch_hetgp.checks import ArrayLike, as_runs
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.posteriors import normal_scores
+from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.replicates import pool
-
-# The ends of a 95% interval.
-INTERVAL = [0.025, 0.975]
 
 # Some models form the covariance of all points in a call, so they get this many at a time.
 _CHUNK = 1000
@@ -109,14 +106,19 @@ class LeaveOneOut:
 
     def __repr__(self) -> str:
         spread = float(self.residuals.std())
-        return f"LeaveOneOut({len(self.mean)} sites, residual sd {spread:.3f}, {self.scores})"
+        return (
+            f"LeaveOneOut({len(self.mean)} sites, residual sd {spread:.3f}, {self.scores})\n"
+            "The noise and the hyperparameters have seen every site, so this cannot show that they "
+            "are wrong.\nFor that, use compare_models, or evaluate on new runs."
+        )
 
 
 def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     """Leave out each site with all its runs, in closed form.
 
-    The hyperparameters and the noise function stay as fitted to all runs, so the scores flatter
-    a flexible noise model. To choose between models, use `compare_models`.
+    The hyperparameters and the noise function stay as fitted to all runs. So it cannot see a noise
+    that has followed the luck of each site, and its scores flatter a flexible noise model. To see
+    that, or to choose between models, use `compare_models`.
     """
     check_member(model, "leave_one_out")
     left, response, df = (

@@ -147,6 +147,12 @@ def _effects(
             (draws[1:] - draws[0] + own).quantile(ends, 0) for draws, own in zip(drawn[:3], best)
         ]
         intervals[:2] = [torch.where(varies, part, 0.0).clamp(0, 1) for part in intervals[:2]]
+        # The estimate is of the prediction, which is smoother than any draw, and as a mean can
+        # lie beyond most draws of a skewed surface.
+        intervals = [
+            torch.stack([low.minimum(own), high.maximum(own)])
+            for (low, high), own in zip(intervals, (first, total, best.main_effects[0]))
+        ]
     summary = best.main_effects[0], float(best.average), float(sd)
     effects = Effects(names, first, total, grid, *summary, *intervals)  # type: ignore[arg-type]
     return replace(effects, space=region.reader.space)
@@ -177,7 +183,7 @@ def sensitivity(
             equality share one total index.
         names: Labels for the inputs, in place of their own.
         intervals: Whether to add 90% intervals, from 200 posterior draws of each surface.
-            Draws are rougher than the prediction, so an index near 0 or 1 can lie outside its own.
+            Draws are rougher than the prediction, so an interval is widened to reach its estimate.
         grid_size: The number of values of each input at which main effects are given.
         samples: For quasi-Monte Carlo, rounded up to a power of two.
         seed: For the samples and the draws.
@@ -221,8 +227,11 @@ def sensitivity(
             return response.mean_given(f, kriging.noise(X).unsqueeze(-1)) if curved else f
 
         def drawn_noise(X: Tensor) -> Tensor:
-            log_noise = noise.log_moments(X)[0].unsqueeze(-1) + (of_log(X) if of_log else 0)
-            r = model.algebra.student_factor * log_noise.exp()
+            r = kriging.noise(X).unsqueeze(-1)
+            if of_log is not None:
+                # Each draw's expectation is the prediction, however much of it the anchors hold.
+                shifts = noise.lean(noise(X)).unsqueeze(-1) * of_log(X)
+                r = r * shifts.softmax(-1) * _DRAWS
             return (
                 response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r) if curved else r
             )

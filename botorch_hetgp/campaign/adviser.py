@@ -9,21 +9,18 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.campaign.confirming import confirmation_of, confirming_runs
 from botorch_hetgp.campaign.failures import is_killer
 from botorch_hetgp.campaign.outputs import measured
-from botorch_hetgp.campaign.records import Run, Setting
+from botorch_hetgp.campaign.records import Run, Setting, having
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.recommendation import Recommendation, best_setting
+from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.optim.success import TO_RECOMMEND, TO_TRY, Success
 from botorch_hetgp.replicates import find_equal
 from botorch_hetgp.space.region import Region
-
-
-def _with(runs: list[Run], *statuses: str) -> list[Run]:
-    return [run for run in runs if run.status in statuses]
 
 
 class Adviser:
@@ -41,7 +38,7 @@ class Adviser:
     def model(self, output: str, runs: list[Run]) -> HetGP:
         """The fit to the runs that are done. After a correction it starts afresh."""
         study, model = self.study, self._models.get(output)
-        X, Y = measured(study, output, _with(runs, "done"))
+        X, Y = measured(study, output, having(runs, "done"))
         known = 0 if model is None else len(model.runs.y)
         if (
             model
@@ -62,9 +59,10 @@ class Adviser:
 
     def _region(self, runs: list[Run], share: float) -> Region:
         """Where runs are likely enough to succeed, by `Success`, and none has killed its worker."""
-        region, finished = self.study.region, _with(runs, "done", "failed")
+        region, finished = self.study.region, having(runs, "done", "failed")
         outcomes = [(run.x, run.status == "failed") for run in finished]
         if not any(failed := [is_failure for _, is_failure in outcomes]):
+            self._success = None
             return region
         X = self.study.settings(finished)
         if self._success is None or self._success[0] != outcomes:
@@ -85,28 +83,36 @@ class Adviser:
     def from_design(self, planned: dict[int, Setting], runs: list[Run]) -> list[int]:
         """The keys of the `planned` settings that are still wanted."""
         study = self.study
-        told = {tuple(run.x) for run in _with(runs, "done") if run.source == "tell"}
+        told = {tuple(run.x) for run in having(runs, "done") if run.source == "tell"}
         if not planned or len(told) >= study.options["initial_sites"]:
             return []
         deadly = [run.x for run in runs if is_killer(run)]
         allowed = study.region.contains(study.reader.template.new_tensor([*planned.values()]))
         return [key for (key, x), ok in zip(planned.items(), allowed) if ok and x not in deadly]
 
+    def trusts_model(self, runs: list[Run]) -> bool:
+        """Until the results are enough for a model, and not all equal, the design goes on."""
+        study, done = self.study, having(runs, "done")
+        sites = (
+            {tuple(r.x) for r in done if n in r.told} for n in [study.objective, *study.sought]
+        )
+        flat = len({run.told.get(study.objective) for run in done}) == 1 and not study.sought
+        return not flat and min(map(len, sites)) >= max(2, study.options["initial_sites"] // 2)
+
     def choose(self, q: int, runs: list[Run], planned: list[Setting]) -> Tensor:
         """`q x d` settings, given the pending runs and the `planned` ones that go with them."""
-        study, options, done = self.study, self.study.options, _with(runs, "done")
-        pending = [run.x for run in _with(runs, "pending")] + planned
+        study, options = self.study, self.study.options
+        pending = [run.x for run in having(runs, "pending")] + planned
         X_pending = study.reader.template.new_tensor(pending).view(-1, len(study.space))
         seed = options["seed"] + max((run.id for run in runs), default=0) + len(pending)
-        limited = options["limits"] if study.goal.criterion == "optimize" else {}
-        sites = ({tuple(r.x) for r in done if n in r.told} for n in [study.objective, *limited])
         region = self._region(runs, TO_TRY)
-        flat = len({run.told.get(study.objective) for run in done}) == 1
-        if min(map(len, sites)) < max(2, options["initial_sites"] // 2) or (flat and not limited):
-            # The results are too few to trust a model, or all equal. So the design goes on.
-            taken = torch.cat([study.settings(_with(runs, "done", "failed")), X_pending])
+        if not self.trusts_model(runs):
+            taken = torch.cat([study.settings(having(runs, "done", "failed")), X_pending])
             return self._filling(q, region, taken)
-        model, limits = self.model(study.objective, runs), self._limits(runs) if limited else []
+        model, limits = (
+            self.model(study.objective, runs),
+            self._limits(runs) if study.sought else [],
+        )
         acqf = study.goal.build(model, study.bounds, options["maximize"], limits, seed)
         proposal = study.goal.propose(Search(acqf, region, X_pending, seed=seed), q)
         self._last_gain = float(proposal.value.exp())
@@ -117,7 +123,19 @@ class Adviser:
         study, options = self.study, self.study.options
         model = self.model(study.objective, runs)
         utility = Utility(model, options["maximize"], options["risk"], self._limits(runs))
-        best = best_setting(model, utility, self._region(runs, TO_RECOMMEND))
+        region, done = self._region(runs, TO_RECOMMEND), having(runs, "done")
+        best = best_setting(model, utility, region)
+        if self._success and (safe := self._success[1].vouched(region, best.X)):
+            best = assess(model, utility, region, best_setting(model, utility, safe).X)
+        if fresh := confirming_runs(study, done):
+            confirmed = confirmation_of(study, fresh)
+            # Any new run moves the best setting a little. So a confirmed one stays the answer
+            # until other runs come in, unless it has turned out to be clearly worse.
+            if done[-1] in fresh and region.contains(confirmed.X):
+                kept = assess(model, utility, region, confirmed.X)
+                worse = kept.mean < best.low if options["maximize"] else kept.mean > best.high
+                best = best if worse or kept.feasible < best.feasible else kept
+            best = replace(best, confirmed=confirmed)
         return replace(best, limit_names=tuple(options["limits"]))
 
     def describe(self) -> str:

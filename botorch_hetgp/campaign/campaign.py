@@ -25,12 +25,14 @@ from botorch_hetgp.campaign.options import (
     new_campaign,
 )
 from botorch_hetgp.campaign.outputs import read_output
+from botorch_hetgp.campaign.progress import as_tolerance, is_enough
 from botorch_hetgp.campaign.records import Records, Run
 from botorch_hetgp.campaign.replay import replay
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
 from botorch_hetgp.campaign.store import Store
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.campaign.telling import tell_outcomes, tell_sheet
+from botorch_hetgp.campaign.watch import Watch, findings, table_of
 from botorch_hetgp.campaign.workers import (
     Job,
     Simulator,
@@ -125,6 +127,7 @@ class Campaign:
         self._store = Store(
             path, partial(new_campaign, path, given), partial(check_unchanged, path, given)
         )
+        self._watch = Watch(self._store)
         self._device = bounds.device if isinstance(bounds, Tensor) else None
         with self._store.transaction() as records:
             self._adviser = Adviser(Study(records.options(), self._device))
@@ -197,16 +200,40 @@ class Campaign:
         _, runs = self._read()
         best = self._adviser.recommend(runs)
         best.warn_if_infeasible()
+        self._watch.warn(self._adviser, runs)
         return best
+
+    def suspects(self) -> pd.DataFrame:
+        """The runs that are far from what the others predict, as a typo would be.
+
+        Each row has a run's id and inputs, the `output` and its `value`, what is `predicted` with
+        its `sd`, and by how many `sds` the value is off. They count until you correct or discard
+        them. `ask` and `recommend` warn of each once.
+        """
+        study, runs = self._read()
+        return table_of(study, findings(self._adviser, runs))
+
+    def confirm(self, k: int) -> Any:
+        """k fresh runs at the recommended setting, in the form that `ask` gives.
+
+        They had no part in the choice, so their mean is free of its luck. Once they are told,
+        `recommend().confirmed` has that mean and its interval, which need no model.
+        """
+        k, (x,) = check_count("k", k, 1), self.recommend().X.tolist()
+        with self._open(write=True) as (study, records):
+            runs = [records.mark(records.add(x, "ask"), confirms=True) for _ in range(k)]
+        return self._handed_out(study, runs)
 
     def replay(self, stages: int = 16) -> pd.DataFrame:
         """What the campaign, with its present aim, would have answered after fewer runs.
 
         Each row has a number of `runs` and of `sites`, and one of these with its `low` and `high`.
 
-        - `best`, the mean at the recommended setting, and its 95% interval. `feasible` is as in
-          `recommend`, and `hindsight` is the mean that all the runs now predict there.
-        - `imspe`, and the variances between which 95% of the region lies.
+        - `best`, the mean at the recommended setting, and its 95% interval. `regret` and
+          `feasible` are as in `recommend`, and `hindsight` is the mean that all the runs now
+          predict there.
+        - `imspe`, and the variances between which 95% of the region lies. `error` is the typical
+          error of a prediction, in the units of the objective.
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
@@ -237,7 +264,9 @@ class Campaign:
             With a `Space`, a *sheet*: a DataFrame with each run's id under `run`, its inputs, and
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
-        runs = self._issue(check_count("q", q, 1), "ask")
+        q, (_, runs) = check_count("q", q, 1), self._read()
+        self._watch.warn(self._adviser, runs)  # First, in case warnings are errors.
+        runs = self._issue(q, "ask")
         return self._handed_out(self._adviser.study, runs)
 
     def tell(self, X: Any, Y: ArrayLike | float | None = None) -> None:
@@ -352,6 +381,7 @@ class Campaign:
         workers: int | None = None,
         max_failures: int = MAX_FAILURES,
         progress: bool = True,
+        stop_within: float | None = None,
     ) -> None:
         """Make runs until the file holds `budget` results. After a crash, call it again.
 
@@ -366,13 +396,23 @@ class Campaign:
             workers: How many runs to keep in flight. By default, the executor's size at the time.
             max_failures: After this many failures in a row, stop with the last error.
             progress: Whether to show a bar on a terminal.
+            stop_within: Stop early once this little is left, but never during the first design.
+                It bounds the `regret` of the recommendation, the typical error of a prediction, or
+                the share of the settings whose side of the contour is in doubt.
         """
         study, done = self._read("done")
         check_simulator(simulate, study.reader.space.names if study.reader.space else None)
         size = worker_counter(executor, workers)
         budget = check_count("budget", budget, 0)
         max_failures = check_count("max_failures", max_failures, 1)
-        issue, job = partial(self._issue, source="run"), partial(self._job, simulate)
+        within = None if stop_within is None else as_tolerance(study, stop_within)
+
+        def issue(q: int) -> list[Run]:
+            runs = [] if within is None else self._read()[1]
+            enough = within is not None and is_enough(self._adviser, runs, within)
+            return [] if enough else self._issue(q, "run")
+
+        job = partial(self._job, simulate)
         start, hidden = min(len(done), budget), None if progress else True
 
         def show(count: int) -> None:

@@ -40,7 +40,8 @@ class Driver:
 
     Args:
         store: The file.
-        issue: Records that many new runs as pending, and returns them.
+        issue: Records that many new runs as pending, and returns them; or none, if there are
+            enough.
         job: What a worker needs to make a run.
         executor: None runs in this process.
     """

@@ -20,7 +20,7 @@ from botorch_hetgp.optim.goal import (
     default_replicates,
     plain_horizon,
 )
-from botorch_hetgp.response.scales import RESPONSES
+from botorch_hetgp.response.naming import as_response
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.named import Space
@@ -57,7 +57,7 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
     "outputs": lambda ns: [_name("outputs", n) for n in ([ns] if isinstance(ns, str) else ns)],
     "risk": as_risk,
     "limits": _limits,
-    "response": partial(_by_output, lambda name: as_choice("response", name, RESPONSES)),
+    "response": partial(_by_output, as_response),
     "kernel": partial(_by_output, lambda name: as_choice("kernel", name, [*FAMILIES, "auto"])),
     "ard": partial(_by_output, partial(as_flag, "ard")),
     "warp": partial(_by_output, partial(as_flag, "warp")),

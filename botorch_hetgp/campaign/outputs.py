@@ -1,5 +1,6 @@
 """The values of one output over a campaign's runs."""
 
+import itertools
 from collections.abc import Sequence
 
 import pandas as pd
@@ -12,22 +13,27 @@ from botorch_hetgp.campaign.study import Study
 
 def check_scale(study: Study, output: str, runs: Sequence[Run]) -> None:
     """Refuse values that the output's `response` cannot give."""
-    response = study.model_options(output)["response"]
+    response = study.response(output)
     values = {run.id: run.told[output] for run in runs if output in run.told}
-    if response != "identity" and (
-        faulty := [
-            n for n, y in values.items() if float(y) < 0 or (float(y), response) == (0, "log")
-        ]
-    ):
+    if not response.transformed:
+        return
+    y = study.reader.template.new_tensor([float(value) for value in values.values()])
+    if faulty := list(itertools.compress(values, response.outside(y).tolist())):
         raise ValueError(
             f"{output!r} is {values[faulty[0]]} in {cells.listing('run', faulty)}, which "
-            f"response={response!r} cannot model. Correct the value, or call change(response=...)."
+            f"response={response.name!r} cannot model. Correct the value, or call "
+            "change(response=...)."
         )
+
+
+def with_output(runs: Sequence[Run], output: str) -> list[Run]:
+    """Those that count in the fit of an output."""
+    return [run for run in runs if run.status == "done" and output in run.told]
 
 
 def read_output(study: Study, output: str, done: Sequence[Run]) -> tuple[Tensor, Tensor]:
     """The `N x d` settings and `N x 1` values of those runs that have it. Any column may serve."""
-    runs = [run for run in done if output in run.told]
+    runs = with_output(done, output)
     if not runs and output not in study.outputs:
         known = [*dict.fromkeys([*study.outputs, *(name for run in done for name in run.told)])]
         raise ValueError(f"No run has a value of {output!r}. Pass one of {known}.")

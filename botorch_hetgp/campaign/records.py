@@ -3,7 +3,9 @@
 import json
 import math
 import sqlite3
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from botorch_hetgp.campaign.schema import write_options
@@ -20,7 +22,7 @@ OPEN = ("pending", "cancelled")
 
 
 class Run(NamedTuple):
-    """A line of the table `runs`."""
+    """A line of the table `runs`. `marks` are the campaign's own notes on it."""
 
     id: int
     x: Setting
@@ -31,6 +33,12 @@ class Run(NamedTuple):
     issued: str | None
     finished: str | None
     crashes: int
+    marks: Mapping[str, Any] = MappingProxyType({})
+
+
+def having(runs: Iterable[Run], *statuses: str) -> list[Run]:
+    """Those with one of these statuses."""
+    return [run for run in runs if run.status in statuses]
 
 
 class Outcome(NamedTuple):
@@ -91,8 +99,10 @@ class Records:
     def _select(self, condition: str, values: Any) -> list[Run]:
         query = f"SELECT {', '.join(Run._fields)} FROM runs WHERE {condition} ORDER BY arrival, id"
         return [
-            Run(number, json.loads(x), status, source, json.loads(told), *rest)
-            for number, x, status, source, told, *rest in self._execute(query, values)
+            Run(number, json.loads(x), status, source, json.loads(told), *rest)._replace(
+                marks=json.loads(marks)
+            )
+            for number, x, status, source, told, *rest, marks in self._execute(query, values)
         ]
 
     def runs(self, *statuses: str) -> list[Run]:
@@ -122,6 +132,12 @@ class Records:
         )
         return Run(cursor.lastrowid or 0, x, "pending", source, {}, None, issued, None, 0)
 
+    def mark(self, run: Run, **marks: Any) -> Run:
+        """Add to a run's marks."""
+        marks = {**self.run(run.id).marks, **marks}
+        self._execute("UPDATE runs SET marks = ? WHERE id = ?", [json.dumps(marks), run.id])
+        return run._replace(marks=marks)
+
     def _remember(self, number: int | None, old: dict[str, Any]) -> None:
         values = [_now(), number, json.dumps(old)]
         self._execute("INSERT INTO history (time, run, old) VALUES (?, ?, ?)", values)
@@ -132,7 +148,7 @@ class Records:
             return
         concluded = old.status not in OPEN and (new.status, new.error) != (old.status, old.error)
         if concluded or new.x != old.x or new.told | old.told != new.told:
-            self._remember(old.id, old._asdict())
+            self._remember(old.id, old._asdict() | {"marks": dict(old.marks)})
         self._execute(
             "UPDATE runs SET x = ?, status = ?, told = ?, error = ?, crashes = ? WHERE id = ?",
             [json.dumps(new.x), new.status, json.dumps(new.told), new.error, new.crashes, old.id],

@@ -6,19 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import norm
 
-from botorch_hetgp.acquisition.contour import exceedance_probability
-from botorch_hetgp.acquisition.imspe import integrated_variance
 from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.progress import design_end, standing
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
-
-# Shares of the region are taken over this many settings, to within about half a per cent.
-_SETTINGS = 2048
-
-_TAIL = 0.025
 
 
 def _stages(study: Study, done: list[Run], count: int) -> list[int]:
@@ -39,25 +31,6 @@ def _stages(study: Study, done: list[Run], count: int) -> list[int]:
     )
 
 
-def _answer(adviser: Adviser, runs: list[Run]) -> dict[str, Any]:
-    study = adviser.study
-    if study.goal.criterion in OPTIMIZING:
-        best = adviser.recommend(runs)
-        low, high = norm.interval(1 - 2 * _TAIL, best.mean, best.sd)
-        return {"best": best.mean, "low": low, "high": high, "feasible": best.feasible, "X": best.X}
-    model, X = adviser.model(study.objective, runs), study.region.sample(_SETTINGS, 0)
-    if study.goal.criterion in CONTOURS:
-        wrong = 0.5 - (exceedance_probability(model, X, study.options["threshold"]) - 0.5).abs()
-        return {
-            "misclassified": float(wrong.mean()),
-            "low": 0.0,
-            "high": float((wrong > _TAIL).double().mean()),
-        }
-    variance = model.algebra.kriging.at(X, noise=False).variance
-    low, high = variance.quantile(X.new_tensor([_TAIL, 1 - _TAIL])).tolist()
-    return {"imspe": float(integrated_variance(model, study.bounds)), "low": low, "high": high}
-
-
 @torch.no_grad()
 def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
     """A row for each of up to `count` stages, as `Campaign.replay` describes it."""
@@ -69,7 +42,7 @@ def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
         for size in _stages(study, done, count):
             sites = len({tuple(run.x) for run in done[:size]})
             known = finished[: places[size]] if size < len(done) else finished
-            rows.append({"runs": size, "sites": sites} | _answer(adviser, known))
+            rows.append({"runs": size, "sites": sites} | standing(adviser, known).figures)
     table = pd.DataFrame(rows)
     if "X" in table:
         X = torch.cat(table.pop("X").tolist())
@@ -77,6 +50,8 @@ def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
     table.attrs = {
         "objective": study.objective,
         "threshold": study.options["threshold"],
-        "response": study.model_options(study.objective)["response"],
+        "response": study.response(study.objective).scale,
+        "maximize": study.options["maximize"],
+        "design_end": design_end(study, done),
     }
     return table

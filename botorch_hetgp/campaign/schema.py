@@ -1,11 +1,11 @@
-"""The tables of a campaign's file, and the way from version 1. `docs/formats.md` describes them."""
+"""The tables of a campaign's file, and its upgrades. `docs/formats.md` describes them."""
 
 import json
 import sqlite3
 from typing import Any
 
 APPLICATION_ID = int.from_bytes(b"HGPc")
-VERSION = 2
+VERSION = 3
 
 _SETTINGS = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
 
@@ -30,10 +30,13 @@ _TABLES = [
         run INTEGER REFERENCES runs,
         old TEXT NOT NULL
     )""",
-    f"PRAGMA user_version = {VERSION}",
 ]
 
-#: The options that version 1 lacks, with the values that it implies. They are the defaults too.
+# What version 3 adds to those.
+_MARKS = "ALTER TABLE runs ADD COLUMN marks TEXT NOT NULL DEFAULT '{}'"
+_STAMP = f"PRAGMA user_version = {VERSION}"
+
+#: The options that older versions lack, with the values that they imply. They are the defaults too.
 LATER_OPTIONS: dict[str, Any] = {
     "space": None,
     "region": None,
@@ -56,14 +59,14 @@ def write_options(connection: sqlite3.Connection, options: dict[str, Any]) -> No
 
 def create(connection: sqlite3.Connection, options: dict[str, Any], planned: list[Any]) -> None:
     """Fill an empty database."""
-    for statement in [_SETTINGS, *_TABLES, f"PRAGMA application_id = {APPLICATION_ID}"]:
+    for statement in [_SETTINGS, *_TABLES, _MARKS, _STAMP]:
         connection.execute(statement)
+    connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     write_options(connection, options)
     connection.executemany("INSERT INTO planned (x) VALUES (?)", [[json.dumps(x)] for x in planned])
 
 
-def upgrade(connection: sqlite3.Connection) -> None:
-    """From version 1, within the caller's transaction. Every run keeps its id."""
+def _from_version_1(connection: sqlite3.Connection) -> None:
     execute = connection.execute
     old = execute("SELECT id, x, status, source, error, arrival, y FROM runs").fetchall()
     (last_id,) = execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
@@ -79,4 +82,13 @@ def upgrade(connection: sqlite3.Connection) -> None:
                 "VALUES (?, ?, ?, ?, ?, ?, ?)",
                 [*kept, json.dumps({} if y is None else {LATER_OPTIONS["objective"]: y})],
             )
-    write_options(connection, LATER_OPTIONS)
+
+
+def upgrade(connection: sqlite3.Connection) -> None:
+    """To the present version, within the caller's transaction. Every run keeps its id."""
+    if connection.execute("PRAGMA user_version").fetchone() == (1,):
+        _from_version_1(connection)
+    connection.execute(_MARKS)
+    connection.execute(_STAMP)
+    stored = {name for (name,) in connection.execute("SELECT name FROM settings")}
+    write_options(connection, {n: v for n, v in LATER_OPTIONS.items() if n not in stored})

@@ -12,6 +12,9 @@ from botorch_hetgp.campaign.records import Run, Setting
 from botorch_hetgp.campaign.schema import LATER_OPTIONS
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.naming import response_named
+from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.inputs import Real
 from botorch_hetgp.space.named import Space
@@ -35,6 +38,7 @@ class Study:
         space: Those as a `Space`, which gives plain bounds the default names.
         bounds: Where runs are chosen now.
         region: The same, with any steps.
+        sought: The other outputs on which the choice of runs depends.
         outputs: What a run must give to be done. The objective is first.
     """
 
@@ -56,6 +60,7 @@ class Study:
         )
         self.goal = Goal(*(options[n] for n in ("criterion", "threshold", "horizon", "risk")))
         self.objective: str = options["objective"]
+        self.sought = tuple(options["limits"] if self.goal.criterion == "optimize" else ())
         self.outputs = tuple(
             dict.fromkeys([self.objective, *options["limits"], *options["outputs"]])
         )
@@ -100,6 +105,11 @@ class Study:
                 value.get(output, LATER_OPTIONS[name]) if isinstance(value, dict) else value
             )
         return chosen
+
+    def response(self, output: str) -> Response:
+        """The scale of an output, for its range."""
+        law = ErrorLaw.normal(self.reader.template)
+        return response_named(self.model_options(output)["response"], law)
 
     def settings(self, runs: Sequence[Run]) -> Tensor:
         """`m x d`."""

@@ -99,12 +99,13 @@ def local_process(state: State) -> LocalProcess:
 
 def local_state(local: LocalProcess) -> State:
     """The inverse of `local_process`."""
+    scalars = local.nugget, local.calibration, local.usual
     return {
         "neighbour_lengthscale": local.kernel.lengthscale,
         "neighbour_levels": local.nugget.new_tensor(local.levels),
         "neighbour_centres": local.centres,
         "neighbour_variances": local.variances,
-        "neighbour_scalars": torch.stack([local.nugget, local.calibration, local.usual]),
+        "neighbour_scalars": torch.stack([*scalars, local.least + 0 * local.usual]),
     }
 
 

@@ -51,6 +51,7 @@ class Fitted(NamedTuple):
 class _Candidate(NamedTuple):
     fit: Fit
     state: State
+    problem: Problem
 
 
 def _state(options: Options, problem: Problem, fit: Fit, kernel: str, **counters: int) -> State:
@@ -126,15 +127,16 @@ def _searched_state(
                 state = _state(
                     options, problem, fit, kernel, runs_at_fit=len(runs.y), runs_at_restart=0
                 )
-                candidates.append((fit.optimum.value, _Candidate(fit, state)))
+                candidates.append((fit.optimum.value, _Candidate(fit, state, problem)))
 
     def errors_of(candidate: _Candidate) -> SiteErrors:
         return candidate.fit.errors or SiteErrors.of(
             options.algebra(runs, candidate.state).kriging, problem.data.counts
         )
 
-    fit, state = best_fit(candidates, errors_of)
+    fit, state, problem = best_fit(candidates, errors_of)
     _check(name, fit.optimum, problem)
+    state = options.treatment.checked(problem, state, earlier)
     if problem.data.spread_to_floor:
         added = replace(problem.data, floor=float(state["noise_floor"])).added_ss
         noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])

@@ -110,8 +110,12 @@ def _warn_of_lost_signal(inducing: int, shared: Tensor, residuals: Residuals) ->
         )
 
 
-def _calibration(kriging: NeighbourKriging) -> Tensor:
-    """The likeliest factor on the variances of left-out sites, raised if they have heavy tails."""
+def _calibration(kriging: NeighbourKriging, floors: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest factor on the variances of left-out sites, raised if they have heavy tails.
+
+    Also the variance to add for errors that hide under the `floors` of the site means' noise,
+    which a response without noise does not really have.
+    """
     ordinary = torch.ones_like(kriging.means, dtype=torch.bool)
     # An inducing site shapes the smooth part too much to count as left out.
     if 2 * len(kriging.basis) < len(ordinary):
@@ -121,10 +125,13 @@ def _calibration(kriging: NeighbourKriging) -> Tensor:
     mean, variance = kriging.leave_one_out(rows)
     factors = mean.new_tensor(_FACTORS)
     total = factors.unsqueeze(-1) * variance + kriging.site_variance[rows]
-    squares = (kriging.means[rows] - mean).square() / total
+    errors = (kriging.means[rows] - mean).square()
+    squares = errors / total
     likeliest = factors[(squares + total.log()).sum(-1).argmin()]
     covers = (squares < chi2.ppf(_COVERAGE, 1)).double().mean(-1) >= _COVERAGE
-    return factors.where(covers, torch.inf).min().clamp(likeliest, _MOST_RAISED * likeliest)
+    factor = factors.where(covers, torch.inf).min().clamp(likeliest, _MOST_RAISED * likeliest)
+    hidden = errors - factor * variance - (kriging.site_variance - floors)[rows]
+    return factor, hidden.mean().relu().minimum(floors[rows].mean())
 
 
 def _through_inducing(
@@ -179,5 +186,6 @@ def spread_fit(
     algebra = options.approximate_algebra(runs, state, progress=progress)
     if not isinstance(algebra.gaussian, NeighbourKriging):
         return state, algebra
-    kriging = algebra.gaussian.calibrated(_calibration(algebra.gaussian))
+    floors = state["noise_floor"] / runs.replicates.counts
+    kriging = algebra.gaussian.calibrated(*_calibration(algebra.gaussian, floors))
     return state | local_state(kriging.local), replace(algebra, gaussian=kriging)

@@ -30,7 +30,8 @@ from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.projection import Progress, silent
 from botorch_hetgp.response.law import ErrorLaw
-from botorch_hetgp.response.scales import RESPONSES, Response
+from botorch_hetgp.response.naming import response_named
+from botorch_hetgp.response.scales import Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import enclosing_box
 from botorch_hetgp.space.kinds import Kinds
@@ -146,7 +147,7 @@ class Options:
         """The `Response`, with the law of the errors that the state holds, if any."""
         stored = (state or {}).get("error_quantiles")
         law = ErrorLaw.normal(runs.y) if stored is None else ErrorLaw(stored)
-        return RESPONSES[self.response](law)
+        return response_named(self.response, law)
 
     def problem(self, runs: Runs, kernel: str) -> Problem:
         """The problem of fitting these runs with this kernel."""

@@ -171,6 +171,12 @@ class Problem:
         specs = {each.name: self.specs.get(f"noise_{each.name}", {}) for each in signal.declared}
         return replace(self, data=data, signal=signal, specs=specs, enough=None)
 
+    def at_sites(self, chosen: Tensor) -> "Problem":
+        """The problem of the sites that a mask has `chosen`, on the same scales."""
+        columns = ("sites", "counts", "means", "within_ss")
+        data = replace(self.data, **{name: getattr(self.data, name)[chosen] for name in columns})
+        return replace(self, runs=self.runs.select(chosen[self.runs.replicates.index]), data=data)
+
     def state(self, fit: Fit) -> State:
         """What a model keeps of a fit."""
         values = {name: self.declared[name].value(raw) for name, raw in fit.optimum.raw.items()}

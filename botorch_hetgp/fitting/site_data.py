@@ -93,6 +93,12 @@ class SiteData:
         return math.log(self.variance)
 
     @property
+    def pooled_variance(self) -> float | None:
+        """That of the runs about the means of their sites, if there are replicates."""
+        repeats = float(self.counts.sum()) - len(self.sites)
+        return float(self.within_ss.sum()) / repeats if repeats else None
+
+    @property
     def step(self) -> float:
         """About one over the root of an objective's usual curvature in a log hyperparameter."""
         return 1 / math.sqrt(1 + len(self.sites) / _SITES_PER_CURVATURE)

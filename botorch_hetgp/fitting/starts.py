@@ -6,7 +6,7 @@ from botorch_hetgp.fitting.choice import worth_searching
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import Problem
-from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoiseTerm
+from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoisePrior, NoiseTerm
 
 # A rough search only has to show which optimum it is heading for.
 _ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 15, 1.0
@@ -44,7 +44,7 @@ def constant_term(problem: Problem) -> NoiseTerm:
     """That of one noise variance, with the default prior unless the user has had a say."""
     chosen = problem.specs.get("noise", {}).keys() & {"prior", "fixed"}
     plain = chosen or problem.signal.covariance.is_users
-    return ConstantTerm(problem.data.counts, None if plain else problem.data.log_variance)
+    return ConstantTerm(problem.data.counts, None if plain else NoisePrior.of(problem.data))
 
 
 def _constant_noise(problem: Problem) -> tuple[NoiseTerm, list[str]]:

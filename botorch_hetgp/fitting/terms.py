@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from botorch_hetgp.fitting.components.base import Declared
 from botorch_hetgp.fitting.components.covariance import NoiseProcess
@@ -20,14 +21,18 @@ SIGNAL_TO_NOISE = 10
 # With them, it starts at their pooled variance, but not so low that the likelihood is flat there.
 _LEAST_START = 1e-4
 
+# The prior stops pushing the noise up at this many times the pooled variance. With three pairs of
+# runs, that leaves the noise at about its posterior mean under a flat prior on its log. From this
+# many repeats on, the runs outweigh the prior anyway.
+_ENOUGH, _MANY_REPEATS = 3.0, 10
+
 
 def _constant_noise(data: SiteData) -> Block:
-    runs = float(data.counts.sum())
-    repeats = runs - len(data.sites)
-    pooled = max(float(data.within_ss.sum()) / max(repeats, 1), _LEAST_START * data.variance)
-    start = math.log(pooled if repeats else data.variance / SIGNAL_TO_NOISE)
+    start = data.variance / SIGNAL_TO_NOISE
+    if (pooled := data.pooled_variance) is not None:
+        start = max(pooled, _LEAST_START * data.variance)
     limits = math.log(data.floor) - 2, data.log_variance + 7
-    return Block(np.array([start]), math.sqrt(2 / runs), *limits)
+    return Block(np.array([math.log(start)]), math.sqrt(2 / float(data.counts.sum())), *limits)
 
 
 #: One variance for all runs.
@@ -49,16 +54,33 @@ class TermShare(NamedTuple):
 Backward = Callable[[Tensor, Tensor], TermShare]
 
 
-def noise_prior(log_noise: Tensor, log_variance: float) -> tuple[Tensor, Tensor]:
-    """A log prior on the mean of h, and its gradient in each entry: (D8).
+class NoisePrior(NamedTuple):
+    """A log prior on the mean of h: (D8).
 
     It is that of a noise variance drawn from a gamma law with shape 2 and mean exp(`log_variance`).
     Without replicates the likelihood is flat as the noise goes to zero, and this prior tips the
-    fit away from taking all noise for signal.
+    fit away from taking all noise for signal. It stops pushing above exp(`log_enough`), or it would
+    overrule a few close replicates.
     """
-    excess = log_noise.mean() - log_variance
-    ratio = excess.exp()
-    return 2 * (excess - ratio), (1 - ratio) * (2 / len(log_noise))
+
+    log_variance: float
+    log_enough: float = math.inf
+
+    @classmethod
+    def of(cls, data: SiteData) -> "NoisePrior":
+        """The default."""
+        pooled, repeats = data.pooled_variance, float(data.counts.sum()) - len(data.sites)
+        if pooled is None or repeats >= _MANY_REPEATS:
+            return cls(data.log_variance)
+        return cls(data.log_variance, math.log(_ENOUGH * max(pooled, data.floor)))
+
+    def __call__(self, log_noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value, and its gradient in each entry of h."""
+        level = log_noise.mean()
+        excess, beyond = level - self.log_variance, level - self.log_enough
+        ratio = excess.exp()
+        value = 2 * (excess - ratio - softplus(beyond))
+        return value, ((-beyond).sigmoid() - ratio) * (2 / len(log_noise))
 
 
 class NoiseTerm(ABC):
@@ -88,17 +110,17 @@ class GivenTerm(NoiseTerm):
 
 
 class ConstantTerm(NoiseTerm):
-    """h is the one parameter `noise`. Without a `log_variance` it has no prior."""
+    """h is the one parameter `noise`, with or without a `prior`."""
 
-    def __init__(self, counts: Tensor, log_variance: float | None) -> None:
-        self._n, self._log_variance = len(counts), log_variance
+    def __init__(self, counts: Tensor, prior: NoisePrior | None) -> None:
+        self._n, self._prior = len(counts), prior
 
     def __call__(self, raw: Raw, covariance: Tensor | None) -> tuple[Tensor, Backward]:
         def backward(log_likelihood: Tensor, gradient: Tensor) -> TermShare:
             by_noise = gradient.sum(0, keepdim=True)
-            if self._log_variance is None:
+            if self._prior is None:
                 return TermShare(0.0, {"noise": by_noise})
-            prior, by_prior = noise_prior(raw["noise"], self._log_variance)
+            prior, by_prior = self._prior(raw["noise"])
             return TermShare(prior, {"noise": by_noise + by_prior})
 
         return raw["noise"].expand(self._n), backward

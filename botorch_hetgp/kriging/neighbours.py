@@ -74,6 +74,7 @@ class LocalProcess:
         nugget: What each setting adds of its own, and yet is not noise, as a share of the variance.
         calibration: The factor on predicted variances that makes them fit left-out sites.
         usual: The variance that inducing sites leave within the data. More means extrapolation.
+        least: What left-out sites show of errors that hide under the floor of the noise.
     """
 
     kernel: ProductKernel
@@ -83,6 +84,7 @@ class LocalProcess:
     nugget: Tensor
     calibration: Tensor
     usual: Tensor
+    least: Tensor | float = 0.0
 
     def places(self, X: Tensor) -> Tensor:
         """Those of `... x d` points."""
@@ -131,9 +133,9 @@ class NeighbourKriging(InducingKriging):
         z = self.local.places(self.sites)
         return _Search(KDTree(z.cpu().numpy()), z, self.means - self.smooth_at_sites())
 
-    def calibrated(self, calibration: Tensor) -> "NeighbourKriging":
-        """This posterior with another calibration."""
-        other = replace(self, local=replace(self.local, calibration=calibration))
+    def calibrated(self, calibration: Tensor, least: Tensor) -> "NeighbourKriging":
+        """This posterior with those two of its local process set anew."""
+        other = replace(self, local=replace(self.local, calibration=calibration, least=least))
         vars(other)["_search"] = self._search
         return other
 
@@ -155,7 +157,7 @@ class NeighbourKriging(InducingKriging):
         prior = scale * (1 + local.nugget)
         share = (1 - loadings.square().sum(-1) / prior).clamp_min(0)
         misfit = (1 + surprises[:, :_NEAREST].square().sum(-1)) / (1 + min(_NEAREST, near.shape[1]))
-        variance = local.calibration * misfit * share * prior
+        variance = local.calibration * misfit * share * prior + local.least
         return torch.stack([(loadings * surprises).sum(-1), variance, share])
 
     def _correction(self, X: Tensor, skipped: int = 0) -> Tensor:

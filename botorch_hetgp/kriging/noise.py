@@ -1,7 +1,7 @@
 """The noise of one run as a function of the inputs, once a model is fitted."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -29,6 +29,10 @@ class Noise(ABC):
     def log_covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """The covariance of the log noise, `... x m x k`."""
         return left.new_zeros(*left.shape[:-1], right.shape[-2])
+
+    def lean(self, variance: Tensor) -> Tensor:
+        """The slope of the log noise in its GP, where a run has this `variance`."""
+        return torch.ones_like(variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +89,36 @@ class ProcessNoise(Noise):
             return covariance
         on_left, on_right = (process.site_index.find(X)[0] for X in (left, right))
         return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)
+
+
+def tempered(noise: Tensor, share: Tensor, cap: Tensor, average: Tensor) -> Tensor:
+    """(1 - `share`) min(`noise`, `cap`) + `share` · `average`: (D52)."""
+    return noise.minimum(cap).lerp(average, share)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TemperedNoise(ProcessNoise):
+    """A `ProcessNoise` that is `tempered`."""
+
+    share: Tensor
+    cap: Tensor
+    average: Tensor
+
+    @classmethod
+    def of(cls, noise: ProcessNoise, tempering: Tensor) -> "TemperedNoise":
+        """From the three numbers, in that order."""
+        own = {field.name: getattr(noise, field.name) for field in fields(ProcessNoise)}
+        return cls(**own, **dict(zip(("share", "cap", "average"), tempering)))
+
+    def lean(self, variance: Tensor) -> Tensor:
+        return (1 - self.share * self.average / variance).clamp_min(0)
+
+    def log_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = super().log_moments(X)
+        noise = tempered((mean + variance / 2).exp(), self.share, self.cap, self.average)
+        variance = variance * self.lean(noise).square()
+        return noise.log() - variance / 2, variance
+
+    def log_covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        leans = self.lean(self(left)).unsqueeze(-1) * self.lean(self(right)).unsqueeze(-2)
+        return super().log_covariance(left, right) * leans

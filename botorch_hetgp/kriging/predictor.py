@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -185,6 +186,12 @@ class Kriging:
         """The covariance of `points`, whose diagonal is exactly `variance + extra`."""
         covariance = self.covariance(points, points)
         return covariance.diagonal_scatter(points.variance + extra, dim1=-2, dim2=-1)
+
+    def deviations(self, points: Points, count: int, rng: np.random.Generator) -> Tensor:
+        """`count x m` joint draws at m points, less their mean. The points may coincide."""
+        values, vectors = torch.linalg.eigh(self.joint_covariance(points))
+        normals = values.new_tensor(rng.normal(size=(count, len(values))))
+        return (normals * values.relu().sqrt()) @ vectors.mT
 
     def errors_from(self, normals: Tensor) -> Tensor:
         """Standard normals, `... x basis`, as errors of the responses at the basis."""

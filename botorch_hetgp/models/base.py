@@ -45,7 +45,8 @@ from botorch_hetgp.models.transforms import (
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.law import ErrorLaw
-from botorch_hetgp.response.scales import RESPONSES, Response
+from botorch_hetgp.response.naming import Between, as_response, response_named
+from botorch_hetgp.response.scales import Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.box import as_bounds
@@ -75,7 +76,7 @@ class ReplicatedModel(Trainable, Fittable):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         bounds: Bounds | None = None,
-        response: str = "identity",
+        response: str | Between = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,
@@ -96,10 +97,8 @@ class ReplicatedModel(Trainable, Fittable):
             bounds = as_bounds(bounds.box, X)
         elif bounds is not None:
             bounds = read_box(bounds, Reader(X, space))
-        response = response_from_transform(
-            outcome_transform, as_choice("response", response, RESPONSES)
-        )
-        scale = RESPONSES[response](ErrorLaw.normal(X))
+        response = response_from_transform(outcome_transform, as_response(response))
+        scale = response_named(response, ErrorLaw.normal(X))
         scale.check("train_Y", Y)
         kernel, ard = as_choice("kernel", kernel, [*FAMILIES, "auto"]), as_flag("ard", ard)
         self._units = module_units(

@@ -14,6 +14,7 @@ from botorch_hetgp.fitting.treatments.given import GivenNoise
 from botorch_hetgp.fitting.treatments.joint import JointNoise
 from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds
 
 
@@ -46,8 +47,8 @@ class HetGP(ReplicatedModel):
         bounds: The region of interest, as a `Space` or a `2 x d` box. By default, the range of
             `train_X`.
         response: `"log"` or `"sqrt"` models that function of Y, which suits skewed positive
-            responses and counts. Answers stay in the units of Y, but the hyperparameters are then
-            those of log Y or √Y.
+            responses and counts. `Between(low, high)` suits yields and capped scores. Answers stay
+            in the units of Y, but the hyperparameters are then those of the transformed Y.
         kernel: `"matern52"`, `"matern32"` or `"gaussian"`, as a product over the inputs. `"auto"`
             fits all three and keeps the one that the data support best.
         ard: False gives all inputs one lengthscale, relative to their ranges.
@@ -82,7 +83,7 @@ class HetGP(ReplicatedModel):
         outcome_transform: OutcomeTransform | None = None,
         *,
         bounds: Bounds | None = None,
-        response: str = "identity",
+        response: str | Between = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,

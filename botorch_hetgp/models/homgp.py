@@ -9,6 +9,7 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.treatments.constant import ConstantNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds
 
 
@@ -26,7 +27,7 @@ class HomGP(ReplicatedModel):
         outcome_transform: OutcomeTransform | None = None,
         *,
         bounds: Bounds | None = None,
-        response: str = "identity",
+        response: str | Between = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,

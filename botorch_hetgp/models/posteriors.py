@@ -17,6 +17,9 @@ from torch import Tensor
 from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.predictor import Kriging
 
+#: The ends of a 95% interval.
+INTERVAL = [0.025, 0.975]
+
 # Above this many joint points, the covariance matrix is formed only when something asks for it.
 DENSE_POINTS = 512
 

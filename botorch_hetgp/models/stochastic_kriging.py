@@ -9,6 +9,7 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.treatments.given import SampleNoise
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds
 
 
@@ -29,7 +30,7 @@ class StochasticKriging(ReplicatedModel):
         *,
         min_runs: int = 2,
         bounds: Bounds | None = None,
-        response: str = "identity",
+        response: str | Between = "identity",
         kernel: str = "matern52",
         ard: bool = True,
         warp: bool | Hyperparameter = True,

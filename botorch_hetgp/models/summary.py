@@ -1,6 +1,7 @@
 """A model's `repr`."""
 
 import textwrap
+from functools import partial
 
 from gpytorch import Module
 from torch import Tensor
@@ -78,7 +79,7 @@ def describe_fit(
 ) -> str:
     """The other lines, from the variance of a run at the basis and all the responses."""
     kriging, response = algebra.kriging, algebra.response
-    scale = f" ({response.name} scale)" * response.transformed
+    scale = f" ({response.scale} scale)" * response.transformed
     low, high = (_numbers(end) for end in noise.sqrt().aminmax())
     shown = [each for each in options.declared.values() if each.shown]
     in_table = [each.name for each in shown if each.per == "input" and options.space is not None]
@@ -100,7 +101,17 @@ def describe_fit(
         lines += _describe_module(name, own.module)
     if in_table and options.space is not None:
         lines += _describe_inputs(kriging.kernel, state, in_table, options.space)
-    return "\n".join(lines + ([_describe_guard(y, response)] if state.get("anchored") else []))
+    notes = [_describe_guard(y, response)] if state.get("anchored") else []
+    notes += [_describe_tempering(float(state["tempering"][0]))] if "tempering" in state else []
+    indented = partial(textwrap.fill, width=80, initial_indent="  ", subsequent_indent="  ")
+    return "\n".join([*lines, *map(indented, notes)])
+
+
+def _describe_tempering(share: float) -> str:
+    """The note on a noise that was checked on unseen sites."""
+    note = "The noise was tempered: it followed the luck of single sites, so it is capped."
+    checked = f" A check on unseen sites has also drawn it {share:.1%} of the way to a constant."
+    return note + checked * (share > 0)
 
 
 def _describe_guard(y: Tensor, response: Response) -> str:
@@ -113,4 +124,4 @@ def _describe_guard(y: Tensor, response: Response) -> str:
         options = 'response="log" or response="sqrt"' if y.min() > 0 else 'response="sqrt"'
         note += f" No response is negative, so {options} may predict better"
         note += "." if y.min() > 0 else '; response="log" would need them all above zero.'
-    return textwrap.fill(note, 80, initial_indent="  ", subsequent_indent="  ")
+    return note

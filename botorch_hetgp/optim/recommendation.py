@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
-from botorch_hetgp.acquisition.guide import guide_of
+from botorch_hetgp.acquisition.guide import guide_of, sceptic_of
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.utility import Utility, at_worst
@@ -20,6 +20,7 @@ from botorch_hetgp.checks import as_flag
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.modes import outside_inference
+from botorch_hetgp.optim.doubt import interval, regret_bound
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import MAX_STEPS, Search, region_and_rest
 from botorch_hetgp.space.alignment import Bounds
@@ -47,18 +48,42 @@ _BLURS = (3e-2, 3e-3, 3e-4, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Confirmation:
+    """What fresh runs say of the `1 x d` setting `X`, without any model.
+
+    `runs` counts them, and `low` and `high` are the ends of a 95% interval about their `mean`.
+    """
+
+    X: Tensor
+    runs: int
+    mean: float
+    low: float
+    high: float
+
+    def __repr__(self) -> str:
+        ends = f"low={self.low:.4g}, high={self.high:.4g}"
+        return f"Confirmation(runs={self.runs}, mean={self.mean:.4g}, {ends})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Recommendation:
     """The setting to use, and what the model predicts there.
 
     Attributes:
         X: Its setting, `1 x d`.
         mean: Its predicted mean response.
-        sd: The standard deviation of that prediction.
+        sd: The standard deviation of that prediction. It allows for doubt about the fit itself.
         noise_sd: The standard deviation of one run there.
         runs: How many runs it has had, which is 0 for a new setting.
         probabilities: That each limit holds there, in the order in which they were given.
         reader: Labels the setting.
         limit_names: Label the limits.
+        low: With `high`, a 95% interval for the true mean there.
+        high: Its upper end.
+        regret: With a probability of 90%, no feasible setting is better by more than this. With a
+            risk, it is of the mean less the price of the noise.
+        confirmed: In a campaign, what the runs of `confirm` have shown. They were at another
+            setting if the recommendation has moved since.
     """
 
     X: Tensor
@@ -69,6 +94,15 @@ class Recommendation:
     probabilities: tuple[float, ...] = ()
     reader: Reader | None = None
     limit_names: tuple[str, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+    regret: float = math.inf
+    confirmed: Confirmation | None = None
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether `confirmed` is of this very setting."""
+        return self.confirmed is not None and torch.equal(self.confirmed.X, self.X)
 
     @property
     def feasible(self) -> bool:
@@ -92,20 +126,30 @@ class Recommendation:
     def to_frame(self) -> pd.DataFrame:
         """One row: the setting by name, and then `mean`, `sd`, `noise_sd` and `runs`.
 
-        Each limit adds its probability, as `p_limit_0`, or in a campaign as `p_` and its name.
+        Each limit adds its probability, as `p_limit_0`, or in a campaign as `p_` and its name. Then
+        come `low`, `high` and `regret`, and any confirmation of this setting.
         """
-        results = {name: getattr(self, name) for name in ("mean", "sd", "noise_sd", "runs")}
-        return side_by_side(
-            (self.reader or Reader(self.X)).frame(self.X), results | self._by_limit()
-        )
+
+        def figures(of: object, names: str, prefix: str = "") -> dict[str, float]:
+            return {prefix + name: getattr(of, name) for name in names.split()}
+
+        results = figures(self, "mean sd noise_sd runs") | self._by_limit()
+        results |= figures(self, "low high regret")
+        if self.is_confirmed:
+            results |= figures(self.confirmed, "runs mean low high", "confirmed_")
+        return side_by_side((self.reader or Reader(self.X)).frame(self.X), results)
 
     def __repr__(self) -> str:
-        (setting,) = (self.reader or Reader(self.X)).describe(self.X)
-        limits = "".join(f", {name}={p:.3f}" for name, p in self._by_limit().items())
-        limits += "" if self.feasible else ", feasible=False"
+        reader = self.reader or Reader(self.X)
+        rest = "".join(f", {name}={p:.3f}" for name, p in self._by_limit().items())
+        rest += "" if self.feasible else ", feasible=False"
+        if self.confirmed is not None:
+            place = "" if self.is_confirmed else f" at [{reader.describe(self.confirmed.X)[0]}]"
+            rest += f", {self.confirmed}{place}"
         return (
-            f"Recommendation(X=[{setting}], mean={self.mean:.4g}, sd={self.sd:.3g}, "
-            f"noise_sd={self.noise_sd:.3g}, runs={self.runs}{limits})"
+            f"Recommendation(X=[{reader.describe(self.X)[0]}], mean={self.mean:.4g}, "
+            f"sd={self.sd:.3g}, low={self.low:.4g}, high={self.high:.4g}, "
+            f"regret={self.regret:.3g}, noise_sd={self.noise_sd:.3g}, runs={self.runs}{rest})"
         )
 
 
@@ -171,6 +215,30 @@ def _slide_along_limits(search: Search, X: Tensor) -> Tensor:
 
 
 @outside_inference
+@torch.no_grad()
+def assess(
+    model: Model, utility: Utility, region: Region | None, X: Tensor, *, guided: bool = True
+) -> Recommendation:
+    """The figures of a `1 x d` setting as the choice in `region`, or else among the sites."""
+    kriging, replicates, response, reader = read_model(model)
+    sceptic = sceptic_of(model, guide_of(model, utility, region)) if guided else None
+    there, (sd, low, high) = kriging.at(X), interval(model, sceptic, X)
+    best = response.moments(there.mean, there.variance, there.noise)
+    return Recommendation(
+        X,
+        float(best.mean),
+        sd,
+        float(best.noise.sqrt()),
+        int(replicates.counts[(kriging.sites == X).all(-1)].sum()),
+        tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits),
+        reader if region is None else region.reader,
+        low=low,
+        high=high,
+        regret=regret_bound(utility.of(sceptic or model), X, region),
+    )
+
+
+@outside_inference
 def best_setting(
     model: Model, utility: Utility, region: Region | None, *, guided: bool = True, **options: Any
 ) -> Recommendation:
@@ -182,7 +250,7 @@ def best_setting(
         if utility.is_mean
         else _Worth(judge, utility.of(judge, wariness).within(None))
     )
-    kriging, replicates, response, reader = read_model(model)
+    kriging = criterion.kriging
     if region is None:
         (values,) = in_chunks(
             lambda chunk: (criterion(chunk.unsqueeze(-2)),), kriging.sites, len(kriging.basis)
@@ -192,15 +260,10 @@ def best_setting(
         options = {"tolerance": 0.0, "seed": 0, **options}
         horizon = options.pop("horizon", 0)
         search = Search(criterion, region, **options)
-        X, reader = choose_run(search, horizon).X, region.reader
+        X = choose_run(search, horizon).X
         if utility.limits and region.pool is None:
             X = _slide_along_limits(search, X)
-    there = kriging.at(X)
-    best = response.moments(there.mean, there.variance, there.noise)
-    runs = int(replicates.counts[(kriging.sites == X).all(-1)].sum())
-    chances = tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits)
-    figures = float(best.mean), float(best.variance.sqrt()), float(best.noise.sqrt())
-    return Recommendation(X, *figures, runs, chances, reader)
+    return assess(model, utility, region, X, guided=guided)
 
 
 @outside_inference
@@ -217,7 +280,8 @@ def recommend(
     """The best setting, judged by its predicted mean and not by its luckiest run.
 
     It ranks settings by their mean less one standard error, on the *guide*: a second fit that
-    attends to the good settings. The figures that it reports are the model's own.
+    attends to the good settings. The mean and the noise that it reports are the model's own. Its
+    interval and its `regret` allow for doubt about the hyperparameters too.
 
     Under limits it keeps a margin that grows with the doubt about them. If no setting is likely to
     meet them, it warns and gives the likeliest.
@@ -232,7 +296,7 @@ def recommend(
         risk: How many standard deviations of one run count against the mean of a setting.
         limits: Tuples (model, low, high). The mean of each model's output must lie in that range,
             where None leaves an end open.
-        guided: False ranks settings by the model's own mean alone.
+        guided: False ranks settings by the model's own mean, and reports its own doubt alone.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
     utility = Utility(model, maximize, risk, limits)

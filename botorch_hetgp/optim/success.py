@@ -24,6 +24,10 @@ from botorch_hetgp.space.region import Region
 #: where runs have succeeded. Failures that strike everywhere alike then rule nothing out.
 TO_TRY, TO_RECOMMEND = 0.75, 0.9
 
+# The edge of a failing part is known only roughly. Where the chance is below this share, a setting
+# is fit to be the answer only once it has worked.
+_TO_TRUST = 0.99
+
 # The log odds are a sum over at most this many sites that failed and as many others, and their
 # hyperparameters come from four times as many. So only the last fit grows with the runs, linearly.
 _BASIS = 48
@@ -136,6 +140,13 @@ class Success:
         (chance,), (found, site) = in_chunks(smooth, X, len(self._basis)), self._index.find(X)
         own = (self._yes[site] + chance) / (self._yes[site] + self._no[site] + 1)
         return chance.maximum(own * found)
+
+    def vouched(self, region: Region, X: Tensor) -> Region | None:
+        """If the `1 x d` answer is untried and near failures, the sites of `region` that worked."""
+        worked = self._sites[(self._yes > 0) & region.contains(self._sites)]
+        if not len(worked) or (worked == X).all(-1).any():
+            return None
+        return region.restricted_to(worked) if self.chance(X) < _TO_TRUST * self._usual else None
 
     def narrowed(self, region: Region, share: float) -> Region:
         """Where in `region` the chance is `share` of the usual. If nowhere, then all of it."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_hetgp.plots.labels import new_axes, room
 
 # From Okabe and Ito's palette for colour-blind readers.
-BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#555555"
+BLUE, GREEN, ORANGE, RED, GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#555555"
 
 # More marks than this would hide a figure and be slow to draw, so an even sample stands for them.
 MOST_MARKS = 2000

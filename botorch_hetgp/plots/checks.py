@@ -1,5 +1,6 @@
 """Calibration, sensitivity, and the distances in a design."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +25,7 @@ from botorch_hetgp.plots.canvas import (
     thinned,
 )
 from botorch_hetgp.plots.labels import new_axes, wrap_labels, wrapped
-from botorch_hetgp.plots.scales import scale_axis, spans_decades
+from botorch_hetgp.plots.scales import scale_axis, spans_decades, thin_ticks
 from botorch_hetgp.plots.slices import Inputs, Slice
 from botorch_hetgp.replicates import find_replicates
 from botorch_hetgp.space.alignment import Bounds
@@ -33,11 +34,17 @@ from botorch_hetgp.space.inputs import Choice
 # The name of an input beside its bars is wrapped at this many characters.
 _NAME_WIDTH = 26
 
+# More panels side by side would not fit a page.
+_MOST_COLUMNS = 4
+
 
 def plot_calibration(
     model: ReplicatedModel, *, y_name: str = "y", ax: Panels | None = None
 ) -> np.ndarray:
-    """Two panels: site means against their leave-one-out predictions, and residual quantiles."""
+    """Two panels: site means against their leave-one-out predictions, and residual quantiles.
+
+    Like `leave_one_out`, it cannot show a noise that has followed the luck of each site.
+    """
     result = leave_one_out(model)
     left, right = axes = panels(ax, 1, 2)
     replicates, means, noise = (
@@ -78,19 +85,39 @@ def plot_calibration(
     return axes
 
 
+def _paired_axes(d: int) -> np.ndarray:
+    """`2 x d` new axes. The first row shares one vertical scale, and the second another."""
+    pairs = math.ceil(d / _MOST_COLUMNS)
+    columns = math.ceil(d / pairs)
+    grid = new_axes(2 * pairs, columns, (1 + 2.6 * columns, 4.8 * pairs), squeeze=False)
+    axes = np.stack([grid[0::2].ravel(), grid[1::2].ravel()])
+    for spare in axes[:, d:].flat:
+        spare.remove()
+    for k, (upper, lower) in enumerate(axes[:, :d].T):
+        upper.sharex(lower)
+        upper.tick_params(labelbottom=False)
+        for panel, first in zip((upper, lower), axes[:, 0] if k else ()):
+            panel.sharey(first)
+            panel.tick_params(which="both", labelleft=k % columns == 0)
+    return axes[:, :d]
+
+
 def plot_main_effects(
     result: Sensitivity, *, y_name: str = "y", ax: Panels | None = None
 ) -> np.ndarray:
-    """The main effect of each input: on the mean in the top row, and on the noise below."""
+    """The main effect of each input on the mean, and below it that on the noise.
+
+    Many inputs go on in further pairs of rows. The axes are returned as `2 x d` all the same.
+    """
     d = len(result.mean.names)
-    if ax is None:
-        ax = new_axes(2, d, (1 + 2.3 * d, 5), sharex="col", sharey="row")
-    axes = panels(ax, 2, d).reshape(2, d)
+    axes = _paired_axes(d) if ax is None else panels(ax, 2, d).reshape(2, d)
     for row, effects, colour, name in [
         (axes[0], result.mean, BLUE, f"mean of {y_name}"),
         (axes[1], result.noise, RED, "noise variance"),
     ]:
-        row[0].set_ylabel(name)
+        for panel in row if ax is None else row[:1]:
+            first = ax is not None or panel.get_subplotspec().is_first_col()
+            panel.set_ylabel(name * first)
         for k, panel in enumerate(row):
             grid = host(effects.grid[:, k])
             panel.axhline(effects.average, color=GREY, linestyle=":", linewidth=1)
@@ -103,6 +130,7 @@ def plot_main_effects(
                 band(panel, grid, host(interval[..., k]), colour)
             scale_axis(panel.xaxis, space, k)
             panel.margins(x=0.2 if levels else 0.05)
+            thin_ticks(panel.xaxis)
     if spans_decades(host(result.noise.main_effects)):
         for panel in axes[1]:
             panel.set_yscale("log")

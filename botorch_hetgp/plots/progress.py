@@ -6,7 +6,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from botorch_hetgp.campaign.campaign import Campaign
-from botorch_hetgp.plots.canvas import BLUE, GREY, ORANGE, RED, Panels, band, host, legend, panels
+from botorch_hetgp.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Panels,
+    band,
+    host,
+    legend,
+    panels,
+)
 from botorch_hetgp.plots.labels import new_axes, wrap_labels
 from botorch_hetgp.plots.scales import plain_log_ticks
 from botorch_hetgp.replicates import group_rows
@@ -21,11 +32,21 @@ def _draw_best(ax: Axes, stages: pd.DataFrame, name: str) -> None:
     ax.plot(runs, stages["best"], "o-", color=BLUE, markersize=4, label="as predicted then")
     band(ax, runs.to_numpy(), (stages["low"], stages["high"]), BLUE, "95% interval")
     ax.plot(runs, stages["hindsight"], "--", color=GREY, label="as predicted now")
+    sign = 1 if stages.attrs["maximize"] else -1
+    reach = (stages["best"] + sign * stages["regret"]).where(np.isfinite(stages["regret"]))
+    ax.plot(runs, reach, color=GREEN, linewidth=1)
+    ax.vlines(runs, stages["best"], reach, color=GREEN, label="left to gain, at most (90%)")
     if len(doubtful):
         label = "likely beyond a limit"
         ax.plot(doubtful["runs"], doubtful["best"], "X", color=RED, markersize=9, label=label)
     later = stages[len(stages) // 3 :]
-    shown = np.r_[later["low"], later["high"], stages["best"], stages["hindsight"]]
+    shown = np.r_[
+        later["low"],
+        later["high"],
+        reach[later.index].dropna(),
+        stages["best"],
+        stages["hindsight"],
+    ]
     low, high, spare = *ax.get_ylim(), (_ROOM - 1) / 2 * np.ptp(shown)
     ax.set_ylim(max(low, shown.min() - spare), min(high, shown.max() + spare))
     ax.set_ylabel(f"mean of {name} at the recommended setting")
@@ -40,6 +61,10 @@ def _draw_doubt(ax: Axes, stages: pd.DataFrame, name: str) -> None:
         name = name if response == "identity" else f"{response} {name}"
         ax.set(yscale="log", ylabel=f"variance of the predicted mean of {name}")
         plain_log_ticks(ax.yaxis)
+        if response == "identity":
+            errors = ax.secondary_yaxis("right", functions=(np.sqrt, np.square))
+            errors.set_ylabel("typical error")
+            plain_log_ticks(errors.yaxis)
     else:
         ax.plot(
             runs,
@@ -61,8 +86,8 @@ def plot_progress(
     """Two panels against the runs: the campaign's answer, and which runs were replicates.
 
     The answer is the mean at the recommended setting, the IMSPE, or the share of the region on the
-    wrong side of the contour, whichever the campaign is after. More runs are of little use once the
-    line is level.
+    wrong side of the contour, whichever the campaign is after. It shows what is left to gain, and
+    where the first design ends.
 
     It refits the models at each of `stages` numbers of runs, as `Campaign.replay` does.
     """
@@ -76,6 +101,9 @@ def plot_progress(
         ax = new_axes(2, 1, (7, 5.4), sharex=True, height_ratios=[3, 1])
     top, bottom = axes = panels(ax, 2, 1)
     (_draw_best if "best" in table else _draw_doubt)(top, table, y_name or table.attrs["objective"])
+    if (end := table.attrs["design_end"]) is not None:
+        for panel, label in zip(axes, ["", "end of the first design"]):
+            panel.axvline(end + 0.5, color="black", linestyle=":", linewidth=1, label=label)
     runs = np.arange(1, len(X) + 1)
     new = np.isin(runs - 1, host(group_rows(X)[0]))
     for which, colour, label in [(new, ORANGE, "new site"), (~new, GREY, "replicate")]:

@@ -41,6 +41,20 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def thin_ticks(axis: Axis) -> None:
+    """Keep the numbers along a narrow horizontal axis apart."""
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_view_interval())
+        if high >= _DECADE**2 * low:
+            axis.set_major_locator(LogLocator(numticks=4))
+        else:
+            axis.set_ticks([float(f"{x:.2g}") for x in np.geomspace(low, high, 7)[1::2]])
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    elif isinstance(locator := axis.get_major_locator(), MaxNLocator):
+        locator.set_params(nbins=3)
+
+
 def scale_axis(axis: Axis, space: Space | None, index: int) -> None:
     """Give an axis that shows this input its log scale, its levels or its dates."""
     each = None if space is None else space.inputs[space.names[index]]

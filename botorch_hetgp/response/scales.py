@@ -5,6 +5,7 @@ variance v, r is the noise variance of z, and ε follows an `ErrorLaw`. The mean
 M(f) = E g(f + √r ε), so it depends on the noise unless g is the identity.
 """
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -32,11 +33,43 @@ class Response:
     """g is the identity, which is the only scale whose moments do not depend on `law`."""
 
     law: ErrorLaw
-    name: ClassVar[str] = "identity"
+    scale: ClassVar[str] = "identity"
     transformed: ClassVar[bool] = False
+    _remedy: ClassVar[str] = ""
+
+    @property
+    def name(self) -> str:
+        """The option `response`, as a file holds it."""
+        return self.scale
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The mean response lies strictly between these."""
+        return -math.inf, math.inf
+
+    def outside(self, y: Tensor) -> Tensor:
+        """Which responses g cannot give."""
+        return (y < self.ends[0]) | (y > self.ends[1])
 
     def check(self, name: str, Y: Tensor) -> None:
         """Refuse `... x N x 1` responses that g cannot give, naming their rows."""
+        outside = self.outside(Y).reshape(-1, Y.shape[-2]).any(0) if Y.numel() else Y
+        if self.transformed and outside.any():
+            remedy = self._remedy.format(*self.ends, rows=name_indices(outside))
+            raise ValueError(f"{name} is {remedy}")
+
+    def check_reach(self, what: str, low: float | None, high: float | None) -> None:
+        """Refuse a range of the mean response that lies wholly beyond its `ends`."""
+        for side, end, beyond in [
+            ("above", self.ends[0], high is not None and high <= self.ends[0]),
+            ("below", self.ends[1], low is not None and low >= self.ends[1]),
+        ]:
+            if beyond:
+                raise ValueError(
+                    f"{what}, but with response={self.name!r} the mean response is {side} "
+                    f"{f'{end:g}' if end else 'zero'} everywhere. Pass a value {side} that, in the "
+                    "units of Y."
+                )
 
     def to_gp(self, y: Tensor) -> Tensor:
         """z."""
@@ -88,20 +121,14 @@ class Response:
         return self.from_gp(m.unsqueeze(-1) + variance.sqrt().unsqueeze(-1) * self.law(scores))
 
 
-class _Positive(Response):
-    """A scale for responses that cannot be negative."""
+class _Curved(Response):
+    """A scale on which M is a sum over the nodes of the law."""
 
     transformed = True
-    _remedy: ClassVar[str]
 
-    @abstractmethod
-    def _outside(self, y: Tensor) -> Tensor:
-        """Which responses g cannot give."""
-
-    def check(self, name: str, Y: Tensor) -> None:
-        outside = self._outside(Y).reshape(-1, Y.shape[-2]).any(0) if Y.numel() else Y
-        if outside.any():
-            raise ValueError(f"{name} is {self._remedy.format(rows=name_indices(outside))}")
+    @property
+    def ends(self) -> tuple[float, float]:
+        return 0.0, math.inf
 
     def _errors(self, r: Tensor) -> Tensor:
         """√r ε at the law's nodes, `... x nodes`."""
@@ -119,16 +146,16 @@ class _Positive(Response):
         return (runs - (runs @ weights).unsqueeze(-1)).square() @ weights
 
 
-class LogResponse(_Positive):
+class LogResponse(_Curved):
     """g(z) = exp z. Then M(f) = exp(f) E exp(√r ε), which is lognormal: (D30)."""
 
-    name = "log"
+    scale = "log"
     _remedy = (
         "zero or negative in {rows}, but response='log' needs positive values. Pass "
         "response='sqrt' if there are zeros, or leave it out if there are negative values."
     )
 
-    def _outside(self, y: Tensor) -> Tensor:
+    def outside(self, y: Tensor) -> Tensor:
         return y <= 0
 
     def to_gp(self, y: Tensor) -> Tensor:
@@ -157,24 +184,72 @@ class LogResponse(_Positive):
         return m + v / 2 + self.mean_given(torch.zeros_like(r), r).log(), torch.ones_like(m)
 
 
-class SqrtResponse(_Positive):
+class _Clamped(_Curved):
+    """A scale whose g is flat beyond its ends, so that a run can lie exactly on one."""
+
+    # On this scale M is almost linear, and curves away from each end. So Newton's method needs this
+    # many steps only for a threshold that is far nearer to an end than the noise is large.
+    _NEWTON_STEPS = 12
+
+    @abstractmethod
+    def _inside(self, z: Tensor) -> Tensor:
+        """z, clamped to where g is not flat."""
+
+    @abstractmethod
+    def _level(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The z of the mean of g over `... x k` values, and its slope if they all move alike."""
+
+    def noise_given(self, f: Tensor, r: Tensor) -> Tensor:
+        # An f beyond an end is the GP overshooting, and no evidence that the noise vanishes there.
+        return super().noise_given(self._inside(f), r)
+
+    def crossing(self, threshold: Tensor, r: Tensor) -> Tensor:
+        wanted, errors = self.to_gp(threshold), self._errors(r)
+        f = wanted + 0 * r
+        for _ in range(self._NEWTON_STEPS):
+            # Only the last step needs a gradient: at the root, it is that of the root.
+            f = f.detach()
+            reached, slope = self._level(f.unsqueeze(-1) + errors, self.law.weights)
+            f = f - (reached - wanted) / slope.detach()
+        return f
+
+    def _over_f(self, m: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Values of f, `... x nodes`, and their weights. M is smooth, so half the law's will do."""
+        nodes, weights = ErrorLaw.normal(m).quantiles[::2], self.law.weights[::2]
+        return m.unsqueeze(-1) + v.sqrt().unsqueeze(-1) * nodes, weights / weights.sum()
+
+    def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
+        (f, weights), r = self._over_f(m, v), r.unsqueeze(-1)
+        given = self.mean_given(f, r)
+        mean = (given @ weights).clamp(*self.ends)
+        variance = (given - mean.unsqueeze(-1)).square() @ weights
+        return Moments(mean, variance + TINY, self.noise_given(f, r) @ weights)
+
+    def mean_on_gp_scale(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        f, weights = self._over_f(m, v)
+        z = f.unsqueeze(-1) + self._errors(r.unsqueeze(-1))
+        return self._level(z.flatten(-2), weights.outer(self.law.weights).flatten())
+
+
+def _root(x: Tensor) -> Tensor:
+    """The root of what is not negative, with a finite gradient at zero."""
+    return torch.where(x > 0, x.clamp_min(TINY).sqrt(), 0.0)
+
+
+class SqrtResponse(_Clamped):
     """g(z) = max(z, 0)², so that a run is exactly zero with some probability."""
 
-    name = "sqrt"
+    scale = "sqrt"
     _remedy = (
         "negative in {rows}, but response='sqrt' needs values of zero or more. Correct those "
         "runs, or leave response out."
     )
 
-    # √M is convex and almost linear, so Newton's method needs this many steps only for a
-    # threshold far below the noise.
-    _NEWTON_STEPS = 12
-
-    def _outside(self, y: Tensor) -> Tensor:
-        return y < 0
+    def _inside(self, z: Tensor) -> Tensor:
+        return z.relu()
 
     def to_gp(self, y: Tensor) -> Tensor:
-        return torch.where(y > 0, y.clamp_min(TINY).sqrt(), 0.0)
+        return _root(y)
 
     def from_gp(self, z: Tensor) -> Tensor:
         return z.relu().square()
@@ -186,40 +261,57 @@ class SqrtResponse(_Positive):
         # The variance of y is about 4 y r, and about r² where y is zero.
         return variance / (4 * y + variance.clamp_min(TINY).sqrt())
 
-    def noise_given(self, f: Tensor, r: Tensor) -> Tensor:
-        # A negative f is the GP overshooting the zeros, and no evidence that their noise vanishes.
-        return super().noise_given(f.relu(), r)
-
-    def crossing(self, threshold: Tensor, r: Tensor) -> Tensor:
-        root, errors = threshold.clamp_min(TINY).sqrt(), self._errors(r)
-        f = root + r.sqrt()
-        for _ in range(self._NEWTON_STEPS):
-            # Only the last step needs a gradient: at the root, it is that of the root.
-            f = f.detach()
-            z = (f.unsqueeze(-1) + errors).relu()
-            reached = (z.square() @ self.law.weights).clamp_min(TINY).sqrt()
-            f = f - (reached - root) * (reached / (z @ self.law.weights).clamp_min(TINY)).detach()
-        return f
-
-    def _over_f(self, m: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Values of f, `... x nodes`, and their weights. M is smooth, so half the law's will do."""
-        nodes, weights = ErrorLaw.normal(m).quantiles[::2], self.law.weights[::2]
-        return m.unsqueeze(-1) + v.sqrt().unsqueeze(-1) * nodes, weights / weights.sum()
-
-    def moments(self, m: Tensor, v: Tensor, r: Tensor) -> Moments:
-        (f, weights), r = self._over_f(m, v), r.unsqueeze(-1)
-        given = self.mean_given(f, r)
-        mean = given @ weights
-        variance = (given - mean.unsqueeze(-1)).square() @ weights
-        return Moments(mean, variance + TINY, self.noise_given(f, r) @ weights)
-
-    def mean_on_gp_scale(self, m: Tensor, v: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        f, weights = self._over_f(m, v)
-        z = (f.unsqueeze(-1) + self._errors(r.unsqueeze(-1))).relu()
-        root = (z.square() @ self.law.weights @ weights + TINY).sqrt()
-        return root, z @ self.law.weights @ weights / root + TINY
+    def _level(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        z = z.relu()
+        root = (z.square() @ weights + TINY).sqrt()
+        return root, z @ weights / root + TINY
 
 
-RESPONSES: dict[str, type[Response]] = {
-    scale.name: scale for scale in (Response, LogResponse, SqrtResponse)
-}
+@dataclass(frozen=True, eq=False)
+class ArcsineResponse(_Clamped):
+    """g(z) = low + (high - low) sin² z, with z clamped to [0, π/2]. Both ends act as a root's."""
+
+    low: float
+    high: float
+    given_name: str
+
+    scale = "arcsine"
+    _remedy = (
+        "outside the range {0:g} to {1:g} in {rows}, but the response is declared to lie Between "
+        "those. Correct those runs, or widen the range."
+    )
+
+    @property
+    def name(self) -> str:
+        return self.given_name
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _inside(self, z: Tensor) -> Tensor:
+        return z.clamp(0, math.pi / 2)
+
+    def to_gp(self, y: Tensor) -> Tensor:
+        return torch.atan2(_root(y - self.low), _root(self.high - y))
+
+    def from_gp(self, z: Tensor) -> Tensor:
+        share = self._inside(z).sin().square()
+        return (self.low + (self.high - self.low) * share).clamp(*self.ends)
+
+    def slope(self, z: Tensor) -> Tensor:
+        return (self.high - self.low) * (2 * z).sin() * ((z > 0) & (z < math.pi / 2))
+
+    def gp_variance(self, y: Tensor, variance: Tensor) -> Tensor:
+        width = self.high - self.low
+        at_an_end = width * variance.clamp_min(TINY).sqrt()
+        return variance / (4 * (y - self.low) * (self.high - y) + at_an_end)
+
+    def mean_given(self, f: Tensor, r: Tensor) -> Tensor:
+        return super().mean_given(f, r).clamp(*self.ends)
+
+    def _level(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        z = self._inside(z)
+        sin, cos = z.sin(), (math.pi / 2 - z).sin()
+        up, down = ((each.square() @ weights + TINY).sqrt() for each in (sin, cos))
+        return torch.atan2(up, down), (sin * cos) @ weights / (up * down) + TINY

@@ -243,7 +243,7 @@ def test_files_that_do_not_match_are_refused_and_left_untouched(path, tmp_path):
     text, foreign, newer = (tmp_path / name for name in ("text.db", "foreign.db", "newer.db"))
     text.write_text("x,y\n1,2\n")
     shutil.copy(path, newer)
-    for file, statement in [(foreign, "CREATE TABLE runs (x)"), (newer, "PRAGMA user_version = 3")]:
+    for file, statement in [(foreign, "CREATE TABLE runs (x)"), (newer, "PRAGMA user_version = 9")]:
         with closing(sqlite3.connect(file)) as connection:
             connection.execute(statement)
     for file, bounds, message in [

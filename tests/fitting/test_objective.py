@@ -10,7 +10,7 @@ from botorch_hetgp.fitting.components.covariance import Covariance
 from botorch_hetgp.fitting.components.mean import Mean
 from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.factorization import Factorization
-from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm
+from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoisePrior
 from botorch_hetgp.fitting.treatments.joint import JointTerm, with_ratio
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.oracles import FAMILY, KERNELS, close, correlation, fitted, problem_of, runs
@@ -38,9 +38,9 @@ def as_function(objective, names):
 
 TERMS = {
     "given": (lambda a, mean: GivenTerm(-a.log() - 2), []),
-    "constant": (lambda a, mean: ConstantTerm(a, 0.0), ["noise"]),
+    "constant": (lambda a, mean: ConstantTerm(a, NoisePrior(0.0, -1.0)), ["noise"]),
     "laplace": (
-        lambda a, mean: LaplaceTerm(a, 0.0, mean),
+        lambda a, mean: LaplaceTerm(a, NoisePrior(0.0, -1.0), mean),
         ["noise_lengthscale", "noise_outputscale", "latent"],
     ),
     "joint": (
@@ -93,7 +93,10 @@ def test_the_hand_written_gradients_are_those_of_autograd_through_the_predicting
     table = lab_runs()
     problem = problem_of(HetGP(table, table["yield"], bounds=SPACE, kernel=kernel))
     general = replace(problem, signal=problem.signal._replace(covariance=General(warp=None)))
-    term, raw = LaplaceTerm(problem.data.counts, 0.0, None), jittered(problem, TERMS["laplace"][1])
+    term, raw = (
+        LaplaceTerm(problem.data.counts, NoisePrior(0.0), None),
+        jittered(problem, TERMS["laplace"][1]),
+    )
     (value, fast), (expected, slow) = (each.objective(term)(raw) for each in (problem, general))
     close(value, expected)
     for name in raw:
@@ -130,7 +133,7 @@ def test_the_laplace_objective_equals_its_formula_on_all_rows(kernel):
     K = covariance(X, "") + h.exp()[replicates.index].diag()
     expected = stats.multivariate_normal([0.4] * len(X), K).logpdf(Y[:, 0])
     expected += -weights @ K_g @ weights / 2 - B.logdet() / 2 + 2 * (h.mean() - h.mean().exp())
-    close(problem.objective(LaplaceTerm(counts, 0.0, None))(raw)[0], expected)
+    close(problem.objective(LaplaceTerm(counts, NoisePrior(0.0), None))(raw)[0], expected)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

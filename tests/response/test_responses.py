@@ -84,7 +84,7 @@ def test_thresholds_improvements_and_recommendations_are_in_the_units_of_y(respo
         close(best.noise_sd**2, model.noise_variance(best.X))
         gain = (sign * draws(model.posterior(best.X)) - (sign * sites).max()).relu().mean()
         close(bh.PlugInLogEI(model, sign > 0)(best.X).exp(), gain, rtol=0.03)
-    with pytest.raises(ValueError, match="positive threshold"):
+    with pytest.raises(ValueError, match="above zero everywhere"):
         bh.ContourSUR(model, 0.0)
 
 

@@ -101,6 +101,10 @@ class NoiseTreatment(Component, ABC):
     def noise_function(self, state: State, family: Family) -> Noise:
         """The noise that a fit's state describes, for a model with this kernel."""
 
+    def checked(self, problem: Problem, state: State, earlier: Earlier | None) -> State:
+        """The `state` of the chosen fit, after any check. That of an `earlier` fit may serve."""
+        return state
+
     def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
         """The `state` of a fit to a subset, with the noise learned from all runs of `problem`."""
         raise NotImplementedError
@@ -127,7 +131,7 @@ class ProcessTreatment(NoiseTreatment):
         Declared("latent", _latent, "site", REAL, shown=False),
     )
     per_site = ("latent", "noise_sites", "noise_nugget", "site_noise")
-    optional = ("site_noise", "anchored", "baseline", "baseline_error")
+    optional = ("site_noise", "anchored", "baseline", "baseline_error", "tempering")
 
     def __init__(self, noise_mean: float | None, **hyperparameters: Hyperparameter) -> None:
         super().__init__(**hyperparameters)

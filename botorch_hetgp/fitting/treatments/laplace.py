@@ -23,6 +23,7 @@ from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
 from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
+from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.fitting.treatments.base import (
     Earlier,
     NoiseTreatment,
@@ -31,9 +32,16 @@ from botorch_hetgp.fitting.treatments.base import (
 )
 from botorch_hetgp.fitting.treatments.constant import ConstantNoise
 from botorch_hetgp.fitting.treatments.latent import LaplaceTerm, fit_latent, refit_latent
+from botorch_hetgp.fitting.treatments.tempering import (
+    TO_CAP,
+    TO_CHECK,
+    held_out_share,
+    luck,
+    tempering,
+)
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
-from botorch_hetgp.kriging.noise import ProcessNoise
+from botorch_hetgp.kriging.noise import ProcessNoise, TemperedNoise
 
 # The baseline's signal variance is an average over the flat part and the peak. Under the larger
 # noise at the peak, it would flatten that peak.
@@ -58,12 +66,16 @@ def _baseline_error(problem: Problem, raw: Raw) -> float:
     return _errors(ConstantNoise(), problem, Fit(Optimum(raw, 0.0))).mean_square
 
 
+def _stored_baseline(problem: Problem, state: State) -> Raw:
+    sizes = {name: state[name].numel() for name in problem.signal_names} | {"noise": 1}
+    return dict(zip(sizes, state["baseline"].split(list(sizes.values()))))
+
+
 def _kept_baseline(problem: Problem, earlier: Earlier | None) -> _Baseline | None:
     """That of an earlier fit, unless new runs have clearly changed any error that it records."""
     if earlier is None or "baseline" not in earlier.state:
         return None
-    sizes = {name: len(earlier.raw[name]) for name in problem.signal_names} | {"noise": 1}
-    raw = dict(zip(sizes, earlier.state["baseline"].split(list(sizes.values()))))
+    raw = _stored_baseline(problem, earlier.state)
     made, now = float(earlier.state["baseline_error"]), _baseline_error(problem, raw)
     made = now if math.isnan(made) else made
     return _Baseline(raw, made, now) if is_unchanged(made, now) else None
@@ -82,7 +94,27 @@ class LaplaceNoise(ProcessTreatment):
         return self._as_fit(problem, problem.unsearched(problem.names))
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
-        return ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
+        noise = ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
+        return TemperedNoise.of(noise, state["tempering"]) if "tempering" in state else noise
+
+    def checked(self, problem: Problem, state: State, earlier: Earlier | None) -> State:
+        noise = self.noise_function(state, problem.family)
+        if (sign := luck(noise.process)) < TO_CAP:
+            return state
+        problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
+        baseline = _stored_baseline(problem, state)
+
+        def refit(rest: Problem) -> tuple[State, ProcessNoise]:
+            found = rest.state(self._as_fit(rest, fit_latent(rest, self.noise_mean, baseline)))
+            return found, self.noise_function(found, rest.family)
+
+        # While new runs leave the baseline as it was, they would leave the share too.
+        before = {} if earlier is None else earlier.state
+        kept = "tempering" in before and torch.equal(before["baseline"], state["baseline"])
+        share = before["tempering"][0] if kept else problem.data.means.new_zeros(())
+        if sign >= TO_CHECK and not share:
+            share = held_out_share(problem, refit)
+        return state | {"tempering": torch.cat([share.view(1), tempering(noise, problem, state)])}
 
     def training(self, problem: Problem, state: State) -> Training:
         data = problem.data
@@ -92,7 +124,7 @@ class LaplaceNoise(ProcessTreatment):
                 "The model's latent noise belongs to other runs than it has now. Call "
                 "fit_hetgp(model) before you train it, or build a new model."
             )
-        return Training(problem, LaplaceTerm(data.counts, data.log_variance, self.noise_mean))
+        return Training(problem, LaplaceTerm(data.counts, NoisePrior.of(data), self.noise_mean))
 
     def at_scale(self, problem: Problem, state: State, scoring: Scoring) -> State:
         sites, projection = problem.data.sites, self.projection(problem, state, warped=True)

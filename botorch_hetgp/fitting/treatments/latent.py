@@ -10,7 +10,7 @@ from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import TOLERANCE, Problem
 from botorch_hetgp.fitting.starts import log_chi_square_bias
-from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoiseTerm, TermShare, noise_prior
+from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoisePrior, NoiseTerm, TermShare
 from botorch_hetgp.fitting.treatments.base import NOISE_SMOOTHNESS
 from botorch_hetgp.fitting.treatments.smoother import Smoother
 
@@ -30,8 +30,8 @@ class LaplaceTerm(NoiseTerm):
     With s = 2/a, the term is -½ αᵀ K_g α - ½ log |B|: (D11).
     """
 
-    def __init__(self, counts: Tensor, log_variance: float, mean: float | None) -> None:
-        self._nugget, self._log_variance, self._mean = 2 / counts, log_variance, mean
+    def __init__(self, counts: Tensor, prior: NoisePrior, mean: float | None) -> None:
+        self._nugget, self._prior, self._mean = 2 / counts, prior, mean
 
     def process(self, raw: Raw) -> NoiseProcess:
         return raw["noise_lengthscale"], raw["noise_outputscale"]
@@ -42,7 +42,7 @@ class LaplaceTerm(NoiseTerm):
         B = smoother.B
 
         def backward(log_likelihood: Tensor, by_log_noise: Tensor) -> TermShare:
-            prior, by_prior = noise_prior(smoother.log_noise, self._log_variance)
+            prior, by_prior = self._prior(smoother.log_noise)
             by_log_noise = by_log_noise + by_prior
             roughness = B.misfit - smoother.residual.dot(B.weights)
             by_weights = torch.addcmul(smoother.residual, self._nugget, by_log_noise, value=-1)
@@ -66,7 +66,7 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
 
 
 def _search(problem: Problem, mean: float | None, start: Raw, tolerance: float) -> Optimum:
-    term = LaplaceTerm(problem.data.counts, problem.data.log_variance, mean)
+    term = LaplaceTerm(problem.data.counts, NoisePrior.of(problem.data), mean)
     blocks = problem.blocks(problem.names, start)
     return problem.maximize(term, blocks, tolerance=tolerance)
 

@@ -1,0 +1,132 @@
+"""Awkward noise, bounded responses, and the rule for stopping."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import botorch_hetgp as bh
+from benchmarks import hard_cases
+from benchmarks.decision_problems import PROBLEMS
+from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.optimisation import best_mean
+from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
+
+# The logarithmic inputs of each table.
+AWKWARD = {"dqn_lunar": ["learning_rate", "buffer_batch_size"], "metawards": []}
+YIELDS = ["arylation", "suzuki"]
+
+# Five times the mean regret of `optimisation`.
+TOLERANCES = {
+    "bump": 0.19,
+    "toy": 0.045,
+    "branin": 1.4,
+    "camel": 0.11,
+    "hart3": 0.067,
+    "hart6": 0.57,
+}
+
+
+def split(name: str, seed: int, data: Path | None):
+    """Bounds, training runs and test runs. A table trains on 10 d + 20 sites, with three runs."""
+    if name in hard_cases.CASES:
+        case = hard_cases.draw(name, seed)
+        return None, (case.X, case.y), (case.test_X, case.test_y)
+    runs = pd.read_csv(data / f"{name}.csv", keep_default_na=False)
+    runs = runs.drop(columns="block", errors="ignore").sample(frac=1, random_state=seed)
+    inputs = {
+        c: bh.Real(runs[c].min(), runs[c].max(), log=c in AWKWARD[name])
+        if name in AWKWARD and pd.api.types.is_numeric_dtype(runs[c])
+        else bh.Choice(sorted(set(runs[c])))
+        for c in runs.columns[:-1]
+    }
+    sites = runs.groupby(list(inputs))
+    rank = np.random.default_rng(seed).permutation(sites.ngroups)[sites.ngroup()]
+    n = min(10 * len(inputs) + 20, sites.ngroups // 2)
+    parts = runs[(rank < n) & (sites.cumcount() < 3)], runs[rank >= n]
+    return bh.Space(inputs), *((part, part.iloc[:, -1]) for part in parts)
+
+
+def unchecked(*runs, **options) -> bh.HetGP:
+    """A `HetGP` whose noise is never checked."""
+    model = bh.HetGP(*runs, **options)
+    treatment = model.options.treatment
+    treatment.checked = super(LaplaceNoise, treatment).checked
+    return model
+
+
+def noise_figures(name: str, seed: int, data: Path | None) -> list[float]:
+    bounds, train, test = split(name, seed, data)
+    scores, seconds, models = [], [], []
+    for kind in (bh.HomGP, unchecked, bh.HetGP):
+        start = time.process_time()
+        models.append(bh.fit_hetgp(kind(*train, bounds=bounds)))
+        seconds.append(time.process_time() - start)
+        scores.append(bh.evaluate(models[-1], *test).score)
+    return [
+        *np.subtract(scores[1:], scores[0]),
+        "tempering" in models[2].state_dict(),
+        *seconds[1:],
+    ]
+
+
+def awkward_noise(options: Options) -> str:
+    rows, names = [], [*AWKWARD] * (options.data is not None) + [*hard_cases.CASES]
+    for name in names[: options.size(len(names), 1)]:
+        tasks = [(name, seed, options.data) for seed in options.seeds(8)]
+        before, after, fired, *seconds = np.transpose(in_workers(noise_figures, tasks))
+        scores = (mean_and_error(each, 2) for each in (before, after))
+        rows.append([name, *scores, int(fired.sum()), f"{seconds[1].sum() / seconds[0].sum():.1f}"])
+    titles = ["Unchecked, over `HomGP`", "Checked, over `HomGP`", "Fits tempered", "Time ratio"]
+    return table(["Data", *titles], rows)
+
+
+def bounded_figures(name: str, seed: int, data: Path) -> list[float]:
+    bounds, train, test = split(name, seed, data)
+    figures = []
+    for response in ("identity", bh.Between(0, 100)):
+        model = bh.fit_hetgp(bh.HetGP(*train, bounds=bounds, response=response))
+        mean = model.predict(test[0])["mean"]
+        figures += [np.sqrt(((mean - test[1]) ** 2).mean()), 1 - mean.between(0, 100).mean()]
+    return figures
+
+
+def bounded(options: Options) -> str:
+    rows = []
+    for name in YIELDS:
+        tasks = [(name, seed, options.data) for seed in options.seeds(16)]
+        found = np.mean(in_workers(bounded_figures, tasks, jobs=options.jobs), 0)
+        rows.append([name, *map(format, found, [".2f", ".1%"] * 2)])
+    return table(["Table", "Plain: RMSE", "Outside", "`Between`: RMSE", "Outside"], rows)
+
+
+def stopped_study(name: str, seed: int, quick: bool) -> tuple[float, float]:
+    """The share of the budget that it used, and the true regret."""
+    problem = PROBLEMS[name]
+    budget = 10 if quick else 4 * (problem.sites * problem.replicates + problem.added)
+    with tempfile.TemporaryDirectory() as folder:
+        campaign = bh.Campaign(Path(folder) / "study.db", problem.bounds, "optimize", seed=seed)
+        campaign.run(lambda x: problem(x[None]), budget, stop_within=TOLERANCES[name])
+        mean = float(problem.mean(campaign.recommend().X))
+        return len(campaign.data()[0]) / budget, best_mean(name) - mean
+
+
+def stopping(options: Options) -> str:
+    rows = []
+    for name in list(TOLERANCES)[: options.size(len(TOLERANCES), 1)]:
+        tasks = [(name, options.first_seed + seed, options.quick) for seed in options.seeds(6)]
+        used, regret = torch.tensor(in_workers(stopped_study, tasks, jobs=options.jobs)).T
+        right = (used < 1) & (regret <= TOLERANCES[name])
+        counts = f"{(used < 1).sum()} of {len(used)}", int(right.sum()), f"{used.mean():.0%}"
+        rows.append([name, TOLERANCES[name], *counts])
+    return table(["Problem", "`stop_within`", "Stopped", "Rightly", "Budget used"], rows)
+
+
+def run(options: Options):
+    yield "awkward_noise", awkward_noise(options)
+    if options.data is not None:
+        yield "bounded", bounded(options)
+    yield "stopping", stopping(options)

@@ -1,0 +1,80 @@
+"""A campaign's answer so far, what is left to learn, and whether that is little enough."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from botorch_hetgp.acquisition.contour import exceedance_probability
+from botorch_hetgp.acquisition.imspe import integrated_variance
+from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.records import Run, having
+from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.checks import as_number
+from botorch_hetgp.models.posteriors import INTERVAL
+from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
+
+# Shares of the region are taken over this many settings, to within about half a per cent.
+_SETTINGS = 2048
+
+
+class Standing(NamedTuple):
+    """The `figures` of a row of `Campaign.replay`, and the one of them that `stop_within` reads."""
+
+    figures: dict[str, Any]
+    left: float
+
+
+def design_end(study: Study, done: list[Run]) -> int | None:
+    """After how many results the first design was over, or None if it still goes on."""
+    sites, told, asked = study.options["initial_sites"], set[tuple[float, ...]](), 0
+    for size, run in enumerate(done, 1):
+        told |= {tuple(run.x)} if run.source == "tell" else set()
+        asked += run.source != "tell"
+        if len(told) >= sites or asked >= sites * study.options["replicates"]:
+            return size
+    return None
+
+
+@torch.no_grad()
+def standing(adviser: Adviser, runs: list[Run]) -> Standing:
+    """For the campaign's present goal."""
+    study = adviser.study
+    if study.goal.criterion in OPTIMIZING:
+        best = adviser.recommend(runs)
+        figures = {n: getattr(best, n) for n in ("low", "high", "regret", "feasible", "X")}
+        return Standing({"best": best.mean} | figures, best.regret if best.feasible else torch.inf)
+    model, X = adviser.model(study.objective, runs), study.region.sample(_SETTINGS, 0)
+    if study.goal.criterion in CONTOURS:
+        wrong = 0.5 - (exceedance_probability(model, X, study.options["threshold"]) - 0.5).abs()
+        doubt = float((wrong > INTERVAL[0]).double().mean())
+        return Standing({"misclassified": float(wrong.mean()), "low": 0.0, "high": doubt}, doubt)
+    variance = model.algebra.kriging.at(X, noise=False).variance
+    low, high = variance.quantile(X.new_tensor(INTERVAL)).tolist()
+    imspe = squared = float(integrated_variance(model, study.bounds))
+    if model.algebra.response.transformed:
+        squared = float(model.posterior(X.unsqueeze(-2)).variance.mean())
+    figures = {"imspe": imspe, "low": low, "high": high, "error": squared**0.5}
+    return Standing(figures, figures["error"])
+
+
+def as_tolerance(study: Study, stop_within: float) -> float:
+    """Check that argument."""
+    within = as_number("stop_within", stop_within)
+    if study.goal.criterion in CONTOURS and not 0 < within < 1:
+        raise ValueError(
+            f"stop_within is {within:g}, but for a contour it is a share of the settings. Pass a "
+            "number between 0 and 1, such as 0.05."
+        )
+    if within <= 0:
+        raise ValueError(
+            f"stop_within is {within:g}. Pass a positive amount of {study.objective!r}, or None to "
+            "spend the whole budget."
+        )
+    return within
+
+
+def is_enough(adviser: Adviser, runs: list[Run], within: float) -> bool:
+    """Whether the first design is over, and what is left is `within` the user's tolerance."""
+    if design_end(adviser.study, having(runs, "done")) is None or not adviser.trusts_model(runs):
+        return False
+    return standing(adviser, runs).left <= within

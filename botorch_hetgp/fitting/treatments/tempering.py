@@ -1,0 +1,78 @@
+"""Check a latent noise on sites that its fit has not seen, and draw it towards a constant: (D52).
+
+Where runs either succeed or stall, or a few are wild, replicates often agree by luck. The latent
+GP then follows each site's luck. Its own leave-one-out values hide that, since its hyperparameters
+have seen every site, so the check makes real refits.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.components.tails import Tails
+from botorch_hetgp.fitting.problem import Problem
+from botorch_hetgp.kriging.noise import ProcessNoise, tempered
+from botorch_hetgp.kriging.predictor import Kriging
+
+# The noise is capped from this `luck` on, and checked from this. In trials, a smooth noise stayed
+# below 0.3, and its check could do harm. Runs that stall or are wild gave more than 0.4.
+TO_CAP, TO_CHECK = 0.2, 0.35
+
+# One site's luck counts as if it were among this many at most, so that one wild run still shows.
+_MOST_DILUTED = 60
+
+# With fewer sites, a fold's fit would say little about the whole fit.
+_FOLDS, _FEWEST_SITES = 4, 12
+
+# The shares of constant noise that are tried, about three times apart.
+_SHARES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+
+# The refits end at this gain in log density, or after so many iterations. Finer ones chose alike.
+_ROUGH, _ROUGH_ITERATIONS = 1.0, 15
+
+# From the problem of some sites, to the state of its fit and its noise function.
+Refit = Callable[[Problem], tuple[State, ProcessNoise]]
+
+
+def luck(process: Kriging) -> float:
+    """The cheap sign: the mean square by which the log noise at a site rests on its own runs."""
+    if len(process.sites) < _FEWEST_SITES:
+        return 0.0
+    pulls = (process.mean(process.sites) - process.leave_one_out()[0]).square()
+    return float(pulls.mean().maximum(pulls.max() / _MOST_DILUTED))
+
+
+def tempering(noise: ProcessNoise, problem: Problem, state: State) -> Tensor:
+    """The cap and the average of (D52): the largest median noise, and the runs' mean square."""
+    data, at_sites = problem.data, noise(problem.data.sites)
+    there = problem.kriging(state, at_sites).at(data.sites, noise=False)
+    squares = data.within_ss + data.counts * (there.variance + (data.means - there.mean).square())
+    cap = noise.log_moments(data.sites)[0].max().exp()
+    return torch.stack([cap, (squares.sum() / data.counts.sum()).clamp_min(data.floor)])
+
+
+def _held_out_densities(problem: Problem, held: Tensor, refit: Refit, shares: Tensor) -> Tensor:
+    """For each share, the log density of the runs at the `held` sites, given the others."""
+    rest, data = problem.at_sites(~held), problem.data
+    state, noise = refit(rest)
+    sites, counts, densities = data.sites[held], data.counts[held], []
+    levels, known, unseen = tempering(noise, rest, state), noise(rest.data.sites), noise(sites)
+    for share in shares:
+        there = rest.kriging(state, tempered(known, share, *levels)).at(sites)
+        variance = there.variance + tempered(unseen, share, *levels)
+        squares = data.within_ss[held] + counts * (data.means[held] - there.mean).square()
+        densities.append(-(squares / variance + counts * variance.log()).sum() / 2)
+    return torch.stack(densities)
+
+
+def held_out_share(problem: Problem, refit: Refit) -> Tensor:
+    """The average of the shares, weighted by the likelihood of runs that were held out."""
+    problem = replace(problem, signal=problem.signal._replace(tails=Tails()))
+    problem = replace(problem, enough=_ROUGH, max_iterations=_ROUGH_ITERATIONS)
+    shares = problem.data.means.new_tensor(_SHARES)
+    fold = torch.arange(len(problem.data.sites), device=shares.device) % _FOLDS
+    densities = [_held_out_densities(problem, fold == k, refit, shares) for k in range(_FOLDS)]
+    return torch.stack(densities).sum(0).softmax(0).dot(shares).clamp_max(1.0)
