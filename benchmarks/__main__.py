@@ -19,6 +19,7 @@ NAMES = [
     "batches",
     "real",
     "honesty",
+    "blocks",
     "optimisation",
     "stepwise",
     "contours",

@@ -29,13 +29,13 @@ def _names(levels: list[int]) -> list[str]:
 
 
 class Ours:
-    """A `Campaign` with every option at its default."""
+    """A `Campaign` with every option but these at its default."""
 
-    def __init__(self, levels: list[int], seed: int) -> None:
+    def __init__(self, levels: list[int], seed: int, **options) -> None:
         self.names, self.folder = _names(levels), tempfile.TemporaryDirectory()
         inputs = [bh.Choice(range(count)) if count else bh.Real(0, 1) for count in levels]
         path, space = Path(self.folder.name) / "study.db", bh.Space(dict(zip(self.names, inputs)))
-        self.campaign = bh.Campaign(path, space, "optimize", seed=seed)
+        self.campaign = bh.Campaign(path, space, "optimize", seed=seed, **options)
 
     def ask(self) -> np.ndarray:
         self.sheet = self.campaign.ask(BATCH)

@@ -1,11 +1,14 @@
 """The runs that a model holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_hetgp.blocks import Blocks, Cells, fresh_label
+from botorch_hetgp.cells import Level
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 from botorch_hetgp.response.scales import Response
 
@@ -39,9 +42,10 @@ class Runs:
     y: Tensor
     variance: Tensor | None
     replicates: Replicates
+    blocks: Blocks | None = None
 
     @classmethod
-    def of(cls, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> "Runs":
+    def of(cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, blocks: Blocks | None = None) -> "Runs":
         """Group checked runs, and refuse too few or too many sites."""
         replicates = find_replicates(X, Y[:, 0]) if len(X) else None
         n = 0 if replicates is None else len(replicates.sites)
@@ -55,30 +59,48 @@ class Runs:
                 f"The runs have {n:,} distinct sites, but a model is limited to {MAX_SITES:,}. "
                 "Round the inputs so that near runs become replicates, or fit a subset."
             )
-        return cls(X, Y[:, 0], None if Yvar is None else Yvar[:, 0], replicates)
+        return cls(X, Y[:, 0], None if Yvar is None else Yvar[:, 0], replicates, blocks)
 
-    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> "Runs":
-        """These runs followed by more."""
-        variance = None
+    def extended(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, labels: Sequence[Level] | None = None
+    ) -> "Runs":
+        """These runs followed by more, which without `labels` share a new block."""
+        variance, blocks = None, self.blocks
+        if blocks is not None:
+            blocks = blocks.extended(labels or [fresh_label(blocks.labels)] * len(X))
         if self.variance is not None or Yvar is not None:
             old = torch.full_like(self.y, torch.nan) if self.variance is None else self.variance
             new = torch.full_like(Y, torch.nan) if Yvar is None else Yvar
             variance = torch.cat([old.unsqueeze(-1), new])
-        return Runs.of(torch.cat([self.X, X]), torch.cat([self.y.unsqueeze(-1), Y]), variance)
+        return Runs.of(
+            torch.cat([self.X, X]), torch.cat([self.y.unsqueeze(-1), Y]), variance, blocks
+        )
 
     def select(self, rows: Tensor) -> "Runs":
         """Some of these runs."""
         variance = None if self.variance is None else self.variance[rows, None]
-        return Runs.of(self.X[rows], self.y[rows, None], variance)
+        blocks = self.blocks and replace(self.blocks, index=self.blocks.index[rows])
+        return Runs.of(self.X[rows], self.y[rows, None], variance, blocks)
 
     def on_gp_scale(self, response: Response) -> "Runs":
         """These runs as the GPs see them."""
         if not response.transformed:
             return self
         z = response.to_gp(self.y)
-        _, means, within_ss = pool(self.replicates.index, z, torch.ones_like(z))
         variance = None if self.variance is None else response.gp_variance(self.y, self.variance)
-        return Runs(self.X, z, variance, replace(self.replicates, means=means, within_ss=within_ss))
+        return replace(self.with_responses(z), variance=variance)
+
+    def with_responses(self, y: Tensor) -> "Runs":
+        """These runs with other responses, `N`."""
+        _, means, within_ss = pool(self.replicates.index, y, torch.ones_like(y))
+        replicates = replace(self.replicates, means=means, within_ss=within_ss)
+        return replace(self, y=y, replicates=replicates)
+
+    def cells(self, weights: Tensor) -> Cells | None:
+        """These runs pooled by site and block, with `N` weights, if they have blocks."""
+        if self.blocks is None:
+            return None
+        return Cells.of(self.replicates.index, self.blocks, self.y, weights)
 
     def pooled(self, site_noise: Tensor, floor: Tensor | float) -> Pooled:
         """Average each site's runs, weighted by their precisions.
@@ -96,4 +118,5 @@ class Runs:
         """These runs on another device."""
         moved = [getattr(self.replicates, field.name).to(device) for field in fields(Replicates)]
         variance = None if self.variance is None else self.variance.to(device)
-        return Runs(self.X.to(device), self.y.to(device), variance, Replicates(*moved))
+        blocks = self.blocks and replace(self.blocks, index=self.blocks.index.to(device))
+        return Runs(self.X.to(device), self.y.to(device), variance, Replicates(*moved), blocks)

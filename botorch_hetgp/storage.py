@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import uuid
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.fitting.components.user_module import Units, UserModule
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.block_report import BlockWarning
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
@@ -71,6 +74,7 @@ def model_contents(model: ReplicatedModel) -> dict[str, Any]:
     def stored(tensor: Tensor | None) -> Tensor | None:
         return None if tensor is None else tensor.detach().cpu().clone()
 
+    blocks = model.runs.blocks
     contents = {
         "format": FORMAT,
         "version": VERSION,
@@ -80,6 +84,7 @@ def model_contents(model: ReplicatedModel) -> dict[str, Any]:
         "X": stored(model.runs.X),
         "Y": stored(model.runs.y),
         "Yvar": stored(model.runs.variance),
+        "blocks": blocks and {"labels": list(blocks.labels), "index": stored(blocks.index)},
         "initial_runs": model.initial_runs,
         "modules": {
             name: {
@@ -141,10 +146,15 @@ def _rebuild(
     kind, options = _CLASSES[contents["class"]], contents["options"]
     # A file that does not name the option is of a model with exact algebra.
     exact = {} if kind is StochasticKriging else {"inducing": False}
-    model = kind(X[:count], Y[:count], *variances, **exact | options | modules)
+    blocks = None
+    if plain := contents.get("blocks"):
+        blocks = Blocks(plain["index"].to(device), tuple(plain["labels"]))
+        options = options | {"blocks": blocks.index[:count]}
+    with warnings.catch_warnings(action="ignore", category=BlockWarning):
+        model = kind(X[:count], Y[:count], *variances, **exact | options | modules)
     if contents.get("space"):
         model.restore_space(Space.from_plain(contents["space"]))
-    model.runs = Runs.of(X, Y, Yvar)
+    model.runs = Runs.of(X, Y, Yvar, blocks)
     try:
         model.load_state_dict(contents["state"])
     except RuntimeError as error:

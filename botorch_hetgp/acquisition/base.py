@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,6 +16,7 @@ from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.devices import Movable
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.response.scales import Moments
 from botorch_hetgp.space.region import Region
@@ -23,6 +24,22 @@ from botorch_hetgp.space.region import Region
 # Patience grows slowly with the horizon: 1.3 at h = 5. A longer one should replicate more, but
 # a gain that is concentrated in one run is soon lost by waiting.
 _PATIENCE_POWER = 0.15
+
+
+class Measurement(NamedTuple):
+    """What a run at each candidate measures: its mean, plus any effect of the plan's block.
+
+    Attributes:
+        variance: Of that, once the planned runs are made, `... x m`.
+        with_mean: Its covariance with the candidate's mean then, `... x m`.
+        noise: The variance that each run adds of its own, `... x m`.
+        loadings: Its loadings, as an `Outlook` has them.
+    """
+
+    variance: Tensor
+    with_mean: Tensor
+    noise: Tensor
+    loadings: Tensor | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +51,37 @@ class Outlook:
         variance: The variance left, `... x m`.
         loadings: On the planned runs, and zero on those not made, `... x m x j`. None if no plan.
         made: Which planned runs each candidate comes after, `... x m x j`. None if all.
+        measured: What a run there would measure. Without blocks, that is the mean itself.
     """
 
     points: Points
     variance: Tensor
-    loadings: Tensor | None = None
-    made: Tensor | None = None
+    loadings: Tensor | None
+    made: Tensor | None
+    measured: Measurement
 
     @classmethod
-    def of(cls, points: Points, plan: Plan | None, depth: Tensor | None = None) -> "Outlook":
+    def of(
+        cls, kriging: Kriging, points: Points, plan: Plan | None, depth: Tensor | None = None
+    ) -> "Outlook":
         """The view after the first `depth` (`... x m`) runs of `plan`, or after all."""
-        if plan is None:
-            return cls(points, points.variance)
-        loadings, made = plan.loadings(points), None
-        if depth is not None:
-            made = torch.arange(len(plan.runs), device=depth.device) < depth.unsqueeze(-1)
-            loadings = loadings * made
-        return cls(points, plan.variance_left(points, loadings), loadings, made)
+        variance, loadings, made, law = points.variance, None, None, kriging.shared
+        if plan is not None:
+            loadings = plan.loadings(points)
+            if depth is not None:
+                made = torch.arange(len(plan.runs), device=depth.device) < depth.unsqueeze(-1)
+                loadings = loadings * made
+            variance = plan.variance_left(points, loadings)
+        measured = Measurement(variance, variance, kriging.own_noise(points), loadings)
+        if law is not None:
+            measured = measured._replace(variance=points.variance + law.variance)
+        if law is not None and plan is not None and loadings is not None:  # (D58)
+            of_block = law.covariance(points.X, plan.runs.X) @ plan.whitener.mT
+            both = loadings + (of_block if made is None else of_block * made)
+            left = (measured.variance - both.square().sum(-1)).clamp_min(kriging.least_variance)
+            with_mean = points.variance - (loadings * both).sum(-1)
+            measured = Measurement(left, with_mean, measured.noise, both)
+        return cls(points, variance, loadings, made, measured)
 
 
 LogGain = Callable[[Outlook], Tensor]
@@ -144,7 +175,7 @@ class Criterion(Movable, AcquisitionFunction):
         """A function of candidates, and optionally a depth, that gives log gains after `runs`."""
         plan = None if runs is None or len(runs) == 0 else Plan(self.kriging, runs)
         log_gain = self.log_gain(plan)
-        return lambda points, depth=None: log_gain(Outlook.of(points, plan, depth))
+        return lambda points, depth=None: log_gain(Outlook.of(self.kriging, points, plan, depth))
 
     @outside_inference
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:

@@ -91,9 +91,13 @@ class ContourSUR(ContourCriterion):
     """
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        return lambda view: self._log_fall(
-            view.points, view.variance, view.variance / view.points.noise
-        )
+        def score(view: Outlook) -> Tensor:
+            variance, with_mean, noise, _ = view.measured
+            blurred = (view.variance * variance - with_mean.square()).relu()
+            ratio = with_mean.square() / (view.variance * noise + blurred)
+            return self._log_fall(view.points, view.variance, ratio)
+
+        return score
 
 
 class ContourMEE(ContourCriterion):

@@ -48,9 +48,10 @@ class _OverReferences(ContourCriterion):
     def _falls(view: Outlook, loadings: Tensor | None) -> Tensor:
         """The fall in variance from a candidate, at references with these loadings: (D19)."""
         covariance = view.points.extras["covariance"]
-        if loadings is not None and view.loadings is not None:
-            covariance = covariance - view.loadings @ loadings.mT
-        return covariance.square() / (view.variance + view.points.noise).unsqueeze(-1)
+        variance, _, noise, own = view.measured
+        if loadings is not None and own is not None:
+            covariance = covariance - own @ loadings.mT
+        return covariance.square() / (variance + noise).unsqueeze(-1)
 
 
 class ContourIMSPE(_OverReferences):
@@ -153,7 +154,7 @@ class ContourICU(_OverReferences):
         """Σ Φ(-D/σ_new) once a `batch x 1 x d` candidate and any pending runs are made, `batch`."""
         pending, _ = self._pending()
         before = Outlook.of(
-            self._reference, None if pending is None else Plan(self.kriging, pending)
+            self.kriging, self._reference, None if pending is None else Plan(self.kriging, pending)
         )
         z = self._distance(self._reference) / before.variance.sqrt()
         return self._standard.log_tail(z).exp().sum() - self(X).exp()

@@ -69,9 +69,10 @@ class ExactGain:
         def score(view: Outlook) -> Tensor:
             covariance, merits = view.points.extras["covariance"], self._merits
             merit, slope = view.points.extras["merit"].unbind(-1)
-            if of_rivals is not None and view.loadings is not None:
+            variance, with_mean, noise, measured = view.measured
+            if of_rivals is not None and view.loadings is not None and measured is not None:
                 drawn = surprises.unsqueeze(0) if view.made is None else surprises * view.made
-                covariance = covariance - view.loadings @ of_rivals
+                covariance = covariance - measured @ of_rivals
                 merits = merits + self._slopes * (drawn @ of_rivals)
                 merit = merit + slope * (view.loadings @ surprises)
             # The candidate is the last rival, but never the incumbent. All are ... x m x (k + 1).
@@ -79,11 +80,10 @@ class ExactGain:
             merits = torch.cat([merits.expand_as(covariance), merit.unsqueeze(-1)], -1)
             gaps = (best - merits).abs()
             log_units = self._response.slope(self._sign * (best + merits) / 2).clamp_min(TINY).log()
-            own = (slope * view.variance).unsqueeze(-1)
+            own = (slope * with_mean).unsqueeze(-1)
             leans = torch.cat([self._slopes * covariance, own], -1)
             leans = leans - leans.gather(-1, incumbent)
-            noise = view.points.noise.unsqueeze(-1) / self._runs
-            spread = (view.variance.unsqueeze(-1) + noise).sqrt()
+            spread = (variance.unsqueeze(-1) + noise.unsqueeze(-1) / self._runs).sqrt()
             return (self._log_gains(gaps, leans, spread, log_units) - self._runs.log()).amax(-1)
 
         return score

@@ -20,7 +20,6 @@ from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.region import Region
 
 # A site whose mean is within this many noise sds of the best could be the best, and is left alone.
@@ -74,12 +73,13 @@ def _refitted(
 ) -> ReplicatedModel:
     runs, response = model.runs, model.algebra.response
     if best > knee:
-        z, slope = compressed(sign * model.algebra.runs.y, means[runs.replicates.index], knee, best)
-        y, variance = response.from_gp(sign * z), runs.variance
-        if variance is not None:
-            growth = response.slope(sign * z) / response.slope(model.algebra.runs.y)
-            variance = (variance * (slope * growth.nan_to_num(1.0, 1.0)).square()).unsqueeze(-1)
-        runs = Runs.of(runs.X, y.unsqueeze(-1), variance)
+        before, shifts = model.algebra.runs.y, model.algebra.shifts
+        z, slope = compressed(sign * (before - shifts), means[runs.replicates.index], knee, best)
+        z = sign * z + shifts
+        runs = runs.with_responses(response.from_gp(z))
+        if runs.variance is not None:
+            growth = (response.slope(z) / response.slope(before)).nan_to_num(1.0, 1.0)
+            runs = replace(runs, variance=runs.variance * (slope * growth).square())
     guide = model.with_runs(runs)
     signal = model.options.signal
     signal = signal._replace(covariance=ProductCovariance(FIRM, **signal.covariance.given))

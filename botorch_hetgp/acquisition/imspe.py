@@ -76,12 +76,12 @@ class qIMSPE(Criterion):
         among = None if plan is None else self._surprise_overlaps(plan)
 
         def score(outlook: Outlook) -> Tensor:
-            points, loadings = outlook.points, outlook.loadings
+            points, (variance, _, noise, loadings) = outlook.points, outlook.measured
             overlap = points.extras["overlap"].squeeze(-1)
             if plan is not None and loadings is not None and among is not None:
                 across = self.integrator.overlap(points, plan.runs) @ plan.whitener.mT
                 overlap = overlap + (loadings * (loadings @ among - 2 * across)).sum(-1)
-            return (overlap.clamp_min(self._least) / (outlook.variance + points.noise)).log()
+            return (overlap.clamp_min(self._least) / (variance + noise)).log()
 
         return score
 

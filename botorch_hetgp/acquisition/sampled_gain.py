@@ -75,7 +75,8 @@ class SampledGain:
         """What process k knows after the plan, as a function of the candidates.
 
         That gives, for the rivals and then the candidate: the shift of the mean, the variance left
-        and the covariance with the candidate, each `... x m x (k + 1)`. Last comes the noise.
+        and the covariance with the candidate, each `... x m x (k + 1)`. Last come the variance of
+        what a run measures, and its noise.
         """
         process, rivals = self._utility.processes[k], self._rivals[k]
         own_plan = None if plan is None else Plan(process, self._of_process(plan.runs, k))
@@ -83,17 +84,23 @@ class SampledGain:
 
         def update(view: Outlook) -> tuple[Tensor, ...]:
             depth = None if view.made is None else view.made.sum(-1)
-            own = Outlook.of(self._of_process(view.points, k), own_plan, depth)
+            own = Outlook.of(process, self._of_process(view.points, k), own_plan, depth)
             covariance, variance = own.points.extras["covariance"], own.variance.unsqueeze(-1)
             shifts, shift, left = 0 * rivals.mean, 0 * variance, rivals.variance
-            if of_rivals is not None and own.loadings is not None:
+            measured = own.measured
+            if of_rivals is not None and own.loadings is not None and measured.loadings is not None:
                 made = torch.ones_like(surprises)[None] if own.made is None else own.made.double()
-                covariance = covariance - own.loadings @ of_rivals
+                covariance = covariance - measured.loadings @ of_rivals
                 shifts, shift = (surprises * made) @ of_rivals, own.loadings @ surprises[:, None]
                 left = (left - made @ of_rivals.square()).clamp_min(process.least_variance)
-            pairs = [(shifts, shift), (left, variance), (covariance, variance)]
+            pairs = [
+                (shifts, shift),
+                (left, variance),
+                (covariance, measured.with_mean.unsqueeze(-1)),
+            ]
             joined = (torch.cat([a.expand_as(covariance), b], -1) for a, b in pairs)
-            return *joined, own.points.noise.expand_as(own.variance).unsqueeze(-1)
+            errors = torch.broadcast_tensors(measured.variance, measured.noise, own.variance)[:2]
+            return *joined, torch.stack(errors, -1)
 
         return update
 
@@ -119,7 +126,7 @@ class SampledGain:
         utility = self._utility
         present, incumbent = utility.score(terms, list(shifts), list(left)).max(-1)
         # From here on, all is g x m x runs x draws x rivals, or broadcasts to that.
-        spread = (left[..., -1:] + noise / self._runs).sqrt()[..., None, None]
+        spread = (noise[..., :1] + noise[..., 1:] / self._runs).sqrt()[..., None, None]
         terms = terms[:, None, None]
         shifts, left, covariance = (each[:, :, None, None] for each in (shifts, left, covariance))
         moves = covariance / spread

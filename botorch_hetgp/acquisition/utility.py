@@ -139,7 +139,8 @@ class Utility:
         level, slope = response.mean_on_gp_scale(*posterior)
         sd, growth = response.moments(*posterior).noise.sqrt(), response.noise_growth(*posterior)
         doubt = located[self._own - 1].variance
-        lean = torch.ones_like(sd) if self._noise is None else self._noise.lean(points.noise)
+        own = self._kriging.own_noise(points)
+        lean = own / points.noise * self._noise.lean(own) if self._noise else torch.ones_like(sd)
         limited = zip(self.limits, located[self._own :])
         margins = [margin for limit, points in limited for margin in limit.margins(points)]
         return torch.stack([level, slope, sd, growth, doubt, lean, *margins], -1)

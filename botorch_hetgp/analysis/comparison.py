@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_hetgp.analysis.diagnostics import Errors, Scores, prediction_errors
-from botorch_hetgp.checks import check_count
+from botorch_hetgp.blocks import Blocks, read_labels
+from botorch_hetgp.checks import check_count, is_flag
 from botorch_hetgp.fitting.entry import check_member, fit_hetgp
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.replicates import pool
+from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.tables import format_table
 
 
@@ -58,8 +62,30 @@ def _cross_validate(model: ReplicatedModel, fold: Tensor) -> Errors:
     return Errors(*map(torch.cat, zip(*parts)))
 
 
+def _groups(runs: list[Runs], blocks: Any) -> Tensor:
+    """For each run, the number of its block, or else its place among the runs in order of site."""
+    if blocks is None or is_flag(blocks):
+        found = [each.blocks.index for each in runs if each.blocks and blocks is not False]
+    else:
+        found = [Blocks.of(read_labels(blocks, len(runs[0].y)), runs[0].y).index]
+    if several := [index for index in found if index.min() < index.max()]:
+        return several[0].unique(return_inverse=True)[1]
+    if blocks is not None and blocks is not False:
+        raise ValueError("Leaving out whole blocks needs at least two. Pass a label for each run.")
+    return runs[0].replicates.index.argsort(stable=True).argsort()
+
+
+def _standard_error(values: Tensor, groups: Tensor) -> float:
+    """Of the mean of `values`, of which only those in different groups are independent."""
+    counts, means, _ = pool(groups, values - values.mean(), torch.ones_like(values))
+    return float((counts * means).std()) * len(counts) ** 0.5 / len(values)
+
+
 def compare_models(
-    models: Sequence[ReplicatedModel] | Mapping[str, ReplicatedModel], *, folds: int = 5
+    models: Sequence[ReplicatedModel] | Mapping[str, ReplicatedModel],
+    *,
+    folds: int = 5,
+    blocks: Any = None,
 ) -> Comparison:
     """Compare models of the same runs by cross-validation. The models are left as they are.
 
@@ -72,6 +98,8 @@ def compare_models(
     Args:
         models: A list, or a mapping from names to models.
         folds: The number of folds. The runs of a site are spread over them.
+        blocks: A label for each run, to leave out whole blocks. By default, those of the first
+            model that has several. False spreads the runs all the same.
     """
     if not isinstance(models, Mapping):
         kinds = [type(model).__name__ for model in models]
@@ -88,14 +116,14 @@ def compare_models(
             raise ValueError(
                 f"{name} has other runs than the first model. Build all on the same X and Y."
             )
-    fold = first.replicates.index.argsort(stable=True).argsort() % check_count("folds", folds, 2)
+    groups = _groups([model.runs for model in models.values()], blocks)
+    fold = groups % check_count("folds", folds, 2)
     errors = {name: _cross_validate(model, fold) for name, model in models.items()}
     scores = {name: part.scores() for name, part in errors.items()}
     top = max(scores, key=lambda name: scores[name].score)
-    standard_errors = {
-        name: float((errors[top].run_scores - part.run_scores).std()) / len(fold) ** 0.5
-        for name, part in errors.items()
-    }
+    gaps = {name: errors[top].run_scores - part.run_scores for name, part in errors.items()}
+    in_turn = groups[fold.argsort(stable=True)]
+    standard_errors = {name: _standard_error(gap, in_turn) for name, gap in gaps.items()}
     close = [n for n in scores if scores[top].score - scores[n].score <= 2 * standard_errors[n]]
     sizes = {name: len(model.options.specs.keys() - {"warp"}) for name, model in models.items()}
     return Comparison(

@@ -118,7 +118,8 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
 
     The hyperparameters and the noise function stay as fitted to all runs. So it cannot see a noise
     that has followed the luck of each site, and its scores flatter a flexible noise model. To see
-    that, or to choose between models, use `compare_models`.
+    that, or to choose between models, use `compare_models`. With blocks, each run is predicted in
+    its own block, whose effect the other sites show.
     """
     check_member(model, "leave_one_out")
     left, response, df = (
@@ -127,6 +128,8 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
         model.algebra.kriging.df,
     )
     y, index = model.train_targets, model.replicates.index
+    if model.runs.blocks is not None:
+        y = response.from_gp(model.algebra.runs.y - model.algebra.shifts)
     m, v = left.mean[index], left.variance[index]
     mean, variance, noise = response_moments(response, m, v, left.noise)
     errors = Errors.symmetric(y - mean, variance + noise, df)

@@ -1,6 +1,7 @@
 """Fit a campaign's outputs, and choose its next runs and its best setting."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +10,33 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.blocks import Blocks
+from botorch_hetgp.campaign.blocking import labels_of
 from botorch_hetgp.campaign.confirming import confirmation_of, confirming_runs
 from botorch_hetgp.campaign.failures import is_killer
-from botorch_hetgp.campaign.outputs import measured
+from botorch_hetgp.campaign.outputs import measured, with_output
 from botorch_hetgp.campaign.records import Run, Setting, having
 from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.cells import Level
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
+from botorch_hetgp.models.block_report import BlockWarning
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.optim.success import TO_RECOMMEND, TO_TRY, Success
 from botorch_hetgp.replicates import find_equal
+from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.region import Region
+
+
+def _starts_with(known: Runs, X: Tensor, Y: Tensor, labels: list[Level] | None) -> bool:
+    """Whether the first of these results are the `known` ones."""
+    size = len(known.y)
+    if not (torch.equal(known.X, X[:size]) and torch.equal(known.y, Y[:size, 0])):
+        return False
+    return not (known.blocks and labels) or torch.equal(
+        known.blocks.index, Blocks.of(labels[:size], X).index
+    )
 
 
 class Adviser:
@@ -39,16 +55,18 @@ class Adviser:
         """The fit to the runs that are done. After a correction it starts afresh."""
         study, model = self.study, self._models.get(output)
         X, Y = measured(study, output, having(runs, "done"))
+        labels = labels_of(study, with_output(runs, output))
         known = 0 if model is None else len(model.runs.y)
-        if (
-            model
-            and torch.equal(model.runs.X, X[:known])
-            and torch.equal(model.runs.y, Y[:known, 0])
-        ):
+        if model and _starts_with(model.runs, X, Y, labels):
             if known < len(X):
-                model = update_hetgp(model, X[known:], Y[known:], progress=False)
+                later = labels and labels[known:]
+                model = update_hetgp(model, X[known:], Y[known:], blocks=later, progress=False)
         else:
-            model = HetGP(X, Y, bounds=study.whole, **study.model_options(output))
+            # Every study starts with one block, so only its recommendation warns of such things.
+            with warnings.catch_warnings(action="ignore", category=BlockWarning):
+                model = HetGP(
+                    X, Y, bounds=study.whole, blocks=labels, **study.model_options(output)
+                )
             model = fit_hetgp(model, progress=False)
         self._models[output] = model
         return model
@@ -128,7 +146,7 @@ class Adviser:
         if self._success and (safe := self._success[1].vouched(region, best.X)):
             best = assess(model, utility, region, best_setting(model, utility, safe).X)
         if fresh := confirming_runs(study, done):
-            confirmed = confirmation_of(study, fresh)
+            confirmed = confirmation_of(study, fresh, model)
             # Any new run moves the best setting a little. So a confirmed one stays the answer
             # until other runs come in, unless it has turned out to be clearly worse.
             if done[-1] in fresh and region.contains(confirmed.X):

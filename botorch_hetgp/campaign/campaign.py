@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 from tqdm import tqdm
 
 from botorch_hetgp.campaign import editing
 from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.blocking import SEED, SEED_GROUP, add_runs, new_labels, seed_of
 from botorch_hetgp.campaign.driver import Driver
 from botorch_hetgp.campaign.failures import MAX_FAILURES
 from botorch_hetgp.campaign.frames import as_times, frame_of, sheet_of
@@ -26,7 +26,7 @@ from botorch_hetgp.campaign.options import (
 )
 from botorch_hetgp.campaign.outputs import read_output
 from botorch_hetgp.campaign.progress import as_tolerance, is_enough
-from botorch_hetgp.campaign.records import Records, Run
+from botorch_hetgp.campaign.records import Records, Run, having
 from botorch_hetgp.campaign.replay import replay
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
 from botorch_hetgp.campaign.store import Store
@@ -36,11 +36,14 @@ from botorch_hetgp.campaign.watch import Watch, findings, table_of
 from botorch_hetgp.campaign.workers import (
     Job,
     Simulator,
+    check_shared_seeds,
     check_simulator,
     warn_of_shared_streams,
     worker_counter,
 )
+from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.models.block_report import warn_if_confounded
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.horizons import Horizon
 from botorch_hetgp.optim.recommendation import Recommendation
@@ -85,6 +88,9 @@ class Campaign:
         replicates: The runs at each of those sites: by default 2, but 1 for `"optimize"` with
             neither a risk nor `initial_sites`.
         seed: For the design, the searches and the runs.
+        block: The name of a column, such as `"day"`, whose equal labels mark runs that share their
+            luck. Each sheet gets a new label, which you may overwrite. With `"seed"`, `run` gives
+            groups of runs the same seed.
         **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
             to values. A single `response` is the objective's, and the others hold for all outputs.
     """
@@ -106,6 +112,7 @@ class Campaign:
         initial_sites: int | None = None,
         replicates: int | None = None,
         seed: int | None = None,
+        block: str | None = None,
         **model_options: Any,
     ) -> None:
         given = given_options(
@@ -123,6 +130,7 @@ class Campaign:
             initial_sites=initial_sites,
             replicates=replicates,
             seed=seed,
+            block=block,
         )
         self._store = Store(
             path, partial(new_campaign, path, given), partial(check_unchanged, path, given)
@@ -177,7 +185,7 @@ class Campaign:
         """Every run, in order of its id.
 
         The columns are `run`, the inputs, the outputs, `status`, the times `issued` and `finished`
-        in UTC, `error`, and any others that were told.
+        in UTC, `error`, any others that were told, and the `seed` with which `run` makes it.
         """
         study, runs = self._read()
         return frame_of(study, sorted(runs))
@@ -197,10 +205,11 @@ class Campaign:
 
     def recommend(self) -> Recommendation:
         """The best setting, by the campaign's own direction, region, risk and limits."""
-        _, runs = self._read()
+        study, runs = self._read()
         best = self._adviser.recommend(runs)
         best.warn_if_infeasible()
         self._watch.warn(self._adviser, runs)
+        warn_if_confounded(self._adviser.model(study.objective, runs).runs, study.space.names, 2)
         return best
 
     def suspects(self) -> pd.DataFrame:
@@ -221,7 +230,9 @@ class Campaign:
         """
         k, (x,) = check_count("k", k, 1), self.recommend().X.tolist()
         with self._open(write=True) as (study, records):
-            runs = [records.mark(records.add(x, "ask"), confirms=True) for _ in range(k)]
+            runs = [
+                records.mark(run, confirms=True) for run in add_runs(study, records, [x] * k, "ask")
+            ]
         return self._handed_out(study, runs)
 
     def replay(self, stages: int = 16) -> pd.DataFrame:
@@ -243,7 +254,7 @@ class Campaign:
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
         return study.settings(runs) if study.reader.space is None else sheet_of(study, runs)
 
-    def _issue(self, q: int, source: str) -> list[Run]:
+    def _issue(self, q: int, source: str, label: Level | None = None) -> list[Run]:
         """Record q more runs as pending: first the planned ones, then the model's."""
         with self._open() as (_, records):
             runs, planned = records.runs(), records.planned()
@@ -251,11 +262,10 @@ class Campaign:
         X = [planned[key] for key in keys]
         if len(X) < q:
             X += self._adviser.choose(q - len(X), runs, X).tolist()
-        with self._store.transaction(write=True) as records:
+        with self._open(write=True) as (study, records):
             for key in keys:
                 records.unplan(key)
-            # The driver is about to count a crash for each, and doing it now saves a commit.
-            return [records.add(x, source, crashes=int(source == "run")) for x in X]
+            return add_runs(study, records, X, source, label)
 
     def ask(self, q: int = 1) -> Any:
         """The next q runs. They count as pending until told or cancelled.
@@ -338,6 +348,7 @@ class Campaign:
         limits: Ranges | None = None,
         threshold: float | None = None,
         horizon: Horizon | None = None,
+        block: str | None = None,
         **model_options: Any,
     ) -> None:
         """Change the aim in mid-study, for every process that has the file open.
@@ -361,16 +372,18 @@ class Campaign:
             limits=limits,
             threshold=threshold,
             horizon=horizon,
+            block=block,
         )
         with self._open(write=True) as (study, records):
             editing.change(study, changed_options(study, bounds, given), records)
 
     def _job(self, simulate: Simulator, run: Run) -> Job:
         study, setting = self._adviser.study, run.x
-        seed = np.random.SeedSequence([study.options["seed"], run.id]).generate_state(1)
         if study.reader.space is not None:
             (setting,) = study.space.to_frame([run.x]).to_dict("records")
-        return Job(simulate, setting, str(study.region.bounds.device), study.outputs, int(seed[0]))
+        return Job(
+            simulate, setting, str(study.region.bounds.device), study.outputs, seed_of(study, run)
+        )
 
     def run(
         self,
@@ -407,10 +420,19 @@ class Campaign:
         max_failures = check_count("max_failures", max_failures, 1)
         within = None if stop_within is None else as_tolerance(study, stop_within)
 
+        label, group = None, max(SEED_GROUP, study.options["initial_sites"])
+        if study.block == SEED:
+            check_shared_seeds(simulate, executor)
+        elif study.block:
+            (label,) = new_labels(study, self._read()[1], [[]])
+
         def issue(q: int) -> list[Run]:
-            runs = [] if within is None else self._read()[1]
-            enough = within is not None and is_enough(self._adviser, runs, within)
-            return [] if enough else self._issue(q, "run")
+            runs = self._read()[1] if within or study.block == SEED else []
+            if within and is_enough(self._adviser, runs, within):
+                return []
+            room = budget - len(having(runs, "done", "pending"))
+            size = max(q, min(group, room)) if study.block == SEED else q
+            return self._issue(size, "run", label)[:q]
 
         job = partial(self._job, simulate)
         start, hidden = min(len(done), budget), None if progress else True

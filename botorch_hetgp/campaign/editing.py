@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_hetgp import cells
-from botorch_hetgp.campaign.outputs import check_scale, read_output
+from botorch_hetgp.campaign.outputs import check_results, read_output
 from botorch_hetgp.campaign.records import OPEN, Records, Run, Setting, plain_cell, storable
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_ids
 from botorch_hetgp.campaign.study import Study
@@ -97,8 +97,7 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
     new = run._replace(x=x, told=told)
     if told.keys() >= set(study.outputs):
         new = new._replace(status="done", error=None, crashes=0)
-    for output in study.outputs:
-        check_scale(study, output, [new])
+    check_results(study, [new])
     records.update(run, new)
 
 
@@ -113,7 +112,7 @@ def change(old: Study, new: Study, records: Records) -> None:
                 "list it in outputs if it is measured from now on."
             )
         read_output(new, output, done)
-        check_scale(new, output, done)
+    check_results(new, done)
     records.change_options(new.options)
     for run in records.runs("pending"):
         if run.told.keys() >= set(new.outputs):

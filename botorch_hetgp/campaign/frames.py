@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.campaign.blocking import SEED, seed_of
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.space.tables import free_name, side_by_side
@@ -24,9 +25,12 @@ def as_times(times: Sequence[str | None]) -> Any:
 
 
 def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
-    """The id, the inputs and the outputs, which are NaN until they are told."""
+    """The id, the inputs, any block and the outputs, which are NaN until they are told."""
     sheet = study.space.to_frame(study.settings(runs))
     sheet.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    if study.block:
+        labels = [run.told.get(study.block) for run in runs]
+        sheet[study.block] = pd.Series(labels, dtype=object)
     for name in study.outputs:
         values = pd.Series([run.told.get(name, math.nan) for run in runs], dtype=object)
         sheet[name] = pd.to_numeric(values, errors="coerce").astype(float)
@@ -40,5 +44,14 @@ def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
     frame[own["issued"]] = as_times([run.issued for run in runs])
     frame[own["finished"]] = as_times([run.finished for run in runs])
     frame[own["error"]] = [run.error for run in runs]
-    extras = dict.fromkeys(name for run in runs for name in run.told if name not in study.outputs)
-    return side_by_side(frame, {name: [run.told.get(name) for run in runs] for name in extras})
+    shown = (*study.outputs, study.block)
+    names = dict.fromkeys(name for run in runs for name in run.told if name not in shown)
+    extras: dict[str, Any] = {name: [run.told.get(name) for run in runs] for name in names}
+    if study.block != SEED:
+        seeds = [
+            run.told.get(SEED, None if run.source == "tell" else seed_of(study, run))
+            for run in runs
+        ]
+        whole = all(isinstance(seed, int | None) and (seed or 0) < 2**63 for seed in seeds)
+        extras[SEED] = pd.Series(seeds, dtype="Int64" if whole else object)
+    return side_by_side(frame, extras)

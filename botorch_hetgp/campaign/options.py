@@ -55,6 +55,7 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
     "seed": lambda seed: check_count("seed", seed, 0),
     "objective": partial(_name, "objective"),
     "outputs": lambda ns: [_name("outputs", n) for n in ([ns] if isinstance(ns, str) else ns)],
+    "block": partial(_name, "block"),
     "risk": as_risk,
     "limits": _limits,
     "response": partial(_by_output, as_response),
@@ -92,6 +93,11 @@ def _checked(options: dict[str, Any], given: dict[str, Any]) -> Study:
     for name in study.outputs:
         if cells.matches(name, [*study.space.names, *set(study.outputs) - {name}]):
             raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
+    if study.block and cells.matches(study.block, [*study.space.names, *study.outputs]):
+        raise ValueError(
+            f"block is {study.block!r}, which is also an input or an output. A block is neither "
+            "chosen nor measured, so leave it out of those."
+        )
     for option in MODEL_OPTIONS:
         by_output = given.get(option)
         if isinstance(by_output, dict) and (unknown := by_output.keys() - set(study.outputs)):

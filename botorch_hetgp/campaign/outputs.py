@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_hetgp import cells
+from botorch_hetgp.campaign.blocking import labels_of
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.study import Study
 
@@ -24,6 +25,13 @@ def check_scale(study: Study, output: str, runs: Sequence[Run]) -> None:
             f"response={response.name!r} cannot model. Correct the value, or call "
             "change(response=...)."
         )
+
+
+def check_results(study: Study, runs: Sequence[Run]) -> None:
+    """Refuse results that no model of the campaign could take."""
+    for output in study.outputs:
+        check_scale(study, output, runs)
+    labels_of(study, [run for run in runs if run.told.keys() & set(study.outputs)])
 
 
 def with_output(runs: Sequence[Run], output: str) -> list[Run]:

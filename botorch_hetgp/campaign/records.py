@@ -123,14 +123,14 @@ class Records:
         """How many runs have this status."""
         return self._execute("SELECT count(*) FROM runs WHERE status = ?", [status]).fetchone()[0]
 
-    def add(self, x: Setting, source: str, *, crashes: int = 0) -> Run:
-        """A new pending run. The file counts `crashes` in advance, and the result does not."""
+    def add(self, x: Setting, source: str, *, told: Told | None = None) -> Run:
+        """A new pending run."""
         issued = None if source == "tell" else _now()
         cursor = self._execute(
-            "INSERT INTO runs (x, status, source, issued, crashes) VALUES (?, 'pending', ?, ?, ?)",
-            [json.dumps(x), source, issued, crashes],
+            "INSERT INTO runs (x, status, source, issued, told) VALUES (?, 'pending', ?, ?, ?)",
+            [json.dumps(x), source, issued, json.dumps(told or {})],
         )
-        return Run(cursor.lastrowid or 0, x, "pending", source, {}, None, issued, None, 0)
+        return Run(cursor.lastrowid or 0, x, "pending", source, told or {}, None, issued, None, 0)
 
     def mark(self, run: Run, **marks: Any) -> Run:
         """Add to a run's marks."""

@@ -48,6 +48,7 @@ LATER_OPTIONS: dict[str, Any] = {
     "kernel": "matern52",
     "ard": True,
     "warp": True,
+    "block": None,
 }
 
 

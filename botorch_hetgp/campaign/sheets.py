@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from botorch_hetgp import cells
+from botorch_hetgp.blocks import read_labels
+from botorch_hetgp.campaign.blocking import SEED
 from botorch_hetgp.campaign.frames import own_columns
 from botorch_hetgp.campaign.records import Outcome, Run, Setting, Told, plain_cell
 from botorch_hetgp.campaign.study import Study
@@ -60,10 +62,14 @@ def _read_responses(study: Study, Y: Any, q: int) -> np.ndarray:
 
 def read_pair(study: Study, X: Any, Y: Any) -> tuple[list[Setting], list[Outcome]]:
     """Settings and their responses, as two arguments."""
-    X = study.reader.settings("X", X)
+    table, X = as_table("X", X, study.space.names), study.reader.settings("X", X)
     study.space.check_whole("X", X)
     rows = _read_responses(study, Y, len(X)).tolist()
-    return X.tolist(), [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in rows]
+    outcomes = [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in rows]
+    if study.block and table is not None and (found := cells.matches(study.block, [*table])):
+        for outcome, label in zip(outcomes, read_labels(table.iloc[:, found[0]], len(X))):
+            outcome.told[study.block] = label
+    return X.tolist(), outcomes
 
 
 def has_ids(study: Study, given: Any) -> bool:
@@ -84,7 +90,13 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
     `Y` fills in its outputs. None if `given` is no table.
     """
     own = own_columns(study)
-    known = [own["run"], own["error"], *study.space.names, *study.outputs]
+    known = [
+        own["run"],
+        own["error"],
+        *study.space.names,
+        *study.outputs,
+        *filter(None, [study.block]),
+    ]
     if (table := as_table(_SHEET, given, known)) is None:
         return None
     if cells.matches(table.index.name, known[:1]) and not cells.matches(known[0], table.columns):
@@ -155,7 +167,11 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
     """A column may be left out, unless it seems to be there under another name."""
     known = [*study.space.names, *study.outputs]
     own = own_columns(study)
-    others = [label for label in sheet if label not in (*known, own["run"], own["error"])]
+    others = [
+        label
+        for label in sheet
+        if label not in (*known, own["run"], own["error"], study.block, SEED)
+    ]
     missing = [name for name in known if name not in sheet]
     if misspelled := [name for name in missing if any(_resembles(o, name) for o in others)]:
         find_columns(_SHEET, others, misspelled)

@@ -38,6 +38,7 @@ class Study:
         space: Those as a `Space`, which gives plain bounds the default names.
         bounds: Where runs are chosen now.
         region: The same, with any steps.
+        block: The column that labels the blocks, if any.
         sought: The other outputs on which the choice of runs depends.
         outputs: What a run must give to be done. The objective is first.
     """
@@ -60,6 +61,7 @@ class Study:
         )
         self.goal = Goal(*(options[n] for n in ("criterion", "threshold", "horizon", "risk")))
         self.objective: str = options["objective"]
+        self.block: str | None = options["block"]
         self.sought = tuple(options["limits"] if self.goal.criterion == "optimize" else ())
         self.outputs = tuple(
             dict.fromkeys([self.objective, *options["limits"], *options["outputs"]])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from botorch_hetgp import cells
-from botorch_hetgp.campaign.outputs import check_scale
+from botorch_hetgp.campaign.blocking import new_labels
+from botorch_hetgp.campaign.outputs import check_results
 from botorch_hetgp.campaign.records import OPEN, Outcome, Records, Run, Setting, Told
 from botorch_hetgp.campaign.sheets import Report
 from botorch_hetgp.campaign.study import Study
@@ -49,12 +50,18 @@ def tell_outcomes(
     """Each is a further result: of a run that was asked for at its setting, or of a new one."""
     warn_if_outside(study, settings, range(len(settings)))
     asked = [run for run in records.runs("pending") if run.source == "ask"]
+    # A tensor has no place for a label, so there the runs of one call share a new block.
+    unnamed = study.block and study.reader.space is None
+    told = (
+        {study.block: new_labels(study, records.runs(), settings)[0]}
+        if study.block and unnamed and settings
+        else {}
+    )
     for x, outcome in zip(settings, outcomes):
         found = study.same(x, [run.x for run in asked])
-        run = asked.pop(found[0]) if len(found) else records.add(x, "tell")
+        run = asked.pop(found[0]) if len(found) else records.add(x, "tell", told=told)
         records.finish(run.id, outcome)
-    for output in study.outputs:
-        check_scale(study, output, records.runs("done")[-len(outcomes) :])
+    check_results(study, records.runs("done")[-len(outcomes) :])
 
 
 def as_used(study: Study, x: Setting, asked: Setting, sites: list[Setting]) -> Setting:
@@ -150,8 +157,7 @@ def tell_sheet(study: Study, records: Records, reports: list[Report]) -> None:
             changed.append(new)
             moved += [run.id] * bool(study.gaps(new.x, run.x)[0] > _FAR)
             unfinished += [report.label] * (new.source == "tell" and new.status == "pending")
-    for output in study.outputs:
-        check_scale(study, output, changed)
+    check_results(study, changed)
     notes = []
     if len(moved) > max(1, len(reports) / 2):
         notes.append(

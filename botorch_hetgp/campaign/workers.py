@@ -9,7 +9,7 @@ import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -98,6 +98,15 @@ def check_simulator(simulate: Simulator, names: Sequence[str] | None) -> None:
             ) from error
 
 
+def check_shared_seeds(simulate: Simulator, executor: Executor | None) -> None:
+    """Refuse a simulator that its seed could not reach, since threads share their generators."""
+    if not (_seed_argument(simulate, 0) or isinstance(executor, ProcessPoolExecutor | None)):
+        raise TypeError(
+            f"With block='seed' and a {type(executor).__name__}, simulate needs a parameter named "
+            "seed. Build its generator from that."
+        )
+
+
 def _usable(device: str) -> torch.device:
     """`device`, or the CPU in a worker that lacks it or was forked from a process that uses it."""
     try:
@@ -137,13 +146,14 @@ def _seed_generators(job: Job) -> None:
 
 
 def run_in_worker(job: Job, driver: str, token: str) -> Outcome:
-    """Forked workers start with copies of one stream, so each reseeds at its first run.
+    """Forked workers start with copies of one stream, so each reseeds it for every run.
 
-    Threads share their process's stream and take turns on it, so they must not reseed it.
+    Threads share their process's stream and take turns on it, so only the first run reseeds it.
     """
     if process_name() != driver:
         with _seeding:
-            if (process_name(), token) not in _seeded:
+            alone = threading.current_thread() is threading.main_thread()
+            if alone or (process_name(), token) not in _seeded:
                 _seeded.add((process_name(), token))
                 _seed_generators(job)
     return _simulate(job, (Exception, SystemExit))

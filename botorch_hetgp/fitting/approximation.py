@@ -1,5 +1,6 @@
 """When a model leaves exact algebra, and the posterior that its state then describes."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,8 @@ from botorch_hetgp.fitting.components.covariance import kernel_of
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.block_law import BlockLaw
+from botorch_hetgp.kriging.blocked_inducing import BlockedSummary
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.neighbours import LocalProcess, NeighbourKriging
 from botorch_hetgp.kriging.noise import Noise
@@ -118,13 +121,15 @@ def approximate_kriging(
     noise: Noise,
     known_mean: float | None,
     inducing: Inducing,
+    shared: BlockLaw | None,
     earlier: Algebra | None,
     progress: Progress,
 ) -> InducingKriging:
     """The posterior given `runs`. An `earlier` algebra of this state can spare it a pass."""
     everything = SiteMeans(runs.replicates.sites, pooled.means, pooled.variance)
     size, fitted = len(runs.y), int(state["runs_at_fit"])
-    later = size - fitted if fitted and 0 < size - fitted <= MAX_LATER_RUNS else 0
+    apart = fitted and shared is None and 0 < size - fitted <= MAX_LATER_RUNS
+    later = size - fitted if apart else 0
     before = None if earlier is None or len(earlier.runs.y) < fitted else earlier.gaussian
     if later and isinstance(before, InducingKriging):
         summary = before.summary
@@ -137,6 +142,10 @@ def approximate_kriging(
         data = _site_means(runs, pooled, slice(fitted)) if later else everything
         summary = Summary.of(projection, data, known_mean, progress)
     kriging = InducingKriging.of(summary, noise)
+    if shared is not None and (cells := runs.cells(1 / pooled.run_variance)):
+        offsets = BlockLaw(shared.variance)
+        summary = BlockedSummary.from_plain(summary, cells, offsets.offset, progress)
+        kriging = replace(InducingKriging.of(summary, offsets.added_to(noise)), shared=offsets)
     if later:
         kriging = kriging.with_later(_site_means(runs, pooled, slice(fitted, None)), everything)
     if "neighbour_variances" in state:

@@ -18,6 +18,7 @@ def log_posterior(options: Options, runs: Runs, state: State) -> Tensor:
     """
     held = {name: value.detach() for name, value in state.items()}
     problem = options.problem(runs, options.kernel_name(held))
+    problem = problem.deviating(bool(held.get("deviates")))
     data = replace(problem.data, floor=float(held["noise_floor"]), span=held["span"])
     problem, term, constant = options.treatment.training(replace(problem, data=data), held)
     names = problem.names if options.treatment.trains else problem.signal_names

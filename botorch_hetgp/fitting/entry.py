@@ -1,13 +1,15 @@
 """Fit a model, and update it with new runs."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 from botorch.exceptions import UnsupportedError
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_hetgp.blocks import read_labels
+from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.runs import Runs
@@ -33,7 +35,15 @@ class Fittable:
         """Whether this many further runs could change the fit."""
 
     @abstractmethod
-    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
+    def extended(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        *,
+        update_algebra: bool,
+        labels: Sequence[Level] | None = None,
+    ) -> Self:
         """A copy with these checked runs too, whose posterior is updated now or built when used."""
 
 
@@ -74,6 +84,7 @@ def update_hetgp(
     Y: ArrayLike,
     Yvar: ArrayLike | None = None,
     *,
+    blocks: Any = None,
     refit: bool = True,
     max_iterations: int = MAX_ITERATIONS,
     progress: bool = True,
@@ -89,6 +100,7 @@ def update_hetgp(
         X: `q x d` settings or a table of them, which may lie outside the old range.
         Y: `q x 1` responses.
         Yvar: Their `q x 1` variances, if and only if the model was given `train_Yvar`.
+        blocks: Their labels, old or new, if and only if the model was given `blocks`.
         refit: False keeps the hyperparameters and the noise function, and costs O(n²) a run.
         max_iterations: As for `fit_hetgp`.
         progress: As for `fit_hetgp`.
@@ -102,8 +114,15 @@ def update_hetgp(
             else "The model estimates its noise, so it cannot use Yvar. Leave it out, or build a "
             "HetGP with train_Yvar for all runs."
         )
+    if (blocks is None) != (model.runs.blocks is None):
+        raise ValueError(
+            "The model's runs have blocks. Pass blocks, a label for each of the new ones."
+            if blocks is None
+            else "The model has no blocks. Leave them out, or build it with blocks for all runs."
+        )
+    labels = None if blocks is None else read_labels(blocks, len(runs[0]))
     refit = refit and model.needs_refit(len(runs[0]))
-    updated = model.extended(*runs, update_algebra=not refit)
+    updated = model.extended(*runs, update_algebra=not refit, labels=labels)
     if refit:
         updated.refit(warm=True, max_iterations=max_iterations, progress=progress)
     return updated

@@ -13,6 +13,7 @@ from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
 from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.deviation import deviating_fit
 from botorch_hetgp.fitting.large import spread_fit, subset
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
 from botorch_hetgp.fitting.options import Options
@@ -111,8 +112,13 @@ def _searched_state(
     limit: int,
     progress: bool,
     enough: float | None = None,
+    *,
+    final: bool = False,
 ) -> State:
-    """The best of the exact fits: from scratch if `fresh`, and from any `earlier` one."""
+    """The best of the exact fits: from scratch if `fresh`, and from any `earlier` one.
+
+    Only a `final` fit, which is not to a subset, may give its blocks a smooth deviation.
+    """
     present = options.kernel if earlier is None else options.kernel_name(earlier.state)
     candidates = []
     with _bar(f"Fitting {name}", progress, unit=" evaluations") as bar:
@@ -135,6 +141,10 @@ def _searched_state(
         )
 
     fit, state, problem = best_fit(candidates, errors_of)
+    sound = final and math.isfinite(fit.optimum.value)
+    if sound and (smooth := deviating_fit(options.treatment, problem, fit, state)):
+        fit, problem = smooth
+        state |= problem.state(fit)
     _check(name, fit.optimum, problem)
     state = options.treatment.checked(problem, state, earlier)
     if problem.data.spread_to_floor:
@@ -203,7 +213,9 @@ def fit_state(
         if earlier is None:
             earlier, enough = _first_fit(name, options, runs, limit, progress)
         fresh &= enough is None
-        state = _searched_state(name, options, runs, earlier, fresh, limit, progress, enough)
+        state = _searched_state(
+            name, options, runs, earlier, fresh, limit, progress, enough, final=True
+        )
         state |= counters
     else:
         # A subset of a few more runs would say no more of the hyperparameters than the last did.

@@ -24,13 +24,18 @@ from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.blocked_inducing import BlockedSummary
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.neighbours import LocalProcess, NeighbourKriging
 from botorch_hetgp.kriging.projection import Progress, choose_inducing
+from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.runs import Runs
 
 # Hyperparameters are fitted to this many sites. More cost their cube and change little.
 SUBSET_SITES = 600
+
+# The subset takes whole blocks if it can hold this many.
+_FEWEST_BLOCKS = 20
 
 # A subset with less than this share of the spread of all sites has missed rare, large responses.
 # It then gets this many of them.
@@ -62,12 +67,31 @@ def _sample(n: int, count: int, template: Tensor) -> Tensor:
     return torch.as_tensor(rows, device=template.device)
 
 
+def _sampled_sites(runs: Runs, size: int) -> Tensor:
+    """About `size` at random. Small blocks come whole, or the sample would not show their luck."""
+    sites = runs.replicates.sites
+    cells = runs.cells(torch.ones_like(runs.y))
+    if cells is None or cells.sizes.double().mean() > size / _FEWEST_BLOCKS:
+        return _sample(len(sites), size, sites)
+    ranks = _sample(len(cells.used), len(cells.used), sites)
+    in_turn = cells.site[ranks[cells.block].argsort(stable=True)]
+    return in_turn[group_rows(in_turn.unsqueeze(-1))[0][:size]]
+
+
+def _less_offsets(problem: Problem, summary: BlockedSummary) -> Problem:
+    """The problem without blocks. The doubt about each run's offset adds to its squared error."""
+    cells, problem = summary.cells, problem.unblocked(summary.shifts)
+    doubt = summary.left[cells.block] * cells.index.bincount()
+    within_ss = problem.data.within_ss + cells.by_site(doubt, len(problem.data.sites))
+    return replace(problem, data=replace(problem.data, within_ss=within_ss))
+
+
 def subset(options: Options, runs: Runs, size: int = SUBSET_SITES) -> Runs:
     """The runs at a random sample of the sites, and at those that bound each input."""
     by_site = runs.on_gp_scale(options.scale(runs)).replicates
     sites, means = by_site.sites, by_site.means
     chosen = torch.zeros_like(means, dtype=torch.bool)
-    chosen[torch.cat([_sample(len(sites), size, sites), sites.argmin(0), sites.argmax(0)])] = True
+    chosen[torch.cat([_sampled_sites(runs, size), sites.argmin(0), sites.argmax(0)])] = True
     if means[chosen].std() < _MISSED_SPREAD * means.std():
         chosen[(means - means.median()).abs().topk(_EXTREMES).indices] = True
     return runs.select(chosen[by_site.index])
@@ -154,6 +178,9 @@ def _through_inducing(
         data.variance if chooses else None,
     )
     first = Summary.of(projection, data, options.signal.mean.known, progress)
+    if cells := problem.runs.cells(1 / pooled.run_variance):
+        first = BlockedSummary.from_plain(first, cells, state["block_variance"], progress)
+        problem = _less_offsets(problem, first)
     residuals, errors, variance = first.errors(progress=progress)
     scoring = Scoring(problem.data, site_noise.log(), lambda _: (errors, variance), progress)
     levels = [0] * data.sites.shape[1] if options.space is None else options.space.level_counts()

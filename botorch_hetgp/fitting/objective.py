@@ -26,6 +26,7 @@ class Objective:
 
     def __init__(self, data: SiteData, family: Family, signal: Signal, noise: NoiseTerm) -> None:
         self._data, self._tails, self._noise = data, signal.tails, noise
+        self._shared = signal.shared
         self._matrices = signal.covariance.matrices(data, family)
         self._detrended, self._restricted = (
             signal.mean.detrended(data),

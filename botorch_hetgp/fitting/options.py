@@ -185,6 +185,7 @@ class Options:
             noise=noise,
             known_mean=self.signal.mean.known,
             inducing=self.inducing,
+            shared=self.signal.shared.law(state),
         )
         return Algebra(response, runs, pooled, noise, gaussian, None, 0.0)
 
@@ -202,6 +203,7 @@ class Options:
             site_noise = gaussian.site_variance * runs.replicates.counts
         pooled = runs.pooled(site_noise, state["noise_floor"])
         data = SiteMeans(sites, pooled.means, pooled.variance)
-        gaussian = gaussian or self.signal.kriging(state, family, data, noise)
+        cells = runs.cells(1 / pooled.run_variance)
+        gaussian = gaussian or self.signal.kriging(state, family, data, noise, cells)
         student = self.signal.tails.of_state(state)
         return Algebra(response, runs, pooled, noise, gaussian, *student)

@@ -9,10 +9,12 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
 
+from botorch_hetgp.fitting.blocked_objective import BlockedObjective
 from botorch_hetgp.fitting.choice import SiteErrors
 from botorch_hetgp.fitting.components.base import Declared, State
 from botorch_hetgp.fitting.components.mean import Mean
 from botorch_hetgp.fitting.components.product import ProductCovariance
+from botorch_hetgp.fitting.components.shared import Shared, SharedInBlocks
 from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.hyperparameters import Raw, Spec, Transform
@@ -166,31 +168,45 @@ class Problem:
         """The problem of fitting an unwarped GP, with the noise's specs, to one value a site."""
         ones = logs.new_ones(len(logs))
         data = replace(self.data, sites=sites, counts=ones, means=logs, within_ss=0 * ones)
-        data = replace(data, variance=1.0, floor=LEAST_NOISE, spread_to_floor=False)
+        data = replace(data, variance=1.0, floor=LEAST_NOISE, spread_to_floor=False, cells=None)
         signal = Signal(ProductCovariance(), Mean(mean), Tails())
         specs = {each.name: self.specs.get(f"noise_{each.name}", {}) for each in signal.declared}
         return replace(self, data=data, signal=signal, specs=specs, enough=None)
 
     def at_sites(self, chosen: Tensor) -> "Problem":
         """The problem of the sites that a mask has `chosen`, on the same scales."""
-        columns = ("sites", "counts", "means", "within_ss")
-        data = replace(self.data, **{name: getattr(self.data, name)[chosen] for name in columns})
-        return replace(self, runs=self.runs.select(chosen[self.runs.replicates.index]), data=data)
+        runs = self.runs.select(chosen[self.runs.replicates.index])
+        return replace(self, runs=runs, data=self.data.for_runs(runs))
+
+    def deviating(self, deviates: bool) -> "Problem":
+        """With or without a smooth deviation for each block, if there are blocks."""
+        if self.data.cells is None:
+            return self
+        return replace(self, signal=self.signal._replace(shared=SharedInBlocks(deviates)))
+
+    def unblocked(self, shifts: Tensor) -> "Problem":
+        """The problem of the runs less these `N` effects of their blocks, as if it had none."""
+        runs = replace(self.runs.with_responses(self.runs.y - shifts), blocks=None)
+        signal = self.signal._replace(shared=Shared())
+        return replace(self, runs=runs, data=self.data.for_runs(runs), signal=signal)
 
     def state(self, fit: Fit) -> State:
         """What a model keeps of a fit."""
         values = {name: self.declared[name].value(raw) for name, raw in fit.optimum.raw.items()}
         floor = self.data.means.new_tensor(self.data.floor)
-        return values | self.data.frame | {"noise_floor": floor} | fit.buffers
+        frame = self.data.frame | self.signal.shared.frame(floor)
+        return values | frame | {"noise_floor": floor} | fit.buffers
 
     def kriging(self, state: State, noise: Tensor) -> Kriging:
         """The posterior of the mean process, under this variance of a run at each site."""
         data = SiteMeans(self.data.sites, self.data.means, noise / self.data.counts)
-        return self.signal.kriging(state, self.family, data)
+        cells = self.data.cells and self.data.cells.over(noise)
+        return self.signal.kriging(state, self.family, data, cells=cells)
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""
-        return Objective(self.data, self.family, self.signal, noise)
+        kind = Objective if self.data.cells is None else BlockedObjective
+        return kind(self.data, self.family, self.signal, noise)
 
     def maximize(
         self,

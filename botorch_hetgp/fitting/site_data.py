@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp.blocks import Cells
 from botorch_hetgp.fitting.lbfgs import Block
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import box_width, enclosing_box
@@ -33,6 +35,11 @@ _CONSTANT = 1e-14
 _LARGEST_SCALE = 1e60
 
 
+def _columns(runs: Runs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    by_site = runs.replicates
+    return by_site.sites, by_site.counts.to(runs.y), by_site.means, by_site.within_ss
+
+
 @dataclass(frozen=True, eq=False)
 class SiteData:
     """The data of a fit.
@@ -50,6 +57,7 @@ class SiteData:
             A Student-t process needs that, since it rescales all its variances, the floor too,
             to the spread that it sees.
         kinds: Which inputs are logarithmic, and which are choices.
+        cells: If the runs have blocks. Their weights add up to the `counts`.
     """
 
     sites: Tensor
@@ -62,6 +70,7 @@ class SiteData:
     floor: float
     spread_to_floor: bool = False
     kinds: Kinds = field(default_factory=Kinds)
+    cells: Cells | None = None
 
     @classmethod
     def of(cls, runs: Runs, bounds: Tensor, kinds: Kinds) -> "SiteData":
@@ -84,8 +93,13 @@ class SiteData:
             raise ValueError(
                 f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
             )
-        columns = by_site.sites, by_site.counts.to(runs.y), by_site.means, by_site.within_ss
-        return cls(*columns, span, width, spread**2, LEAST_NOISE * spread**2, kinds=kinds)
+        scales = span, width, spread**2, LEAST_NOISE * spread**2
+        return cls(*_columns(runs), *scales, kinds=kinds, cells=runs.cells(torch.ones_like(runs.y)))
+
+    def for_runs(self, runs: Runs) -> "SiteData":
+        """The data of other runs, on the same scales."""
+        own: dict[str, Any] = dict(zip(("sites", "counts", "means", "within_ss"), _columns(runs)))
+        return replace(self, **own, cells=runs.cells(torch.ones_like(runs.y)))
 
     @property
     def log_variance(self) -> float:

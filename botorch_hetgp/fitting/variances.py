@@ -2,6 +2,7 @@
 
 import warnings
 
+import torch
 from scipy.stats import chi2
 
 from botorch_hetgp.checks import name_indices
@@ -33,10 +34,11 @@ def check_variances(options: Options, runs: Runs) -> None:
             "says little about the noise of log Y. Leave out the variances, or response='log'.",
             stacklevel=_CALLER,
         )
-    dof, least = len(runs.y) - len(runs.replicates.sites), LEAST_NOISE * runs.y.var()
+    index = (runs.cells(torch.ones_like(runs.y)) or runs.replicates).index
+    dof, least = len(runs.y) - int(index.max()) - 1, LEAST_NOISE * runs.y.var()
     if not dof or not least > 0:
         return
-    misfit = float(pool(runs.replicates.index, runs.y, 1 / runs.variance.clamp_min(least))[2].sum())
+    misfit = float(pool(index, runs.y, 1 / runs.variance.clamp_min(least))[2].sum())
     wider = misfit > max(_FACTOR * dof, chi2.isf(_CHANCE, dof))
     # Identical replicates with no variance agree with it.
     narrower = misfit < min(dof / _FACTOR, chi2.ppf(_CHANCE, dof)) and runs.variance.min() > least

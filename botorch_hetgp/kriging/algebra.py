@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from botorch_hetgp.kriging.blocked import BlockedKriging
+from botorch_hetgp.kriging.blocked_inducing import BlockedSummary
 from botorch_hetgp.kriging.density import log_density
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import Noise
@@ -65,7 +68,31 @@ class Algebra:
 
     @cached
     def _misfit(self) -> Tensor:
-        return self.pooled.misfit + self.gaussian.density_terms[0]
+        return self._spread[0] + self.gaussian.density_terms[0]
+
+    @property
+    def _spread(self) -> tuple[Tensor, Tensor]:
+        """What the spread about the site means adds to the misfit and to the log determinant."""
+        gaussian = self.gaussian
+        if isinstance(gaussian, BlockedKriging):
+            of_runs = self.pooled.run_variance.log().sum()
+            return gaussian.collapsed.misfit, gaussian.collapsed.log_det + of_runs
+        if gaussian.shared is not None:
+            raise UnsupportedError(
+                "With blocks, only exact algebra gives the likelihood. Pass inducing=False."
+            )
+        return self.pooled.misfit, self.pooled.log_det
+
+    @property
+    def effects(self) -> BlockedKriging | BlockedSummary | None:
+        """What holds the estimated effects of any blocks."""
+        source = getattr(self.gaussian, "summary", self.gaussian)
+        return source if isinstance(source, BlockedKriging | BlockedSummary) else None
+
+    @cached
+    def shifts(self) -> Tensor:
+        """The estimated effect of its block on each run, `N`."""
+        return torch.zeros_like(self.runs.y) if self.effects is None else self.effects.shifts
 
     @cached
     def student_factor(self) -> Tensor:
@@ -84,7 +111,7 @@ class Algebra:
     @cached
     def log_likelihood(self) -> Tensor:
         """The log density of all runs, in the units of Y: (D1) and (D3)."""
-        log_det = self.pooled.log_det + self.gaussian.density_terms[1]
+        log_det = self._spread[1] + self.gaussian.density_terms[1]
         slopes = self.response.slope(self.runs.y)
         on_gp_scale = log_density(self._misfit, log_det, len(self.runs.y), self.df)
         return on_gp_scale - slopes[slopes > 0].log().sum()
@@ -109,7 +136,7 @@ class Algebra:
             factor = (self.df - 2 + rest) / (self.df - 2 + len(self.runs.y) - replicates.counts)
         index = replicates.index
         variance, noise = factor * variance, factor[index] * self.pooled.run_variance
-        residuals = (self.runs.y - mean[index]) / (variance[index] + noise).sqrt()
+        residuals = (self.runs.y - self.shifts - mean[index]) / (variance[index] + noise).sqrt()
         return LeftOut(mean, variance, noise, residuals)
 
     @cached
@@ -126,4 +153,4 @@ class Algebra:
         mean, variance = self.gaussian.leave_one_out(slice(None, None, step))
         kept = index % step == 0
         site, noise = index[kept] // step, self.pooled.run_variance[kept]
-        return (self.runs.y[kept] - mean[site]) / (variance[site] + noise).sqrt()
+        return ((self.runs.y - self.shifts)[kept] - mean[site]) / (variance[site] + noise).sqrt()

@@ -106,6 +106,11 @@ class Summary:
         shift = shares[1] / shares[0]
         return factor, shift, of_means - shift * of_ones
 
+    @property
+    def shift(self) -> Tensor:
+        """The constant less `centre`."""
+        return self._posterior[1]
+
     @cached
     def weights(self) -> Tensor:
         """A⁻¹ b, so that the posterior mean is the constant plus v · `weights`."""

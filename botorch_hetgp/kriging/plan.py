@@ -12,7 +12,7 @@ from botorch_hetgp.modes import cached
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """An ordered list of `... x j` runs, which may repeat sites and each other.
+    """An ordered list of `... x j` runs, which may repeat sites and each other, and share a block.
 
     Each run brings one standardised surprise that is independent of those before it. The
     *loadings* of a point are its covariances with these j surprises. After the first k runs, the
@@ -25,14 +25,28 @@ class Plan:
     @cached
     def whitener(self) -> Tensor:
         """The inverse Cholesky factor of the responses' covariance, `... x j x j`."""
-        noise = self.runs.noise + JITTER / 10 * self.kriging.outputscale  # For exact repeats.
-        factor, _ = torch.linalg.cholesky_ex(self.kriging.joint_covariance(self.runs, noise))
+        kriging, runs = self.kriging, self.runs
+        noise = kriging.own_noise(runs) + JITTER / 10 * kriging.outputscale  # For exact repeats.
+        covariance = kriging.joint_covariance(runs, noise)
+        if kriging.shared is not None:
+            covariance = covariance + kriging.shared.covariance(runs.X, runs.X)
+        factor, _ = torch.linalg.cholesky_ex(covariance)
         identity = torch.eye(len(self.runs), dtype=factor.dtype, device=factor.device)
         return torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def loadings(self, points: Points) -> Tensor:
         """`... x m x j`."""
         return self.kriging.covariance(points, self.runs) @ self.whitener.mT
+
+    def drawn_errors(self, template: Tensor) -> Tensor:
+        """The runs' errors, from torch's generator and in the shape of `template`, `... x j`."""
+        own, shared = self.kriging.own_noise(self.runs), self.kriging.shared
+        if shared is None:
+            return own.sqrt() * torch.randn_like(template)
+        factor = torch.linalg.cholesky(
+            shared.covariance(self.runs.X, self.runs.X) + own.diag_embed()
+        )
+        return (factor @ torch.randn_like(template).unsqueeze(-1)).squeeze(-1)
 
     def surprises(self, y: Tensor) -> Tensor:
         """The standardised surprises that the `... x j` responses would be."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp import devices
 from botorch_hetgp.kernels.base import Kernel
+from botorch_hetgp.kriging.block_law import BlockLaw
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.trend import Regression, Trend, solve_lower
 from botorch_hetgp.modes import cached
@@ -44,6 +45,7 @@ class Kriging:
         site_variance: The noise variance s of each site mean, `n`.
         cholesky: The lower factor L of K.
         df: The degrees of freedom of a Student-t posterior with these moments; None if Gaussian.
+        shared: What the runs of a block share, if there are blocks. `noise` includes it.
     """
 
     kernel: Kernel
@@ -55,6 +57,7 @@ class Kriging:
     site_variance: Tensor
     cholesky: Tensor
     df: float | None = None
+    shared: BlockLaw | None = None
 
     #: Whether the mean and the covariance are sums over the basis, as the closed forms need.
     is_basis_sum: ClassVar[bool] = True
@@ -71,10 +74,11 @@ class Kriging:
         trend: Trend | None = None,
         noise: NoiseFunction = noiseless,
     ) -> "Kriging":
-        """Factorise K, in O(n³)."""
+        """Factorise K, in O(n³). A matrix as `site_variance` is the covariance of the means."""
         z = kernel.coordinates(sites)
         K = kernel.correlation(z, z).mul_(outputscale)
-        K.diagonal().add_(site_variance + JITTER * outputscale)
+        K.diagonal().add_(JITTER * outputscale)
+        (K if site_variance.ndim == 2 else K.diagonal()).add_(site_variance)
         factor = devices.cholesky(K)
         return cls(
             kernel, outputscale, trend or Trend(), noise, sites, means, site_variance, factor
@@ -186,6 +190,12 @@ class Kriging:
         """The covariance of `points`, whose diagonal is exactly `variance + extra`."""
         covariance = self.covariance(points, points)
         return covariance.diagonal_scatter(points.variance + extra, dim1=-2, dim2=-1)
+
+    def own_noise(self, points: Points) -> Tensor:
+        """The part of a run's noise that the other runs of its block do not share."""
+        if self.shared is None:
+            return points.noise
+        return (points.noise - self.shared.variance).clamp_min(self.least_variance)
 
     def deviations(self, points: Points, count: int, rng: np.random.Generator) -> Tensor:
         """`count x m` joint draws at m points, less their mean. The points may coincide."""

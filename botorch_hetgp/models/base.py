@@ -3,12 +3,13 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import pandas as pd
 import torch
-from botorch.exceptions import InputDataWarning
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
@@ -18,6 +19,8 @@ from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_hetgp.blocks import Blocks, read_labels
+from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike, as_choice, as_double, as_flag
 from botorch_hetgp.fitting.approximation import Inducing, as_inducing
 from botorch_hetgp.fitting.components.tails import StudentTails
@@ -29,10 +32,11 @@ from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.noise import Noise
+from botorch_hetgp.models.block_report import effects_table, warn_if_confounded
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.models.noise_posterior import log_noise_posterior
-from botorch_hetgp.models.parts import SIGNAL_KEYWORDS, build_signal
+from botorch_hetgp.models.parts import SIGNAL_KEYWORDS, build_signal, with_blocks
 from botorch_hetgp.models.posteriors import Normal, in_chunks, predict
 from botorch_hetgp.models.state import Stamp
 from botorch_hetgp.models.summary import describe_data, describe_fit
@@ -86,13 +90,15 @@ class ReplicatedModel(Trainable, Fittable):
         inducing: Inducing = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
+        blocks: Any = None,
     ) -> None:
         super().__init__()
         declared = bounds if isinstance(bounds, Space) else None
         (X, Y, Yvar), space = first_runs(train_X, train_Y, train_Yvar, declared)
         implied = bounds_from_transform(input_transform, X.shape[1])
         bounds = implied if bounds is None else bounds
-        self.runs = Runs.of(X, Y, Yvar)
+        blocks = None if blocks is None else Blocks.of(read_labels(blocks, len(X)), X)
+        self.runs = Runs.of(X, Y, Yvar, blocks)
         if isinstance(bounds, Space):
             bounds = as_bounds(bounds.box, X)
         elif bounds is not None:
@@ -112,6 +118,7 @@ class ReplicatedModel(Trainable, Fittable):
             "mean_module": mean_module,
         }
         signal = build_signal(treatment, self._units, self._linearized(space), **own)
+        signal = signal if blocks is None else with_blocks(signal, treatment)
         box = None if bounds is None else bounds.tolist()
         options = Options(
             signal, treatment, box, response, kernel, ard, {}, space, as_inducing(inducing)
@@ -121,6 +128,7 @@ class ReplicatedModel(Trainable, Fittable):
         self.initial_runs = len(X)
         self._cache: tuple[Stamp, Algebra] | None = None
         self._reset()
+        warn_if_confounded(self.runs, self.reader.names, stacklevel=3)
 
     def _reset(self) -> None:
         state = unfitted_state(self.options.with_own_modules(), self.runs)
@@ -133,6 +141,8 @@ class ReplicatedModel(Trainable, Fittable):
         )
 
     def _make_student(self, df: Hyperparameter) -> None:
+        if self.runs.blocks is not None:
+            raise UnsupportedError("A Student-t process cannot take blocks. Use HetGP or HomGP.")
         self._change_signal(tails=StudentTails(df=df))
 
     def _change_signal(self, **components: Any) -> None:
@@ -268,10 +278,19 @@ class ReplicatedModel(Trainable, Fittable):
         """
         return log_noise_posterior(self.algebra, self.reader.points("X", X))
 
+    def block_effects(self) -> pd.DataFrame:
+        """A row for each `block`: the `effect` of its offset, the `sd` of that, and its `runs`.
+
+        With a `response`, the effects are on the scale of the GPs.
+        """
+        return effects_table(self.algebra)
+
     def condition_on_observations(  # type: ignore[override]
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
     ) -> KrigingModel:
         """A new model with further runs, and the same hyperparameters and noise function.
+
+        If the model has blocks, the runs share a new one.
 
         Args:
             X: `... x q x d` settings.
@@ -304,15 +323,24 @@ class ReplicatedModel(Trainable, Fittable):
         return other
 
     @outside_inference
-    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, *, update_algebra: bool) -> Self:
+    def extended(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        *,
+        update_algebra: bool,
+        labels: Sequence[Level] | None = None,
+    ) -> Self:
         self._response.check("Y", Y)
-        other = self.with_runs(self.runs.extended(X, Y, Yvar))
+        other = self.with_runs(self.runs.extended(X, Y, Yvar, labels))
         options, runs, state = self.options, other.runs, other._frozen_state()
         options.approximates(runs)  # Refuses too many sites now, and not at the first prediction.
+        few = len(X) <= _FEW_RUNS + len(self._sites) // _SITES_PER_RUN and runs.blocks is None
         if update_algebra and options.is_approximate(runs, state):
             with torch.no_grad():
                 other._keep(options.approximate_algebra(runs, state, earlier=self.algebra))
-        elif update_algebra and len(X) <= _FEW_RUNS + len(self._sites) // _SITES_PER_RUN:
+        elif update_algebra and few:
             gaussian = self.algebra.observe(X, Y, Yvar, self.noise_floor)
             other._cache = (
                 other._stamp(),
@@ -333,15 +361,16 @@ class ReplicatedModel(Trainable, Fittable):
             self.runs.X if inputs is None else inputs, self.runs.y if targets is None else targets
         )
         variance = self.runs.variance
-        if len(X) != len(self.runs.y) and (strict or variance is not None):
+        tied = variance is not None or self.runs.blocks is not None
+        if len(X) != len(self.runs.y) and (strict or tied):
             remedy = (
-                "Pass strict=False"
-                if variance is None
-                else "Its variances are given, so build a new model"
+                "Its variances or blocks are given, so build a new model"
+                if tied
+                else "Pass strict=False"
             )
             raise ValueError(f"The model has {len(self.runs.y)} runs, but got {len(X)}. {remedy}.")
         self._response.check("targets", Y)
-        runs = Runs.of(X, Y, None if variance is None else variance.unsqueeze(-1))
+        runs = Runs.of(X, Y, None if variance is None else variance.unsqueeze(-1), self.runs.blocks)
         self.options.approximates(runs)
         self.runs, self.initial_runs, self._cache = (
             runs,

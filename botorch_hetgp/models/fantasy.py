@@ -37,6 +37,7 @@ def locate_runs(
     if noise is None:
         return kriging.at(X), response.to_gp(y)
     variance = response.gp_variance(y, as_noise("noise", noise, X.shape[:-1], X))
+    variance = variance if kriging.shared is None else variance + kriging.shared.variance
     shape = torch.broadcast_shapes(X.shape[:-1], variance.shape)
     runs = replace(kriging.at(X, noise=False).expand(shape[:-1]), noise=variance.expand(shape))
     return runs, response.to_gp(y)

@@ -72,6 +72,9 @@ class HetGP(ReplicatedModel):
             `outputscale`. It keeps its own priors and constraints, and is fitted in place. It
             works in the units of X and Y, unless you pass `Normalize` or `Standardize`.
         mean_module: Any GPyTorch mean, in place of `mean`, on the same terms.
+        blocks: A label for each run, such as its day, plate or seed. The runs of a block share a
+            random offset, and a smooth deviation if the data support one. Predictions are for the
+            average block, and the variance of a run includes that of a new block.
     """
 
     def __init__(
@@ -99,6 +102,7 @@ class HetGP(ReplicatedModel):
         inducing: int | bool | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
+        blocks: Any = None,
     ) -> None:
         objective = as_choice("objective", objective, ["laplace", "joint"])
         noise = {"noise_outputscale": noise_outputscale, "smoothing": smoothing, "latent": latent}
@@ -140,6 +144,7 @@ class HetGP(ReplicatedModel):
             covar_module=covar_module,
             mean_module=mean_module,
             inducing=inducing,
+            blocks=blocks,
         )
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:

@@ -1,5 +1,7 @@
 """The GP with one noise variance."""
 
+from typing import Any
+
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
@@ -38,6 +40,7 @@ class HomGP(ReplicatedModel):
         inducing: int | bool | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
+        blocks: Any = None,
     ) -> None:
         super().__init__(
             train_X,
@@ -56,4 +59,5 @@ class HomGP(ReplicatedModel):
             covar_module=covar_module,
             mean_module=mean_module,
             inducing=inducing,
+            blocks=blocks,
         )

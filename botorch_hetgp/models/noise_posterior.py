@@ -21,6 +21,8 @@ def log_noise_posterior(algebra: Algebra, X: Tensor) -> GPyTorchPosterior:
     def marginals(chunk: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = noise.log_moments(chunk)
         mean = mean + algebra.student_factor.log()
+        if kriging.shared is not None:
+            mean = mean + (kriging.noise(chunk) / noise(chunk)).log()
         if not response.transformed:
             return mean, variance
         points = kriging.at(chunk)

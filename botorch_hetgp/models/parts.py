@@ -9,6 +9,7 @@ from botorch_hetgp.checks import as_number, is_flag
 from botorch_hetgp.fitting.components.covariance import Covariance
 from botorch_hetgp.fitting.components.mean import Mean
 from botorch_hetgp.fitting.components.product import WEAK, ProductCovariance
+from botorch_hetgp.fitting.components.shared import SharedInBlocks
 from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.components.user_module import Units
@@ -46,6 +47,16 @@ def _check(treatment: NoiseTreatment, module: str, given: dict[str, Any]) -> Non
                 f"{module} takes the place of {name}, but both are given. Leave out {name}, and "
                 "set the module's own parameters."
             )
+
+
+def with_blocks(signal: Signal, treatment: NoiseTreatment) -> Signal:
+    """For runs that have blocks."""
+    if isinstance(treatment, JointNoise):
+        raise UnsupportedError(
+            "objective='joint' is the papers' own model, and cannot take blocks. Leave out the "
+            "objective."
+        )
+    return signal._replace(shared=SharedInBlocks())
 
 
 def build_signal(treatment: NoiseTreatment, units: Units, sites: Tensor, **given: Any) -> Signal:

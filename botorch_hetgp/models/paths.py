@@ -83,7 +83,7 @@ class PosteriorPath(Movable, SamplePath):
         """Move the paths onto the further runs of a fantasy too."""
         plan, df = fantasy.plan, self._kriging.df
         drawn = self._deviation(plan.runs)
-        drawn = drawn + plan.runs.noise.sqrt() * torch.randn_like(drawn)
+        drawn = drawn + plan.drawn_errors(drawn)
         self._plan, self._factor = plan, fantasy.student_factor()
         self._surprises, self._drawn = fantasy.surprises, _dot(plan.whitener, drawn)
         self._stretch = self._drawn_stretch(df and df + len(plan.runs)) * self._factor**0.5

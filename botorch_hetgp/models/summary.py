@@ -11,6 +11,7 @@ from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.neighbours import NEIGHBOURS
+from botorch_hetgp.models.block_report import describe_blocks
 from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.inputs import Choice
@@ -89,6 +90,7 @@ def describe_fit(
         "signal sd": _numbers(kriging.outputscale.sqrt()) + scale,
         "noise sd": low if low == high else f"{low} to {high} over the sites",
     }
+    rows |= describe_blocks(algebra)
     rows |= {
         e.name.replace("_", " "): _numbers(state[e.name]) for e in shown if e.name not in in_table
     }

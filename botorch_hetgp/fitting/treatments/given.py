@@ -109,7 +109,8 @@ class GivenNoise(_KnownAtSites):
         data = problem.data
         pooled = problem.runs.pooled(data.counts, data.floor)
         noise = pooled.variance * data.counts
-        data = replace(data, means=pooled.means, within_ss=pooled.within * noise)
+        cells = problem.runs.cells(noise[problem.runs.replicates.index] / pooled.run_variance)
+        data = replace(data, means=pooled.means, within_ss=pooled.within * noise, cells=cells)
         return replace(problem, data=data), data.sites, noise, None
 
 

@@ -40,6 +40,7 @@ from botorch_hetgp.fitting.treatments.tempering import (
     tempering,
 )
 from botorch_hetgp.kernels.families import Family
+from botorch_hetgp.kriging.blocked import BlockedKriging
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
 from botorch_hetgp.kriging.noise import ProcessNoise, TemperedNoise
 
@@ -103,6 +104,8 @@ class LaplaceNoise(ProcessTreatment):
             return state
         problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
         baseline = _stored_baseline(problem, state)
+        if isinstance(kriging := problem.kriging(state, noise(problem.data.sites)), BlockedKriging):
+            problem = problem.unblocked(kriging.shifts)
 
         def refit(rest: Problem) -> tuple[State, ProcessNoise]:
             found = rest.state(self._as_fit(rest, fit_latent(rest, self.noise_mean, baseline)))
