@@ -3,10 +3,11 @@
 import tempfile
 from pathlib import Path
 
+from botorch_hetgp.campaign.adviser import Adviser
+
 from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.problems import synthetic
 from botorch_hetgp import Campaign
-from botorch_hetgp.campaign.adviser import Adviser
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.test_functions import Toy2D
 

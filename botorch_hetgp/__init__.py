@@ -11,6 +11,7 @@ from botorch_hetgp.acquisition.contour import (
     exceedance_probability,
 )
 from botorch_hetgp.acquisition.contour_region import ContourICU, ContourIMSPE
+from botorch_hetgp.acquisition.front_knowledge import LogFrontKG
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import IMSPE, integrated_variance, qIMSPE
 from botorch_hetgp.acquisition.jackknife import KDSK
@@ -20,6 +21,7 @@ from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
+from botorch_hetgp.campaign.program import Program
 from botorch_hetgp.designs.initial import initial_design
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.fitting.hyperparameters import Estimate
@@ -30,13 +32,15 @@ from botorch_hetgp.models.likelihood import ReplicatedMLL
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.optim.batch import optimize_batch
+from botorch_hetgp.optim.front import pareto_front
 from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_runs
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.recommendation import recommend
 from botorch_hetgp.response.naming import Between
-from botorch_hetgp.space.inputs import Choice, Integer, Linear, Real
+from botorch_hetgp.space.inputs import Choice, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.rules import Forbid, Linear
 from botorch_hetgp.storage import load_model, save_model
 
 # Importing `paths` has registered pathwise sampling with BoTorch.
@@ -58,14 +62,18 @@ __all__ = [
     "ContourTMSE",
     "Criterion",
     "Estimate",
+    "Forbid",
     "HetGP",
     "HetTP",
     "HomGP",
     "HomTP",
     "Integer",
     "Linear",
+    "LogFrontKG",
     "LogKG",
+    "Ordered",
     "PlugInLogEI",
+    "Program",
     "Proposal",
     "Real",
     "ReplicatedMLL",
@@ -84,6 +92,7 @@ __all__ = [
     "load_model",
     "optimize_batch",
     "optimize_lookahead",
+    "pareto_front",
     "qIMSPE",
     "quantile",
     "recommend",

@@ -23,6 +23,8 @@ def _plain(label: Any) -> Level:
 
 def read_labels(given: Any, size: int) -> list[Level]:
     """Check the label of each of `size` runs. Any that is no number is kept as text."""
+    if np.ma.is_masked(given):
+        given = given.tolist()
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if not isinstance(given, pd.Series):

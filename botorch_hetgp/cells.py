@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -20,6 +22,12 @@ _TIMES = {
     "timedelta64": "duration",
     "timedelta": "duration",
 }
+
+#: Text that a spreadsheet would take for a formula, after any apostrophes that guard it.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+# A spreadsheet saves nine or ten digits, so a number is a level within this share.
+_SAME_LEVEL = 1e-8
 
 # Words that `read_csv` takes for an empty cell, and that are also plausible as levels.
 READ_AS_EMPTY = ("None", "NA", "N/A", "n/a", "null", "NULL", "NaN", "nan")
@@ -42,10 +50,14 @@ def refuse(table: str, column: pd.Series, faulty: Any, fault: str, remedy: str) 
 
 
 def folded(value: Any) -> str:
-    """A name or a level without what a spreadsheet may change: case, spaces, 16 for 16.0."""
-    text = str(value).lstrip("\ufeff").strip().casefold()
+    """A name or a level without what a spreadsheet may change, such as case or 16 for 16.0."""
+    text = unicodedata.normalize("NFC", str(value)).lstrip("\ufeff").strip().casefold()
+    if FORMULA.match(text):
+        text = text.lstrip("'")
+    if re.fullmatch(r"\d{16,}", text):  # A float would round it.
+        return text
     try:
-        return repr(float(text))
+        return f"{float(text):.15g}"
     except ValueError:
         return text
 
@@ -78,8 +90,24 @@ def time_kind(column: pd.Series) -> str | None:
     return _TIMES.get(pd.api.types.infer_dtype(_plain(column)))
 
 
-def _seconds(column: pd.Series, time: str) -> np.ndarray:
+def zone_of(moment: Any) -> str | None:
+    """The name of a date's time zone, or else its offset from UTC, if it has one."""
+    if (zone := getattr(moment, "tzinfo", None)) is None:
+        return None
+    offset = moment.strftime("%z")
+    return (
+        getattr(zone, "key", None) or getattr(zone, "zone", None) or f"{offset[:3]}:{offset[3:5]}"
+    )
+
+
+def _in_zone(cell: Any, zone: str) -> Any:
+    date = pd.to_datetime(cell, errors="coerce", format="ISO8601")
+    return date if pd.isna(date) or date.tzinfo else date.tz_localize(zone, "NaT", "NaT")
+
+
+def _seconds(column: pd.Series, time: str, zone: str | None) -> np.ndarray:
     if time == "date":
+        column = column if zone is None else column.map(lambda cell: _in_zone(cell, zone))
         dates = pd.to_datetime(column, utc=True, errors="coerce", format="ISO8601")
         values = dates.dt.tz_localize(None).to_numpy()
     else:
@@ -101,16 +129,19 @@ def _number(cell: Any) -> float:
         return math.nan
 
 
-def read_numbers(table: str, column: pd.Series, time: str | None = None) -> np.ndarray:
+def read_numbers(
+    table: str, column: pd.Series, time: str | None = None, zone: str | None = None
+) -> np.ndarray:
     """Floats, with NaN for an empty cell. Dates become seconds since 1970, and durations seconds.
 
-    With a `time`, text is read as that kind of time too.
+    With a `time`, text is read as that kind of time too. A date without a zone is in `zone`, or
+    else in UTC.
     """
     column = _plain(column)
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan, copy=True)
     if time := time_kind(column) or time:
-        values = _seconds(column, time)
+        values = _seconds(column, time, zone)
         remedy = "Write it as " + ("2024-01-31 17:00." if time == "date" else "1 days 02:30:00.")
     else:
         values = np.array([_number(cell) for cell in column], float)
@@ -135,12 +166,19 @@ def check_filled(table: str, column: pd.Series, values: np.ndarray, hint: str = 
     return values
 
 
+def _rounded_levels(cell: Any, levels: Sequence[Level]) -> list[int]:
+    fractions = [
+        (k, level) for k, level in enumerate(levels) if isinstance(level, float) and level % 1
+    ]
+    return [k for k, level in fractions if math.isclose(_number(cell), level, rel_tol=_SAME_LEVEL)]
+
+
 def read_levels(table: str, column: pd.Series, levels: Sequence[Level]) -> np.ndarray:
     """The index of each cell among `levels`."""
     codes, seen = pd.factorize(_plain(column).mask(is_empty(column)))
     places = np.full(len(seen) + 1, np.nan)  # An empty cell has the code -1.
     for code, cell in enumerate(seen.tolist()):
-        found = matches(cell, levels)
+        found = matches(cell, levels) or _rounded_levels(cell, levels)
         if not found:
             remedy = (
                 f"The nearest known level is {nearest(cell, levels)!r}. Correct the cell, or add "
@@ -149,6 +187,9 @@ def read_levels(table: str, column: pd.Series, levels: Sequence[Level]) -> np.nd
             refuse(table, column, codes == code, f"the unknown level {cell!r}", remedy)
         if len(found) > 1:
             remedy = f"Write it exactly as {' or '.join(repr(levels[k]) for k in found)}."
+            remedy += " If the file has it so, pass dtype=str to read_csv." * (
+                not isinstance(cell, str)
+            )
             refuse(table, column, codes == code, f"the ambiguous level {cell!r}", remedy)
         places[code] = found[0]
     lost = [level for level in levels if level in READ_AS_EMPTY]

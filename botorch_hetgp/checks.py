@@ -21,6 +21,8 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, pd.DataFrame):
         columns = [cells.read_numbers(name, column) for _, column in value.items()]
         return np.stack(columns, -1) if columns else np.empty(value.shape)
+    if np.ma.is_masked(value):  # Under its mask, a cell holds any filler.
+        return np.where(np.ma.getmaskarray(value), np.nan, _as_array(name, np.ma.getdata(value)))
     try:
         array = np.asarray(value)
         if array.dtype.kind in "mMO" and cells.time_kind(pd.Series(array.ravel())):

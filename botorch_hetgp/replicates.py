@@ -88,10 +88,10 @@ class SiteIndex:
     """`find_equal` for distinct float64 `sites`, in O(log n) a point."""
 
     def __init__(self, sites: Tensor) -> None:
-        self._sites, (self._keys, self._order) = sites, _hashes(sites).sort()
+        self.sites, (self._keys, self._order) = sites, _hashes(sites).sort()
 
     def find(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Whether each point (`... x d`) is a site, and if so which."""
         place = torch.searchsorted(self._keys, _hashes(X)).clamp_max(len(self._keys) - 1)
         which = self._order.take(place)
-        return (self._sites.index_select(0, which.flatten()).view(X.shape) == X).all(-1), which
+        return (self.sites.index_select(0, which.flatten()).view(X.shape) == X).all(-1), which

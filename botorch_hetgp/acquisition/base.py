@@ -111,6 +111,9 @@ class Criterion(Movable, AcquisitionFunction):
     #: The search for one run may end this far below its peak. None asks for the optimisers' best.
     precision: float | None = None
 
+    #: Whether scoring is so dear that a batch should mostly score only its best candidates again.
+    is_dear = False
+
     #: Settings near which the gain is likely to be high, `k x d`. Searches start from them too.
     promising: Tensor | None = None
 
@@ -213,7 +216,8 @@ class Criterion(Movable, AcquisitionFunction):
             raise UnsupportedError(
                 f"{type(self).__name__} scores one run at a time, but got shape {tuple(X.shape)}. "
                 "Pass (batch, 1, d), as X.unsqueeze(-2) gives. To choose several runs, use "
-                "optimize_batch, or optimize_acqf with sequential=True."
+                "optimize_batch, or optimize_acqf with sequential=True. For IMSPE, qIMSPE takes "
+                "any q."
             )
         return X
 

@@ -34,7 +34,7 @@ class _OverReferences(ContourCriterion):
 
     def _filling(self, bounds: Bounds, rng: np.random.Generator | int) -> tuple[Points, Tensor]:
         """Points that fill a region, and D/σ at each."""
-        X = Region(bounds, self.reader).sample(_FILLING, rng)
+        X = Region.of(bounds, self.reader).some(_FILLING, rng)
         filling = self.kriging.at(X, noise=self.response.transformed)
         return filling, self._distance(filling) / filling.variance.sqrt()
 

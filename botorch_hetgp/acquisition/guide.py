@@ -96,7 +96,9 @@ def guide_of(model: Model, utility: Utility, region: Region | None) -> Replicate
     """The guide to the setting of most `utility` in `region`, if the model can have one."""
     if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):
         return None
-    algebra, sign = model.algebra, utility.sign
+    if utility.merit.target is not None:  # Neither half of the range is the poor one.
+        return None
+    algebra, sign = model.algebra, utility.merit.sign
     sites, response = algebra.kriging.at(algebra.kriging.sites), algebra.response
     means = sign * response.mean_on_gp_scale(sites.mean, 0 * sites.variance, sites.noise)[0]
     worth = utility.within(None).belief(sites.X).worth
@@ -104,9 +106,9 @@ def guide_of(model: Model, utility: Utility, region: Region | None) -> Replicate
         worth = worth.where(allowed, -math.inf)
     top = worth.argmax()
     # A risk counts against the best site, so a steady one with a lower mean could match it.
-    least = means[top] - (_CLOSE + utility.risk) * sites.noise[top].sqrt()
+    least = means[top] - (_CLOSE + utility.merit.risk) * sites.noise[top].sqrt()
     knee, best = float(least.minimum(means.quantile(0.5))), float(means[top])
-    if utility.risk:
+    if utility.merit.risk:
         z = sign * algebra.runs.y
         if (
             not compressed(z, means[model.replicates.index], knee, best)[0].var()

@@ -22,13 +22,13 @@ def integrated_variance(model: Model, bounds: Bounds) -> Tensor:
     """The IMSPE: the average of `model.posterior(x).variance` over a `Space` or a `2 x d` box.
 
     A logarithmic input is averaged on the log scale, and a choice or a stepped input over its
-    values. Under constraints there is no closed form, and the average is by quadrature.
+    values. Under constraints or `Forbid` there is no closed form, and the average is by quadrature.
 
     With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
     relative error.
     """
     reading = read_model(model)
-    return integrator(reading.kriging, Region(bounds, reading.reader)).imspe
+    return integrator(reading.kriging, Region.of(bounds, reading.reader)).imspe
 
 
 class qIMSPE(Criterion):
@@ -54,7 +54,7 @@ class qIMSPE(Criterion):
 
     def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
-        self.region = region = Region(bounds, self.reader)
+        self.region = region = Region.of(bounds, self.reader)
         self.bounds, self.integrator = region.bounds, integrator(self.kriging, region)
 
     def patience(self, horizon: int) -> float:

@@ -1,7 +1,10 @@
 """The knowledge gradient: what a run is worth to the final choice."""
 
 import copy
+from abc import abstractmethod
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,7 +19,7 @@ from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
 from botorch_hetgp.acquisition.shortlist import shortlist
 from botorch_hetgp.acquisition.utility import Utility
-from botorch_hetgp.checks import ArrayLike, as_flag, as_sign, check_count
+from botorch_hetgp.checks import ArrayLike, as_flag, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.modes import outside_inference
@@ -27,11 +30,94 @@ from botorch_hetgp.space.region import Region
 # The gain per run is taken at the best of these numbers of runs.
 _RUNS = (1, 4, 16, 64)
 
-# Responses for this many planned runs are drawn at once, so that scoring seldom waits for the host.
-_USUAL_PLAN = 64
+#: Responses are drawn for the planned runs, and drawn afresh after each so many. One story for a
+#: whole plate would soon have its winner, and spend the rest of the plate on that.
+STORY = 8
+
+# So many stories are drawn at once, so that scoring seldom waits for the host.
+_USUAL_STORIES = 8
 
 
-class LogKG(Criterion):
+class KnowledgeGradient(Criterion):
+    """What a run is worth to a final choice by some `utility`."""
+
+    # Sites cost time in every later fit, and replicates teach the noise.
+    replicate_tolerance = 0.1
+
+    _gain: ExactGain | SampledGain
+    _region: Region
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Bounds,
+        utility: Any,
+        X_pending: ArrayLike | None,
+        seed: int,
+        guided: bool,
+    ) -> None:
+        super().__init__(model, X_pending)
+        self._utility, self._guided = utility, as_flag("guided", guided)
+        self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
+        self._stories = [self._story(k) for k in range(_USUAL_STORIES)]
+        self._choose_rivals(Region.of(bounds, self.reader))
+
+    @abstractmethod
+    def _choose_rivals(self, region: Region) -> None:
+        """Set `_region`, `rivals`, `promising` and `_gain`."""
+
+    @abstractmethod
+    def _guides(self) -> Sequence[Model] | None:
+        """The models to search on in place of the objectives' own, if any."""
+
+    @property
+    def is_dear(self) -> bool:  # type: ignore[override]
+        return isinstance(self._gain, SampledGain)
+
+    def within(self, region: Region) -> Self:
+        if region.same_as(self._region):
+            return self
+        narrowed = copy.copy(self)
+        narrowed._choose_rivals(region)
+        return narrowed
+
+    @outside_inference
+    def sketch(self) -> Self:
+        """The criterion of the guide. Pass it to `optimize_acqf` to search as our optimisers do."""
+        # A model that has changed since is no longer the one that this criterion describes.
+        same = self._guided and torch.equal(
+            read_model(self.model).kriging.weights, self.kriging.weights
+        )
+        if not same or (guides := self._guides()) is None:
+            return self
+        other = copy.copy(self)
+        other._modules = {}
+        Criterion.__init__(other, guides[0], self.X_pending)
+        other._utility, other._guided = self._utility.of(*guides), False
+        other._choose_rivals(self._region)
+        return other
+
+    def _story(self, number: int) -> Tensor:
+        rng, shape = (
+            np.random.default_rng([*self._entropy, 1 + number]),
+            len(self._utility.processes),
+        )
+        return self.kriging.sites.new_tensor(rng.normal(size=(STORY * (number + 1), shape)))
+
+    def surprises(self, count: int) -> Tensor:
+        """What the first `count` planned runs are taken to bring to each of g GPs, `g x count`."""
+        number = count // STORY
+        self._stories += [self._story(k) for k in range(len(self._stories), number + 1)]
+        return self._stories[number][:count].mT
+
+    def locate(self, X: Tensor) -> Points:
+        return self._gain.locate(X)
+
+    def log_gain(self, plan: Plan | None) -> LogGain:
+        return self._gain.log_gain(plan, self.surprises(0 if plan is None else len(plan.runs)))
+
+
+class LogKG(KnowledgeGradient):
     """The log of the knowledge gradient: how much a run raises the mean of the final choice.
 
     It knows the noise at the candidate, and that replicates can settle what one run cannot: it is
@@ -45,8 +131,8 @@ class LogKG(Criterion):
     Those two optimisers search on its `sketch`: the same criterion for the *guide*, a second fit
     that attends to the good settings. They report its values for the model itself.
 
-    With `risk` or `limits` it prepares for the choice of `recommend` with the same arguments, and
-    the gain is averaged over 32 draws.
+    With `risk`, `limits` or `target` it prepares for the choice of `recommend` with the same
+    arguments, and the gain is averaged over 32 draws.
 
     Example:
         >>> proposal = optimize_batch(LogKG(model, bounds), bounds, q=8)
@@ -58,6 +144,8 @@ class LogKG(Criterion):
         risk: How many standard deviations of one run count against the mean of a setting.
         limits: Tuples (model, low, high). The mean of each model's output must lie in that range,
             where None leaves an end open. Every run is taken to measure all the outputs.
+        target: A value to hit, in place of `maximize` and `risk`. The gain is then in the expected
+            squared miss of one run, so that of the settings that hit, the steady one wins.
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the drawn responses, which also change with the number of runs.
         guided: False searches on the model itself, and saves the guide's fit.
@@ -65,9 +153,6 @@ class LogKG(Criterion):
     Attributes:
         rivals: The `k x d` settings that compete for the final choice.
     """
-
-    # Sites cost time in every later fit, and replicates teach the noise.
-    replicate_tolerance = 0.1
 
     def __init__(
         self,
@@ -77,23 +162,20 @@ class LogKG(Criterion):
         risk: float = 0.0,
         limits: Limits | None = None,
         *,
+        target: float | None = None,
         X_pending: ArrayLike | None = None,
         seed: int = 0,
         guided: bool = True,
     ) -> None:
-        super().__init__(model, X_pending)
-        self._sign, self._utility = as_sign(maximize), Utility(model, maximize, risk, limits)
-        self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
-        self._draws, self._guided = self._draw(_USUAL_PLAN), as_flag("guided", guided)
-        self._choose_rivals(Region(bounds, self.reader))
+        utility = Utility(model, maximize, risk, limits, target)
+        super().__init__(model, bounds, utility, X_pending, seed, guided)
 
     @torch.no_grad()
     def _choose_rivals(self, region: Region) -> None:
         sites, rng = self.kriging.listed_sites, np.random.default_rng(self._entropy)
         runs, self._region = sites.new_tensor(_RUNS), region
-        self._gain: ExactGain | SampledGain
         if self._utility.is_mean:
-            objective = self.kriging, self.response, self._sign
+            objective = self.kriging, self.response, self._utility.merit.sign
             self.rivals = shortlist(partial(mean_belief, *objective), sites, region, rng)
             self._gain = ExactGain(*objective, self.rivals, runs)
         else:
@@ -102,44 +184,6 @@ class LogKG(Criterion):
             self._gain = SampledGain(utility, self.rivals, runs, rng)
         self.promising = self.rivals
 
-    def within(self, region: Region) -> "LogKG":
-        if region.same_as(self._region):
-            return self
-        narrowed = copy.copy(self)
-        narrowed._choose_rivals(region)
-        return narrowed
-
-    @outside_inference
-    def sketch(self) -> "LogKG":
-        """The criterion of the guide. Pass it to `optimize_acqf` to search as our optimisers do."""
-        # A model that has changed since is no longer the one that this criterion describes.
-        if not self._guided or not torch.equal(
-            read_model(self.model).kriging.weights, self.kriging.weights
-        ):
-            return self
-        if (guide := guide_of(self.model, self._utility, self._region)) is None:
-            return self
-        model = doubted(guide)
-        other = copy.copy(self)
-        other._modules = {}
-        Criterion.__init__(other, model, self.X_pending)
-        other._utility, other._guided = self._utility.of(model), False
-        other._choose_rivals(self._region)
-        return other
-
-    def _draw(self, count: int) -> Tensor:
-        # Each is the same whatever the count, so a batch keeps its story as it grows.
-        rng = np.random.default_rng([*self._entropy, 1])
-        return self.kriging.sites.new_tensor(rng.normal(size=(count, len(self._utility.processes))))
-
-    def surprises(self, count: int) -> Tensor:
-        """What the first `count` planned runs are taken to bring to each of g GPs, `g x count`."""
-        if len(self._draws) < count:
-            self._draws = self._draw(2 * count)
-        return self._draws[:count].mT
-
-    def locate(self, X: Tensor) -> Points:
-        return self._gain.locate(X)
-
-    def log_gain(self, plan: Plan | None) -> LogGain:
-        return self._gain.log_gain(plan, self.surprises(0 if plan is None else len(plan.runs)))
+    def _guides(self) -> Sequence[Model] | None:
+        guide = guide_of(self.model, self._utility, self._region)
+        return None if guide is None else [doubted(guide)]

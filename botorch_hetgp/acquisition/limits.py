@@ -21,8 +21,8 @@ from botorch_hetgp.space.tables import find_columns
 Limits: TypeAlias = Sequence[tuple[Model, float | None, float | None]]
 
 
-def _columns(name: str, own: Reader, objective: Reader) -> list[int]:
-    """The place of each input of a limit's model among the inputs of the objective's."""
+def input_places(name: str, own: Reader, objective: Reader) -> list[int]:
+    """The place of each input of another model among the inputs of the first objective's."""
     d, expected = own.template.shape[-1], objective.template.shape[-1]
     remedy = "Build both models with the same bounds."
     if own.template.device != objective.template.device:
@@ -60,7 +60,7 @@ class Limit:
                 "None for an open end."
             )
         self.kriging, _, self._response, reader = read_model(given[0])
-        self._columns = self.kriging.sites.new_tensor(_columns(name, reader, objective)).long()
+        self._columns = self.kriging.sites.new_tensor(input_places(name, reader, objective)).long()
         low, high = as_interval(name, given[1:])
         self._response.check_reach(f"{name} allows only ({low}, {high})", low, high)
         least, most = self._response.ends  # An end beyond these always holds.

@@ -1,16 +1,17 @@
-"""The knowledge gradient of a `Utility`, averaged over draws of what the runs could show."""
+"""The knowledge gradient of a utility, averaged over draws of what the runs could show."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from botorch.utils.safe_math import log1mexp
 from scipy.stats import norm
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.outcomes import Outcomes
 from botorch_hetgp.kernels.matrices import row_blocks
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import FIELDS, Points
@@ -28,6 +29,9 @@ _WIDENING = 3.0
 # rivals' variance that the runs remove, is always added, so that a search has a slope to follow.
 _LEAST_GAIN = 1e-7
 
+# Two utilities that differ by less than this share are equal to rounding.
+_TIE = 1e-14
+
 
 def _rough_log_cdf(z: Tensor) -> Tensor:
     """log Φ for choosing among rivals. A logistic of this cubic is Φ within 2e-4."""
@@ -42,17 +46,34 @@ class SampledGain:
         rivals: The settings that compete for it.
         runs: The numbers of runs at the candidate, of which the best gain per run is taken.
         seed: For the draws.
+        choices: For a utility that averages c final choices, the `c x r` rivals of each.
+        draws: For each choice.
     """
 
-    def __init__(self, utility: Utility, rivals: Tensor, runs: Tensor, seed: Seed) -> None:
+    def __init__(
+        self,
+        utility: Outcomes,
+        rivals: Tensor,
+        runs: Tensor,
+        seed: Seed,
+        *,
+        choices: Tensor | None = None,
+        draws: int = _DRAWS,
+    ) -> None:
         self._utility, self._runs = utility, runs
         self._rivals = utility.locate(rivals)
         self._terms = utility.terms(self._rivals)
-        count = len(utility.processes)
-        half = rivals.new_tensor(norm.ppf(sobol(_DRAWS // 2, count, seed, rivals).cpu().numpy()))
+        if choices is None:
+            choices = torch.arange(len(rivals), device=rivals.device).unsqueeze(0)
+        self._choices = pad(choices, (0, 1), value=len(rivals))  # The candidate competes in each.
+        count, size = len(utility.processes), draws // 2 * len(choices)
+        half = rivals.new_tensor(norm.ppf(sobol(size, count, seed, rivals)[:size].cpu().numpy()))
+        half = half.view(len(choices), -1, count).transpose(0, 1)
         standard, widening = torch.cat([half, -half]), _WIDENING / count
-        self._draws = (standard * math.sqrt(1 + widening)).mT.unsqueeze(-1)  # g x draws x 1
-        self._log_weights = (-widening / 2 * standard.square().sum(-1)).log_softmax(0)
+        # g x draws x c x 1
+        self._draws = (standard * math.sqrt(1 + widening)).movedim(-1, 0).unsqueeze(-1)
+        log_weights = (-widening / 2 * standard.square().sum(-1)).log_softmax(0)
+        self._log_weights = log_weights + math.log(utility.spread / len(choices))
 
     def locate(self, X: Tensor) -> Points:
         """The objective's posterior, which carries the others in its `extras`."""
@@ -60,14 +81,14 @@ class SampledGain:
         extras = {"terms": self._utility.terms(located)}
         for k, (process, points) in enumerate(zip(self._utility.processes, located)):
             extras[f"covariance {k}"] = process.covariance(points, self._rivals[k])
-            extras |= {f"{name} {k}": getattr(points, name) for name in FIELDS[1:]}
+            extras |= {f"{name} {k}": getattr(points, name) for name in FIELDS}
         return replace(located[0], extras=extras)
 
     @staticmethod
     def _of_process(points: Points, k: int) -> Points:
         """The posterior of process k, whose one extra is its covariance with the rivals."""
-        own = {name: points.extras[f"{name} {k}"] for name in FIELDS[1:]}
-        return Points(points.X, **own, extras={"covariance": points.extras[f"covariance {k}"]})
+        own = {name: points.extras[f"{name} {k}"] for name in FIELDS}
+        return Points(**own, extras={"covariance": points.extras[f"covariance {k}"]})
 
     def _updater(
         self, k: int, plan: Plan | None, surprises: Tensor
@@ -123,14 +144,14 @@ class SampledGain:
         self, terms: Tensor, shifts: Tensor, left: Tensor, covariance: Tensor, noise: Tensor
     ) -> Tensor:
         """`m x runs`, from `m x rivals x t` terms, and the rest as `g x m x rivals`."""
-        utility = self._utility
+        utility, choices = self._utility, self._choices
+        spread = (noise[..., :1] + noise[..., 1:] / self._runs).sqrt()
+        removed = (covariance.square() / left).mean(-1, keepdim=True) / spread.square()
+        terms, shifts, left = terms[:, choices], shifts[..., choices], left[..., choices]
         present, incumbent = utility.score(terms, list(shifts), list(left)).max(-1)
-        # From here on, all is g x m x runs x draws x rivals, or broadcasts to that.
-        spread = (noise[..., :1] + noise[..., 1:] / self._runs).sqrt()[..., None, None]
-        terms = terms[:, None, None]
-        shifts, left, covariance = (each[:, :, None, None] for each in (shifts, left, covariance))
-        moves = covariance / spread
-        removed = (moves.square() / left).mean((0, -2, -1))
+        # From here on, all is g x m x runs x draws x choices x rivals, or broadcasts to that.
+        terms, shifts, left = terms[:, None, None], shifts[:, :, None, None], left[:, :, None, None]
+        moves = covariance[:, :, None, None, choices] / spread[..., None, None, None]
         least = [process.least_variance for process in utility.processes]
         left = torch.stack([each.clamp_min(low) for each, low in zip(left - moves.square(), least)])
 
@@ -142,11 +163,14 @@ class SampledGain:
             state = after(shifts[:, rows], moves[:, rows], left[:, rows])
             return utility.score(terms[rows], *state, _rough_log_cdf).max(-1).indices
 
-        blocks = row_blocks(len(terms), _DRAWS * moves[0, 0].numel(), terms)
+        blocks = row_blocks(len(terms), self._draws.shape[1] * moves[0, 0].numel(), terms)
         winner = torch.cat([winners(rows) for rows in blocks])
-        pair = torch.stack([winner, incumbent.view(-1, 1, 1).expand_as(winner)], -1)
+        pair = torch.stack([winner, incumbent[:, None, None].expand_as(winner)], -1)
         picked = (each.take_along_dim(pair[None], -1) for each in (shifts, moves, left))
-        scores = utility.score(terms.take_along_dim(pair[..., None], -2), *after(*picked))
-        gains = utility.log_gain(*scores.unbind(-1)) + self._log_weights
-        unit = math.log(_LEAST_GAIN * utility.spread) + (present if utility.limits else 0 * present)
-        return gains.logsumexp(-1).logaddexp(unit.unsqueeze(-1) + (removed + TINY).log())
+        better, worse = utility.score(
+            terms.take_along_dim(pair[..., None], -2), *after(*picked)
+        ).unbind(-1)
+        gap = (better - worse).clamp_min(_TIE)
+        gains = (better + log1mexp(-gap) if utility.is_log else gap.log()) + self._log_weights
+        unit = math.log(_LEAST_GAIN * utility.spread) + present[:, :1] * utility.is_log
+        return gains.logsumexp((-2, -1)).logaddexp(unit + (removed.mean(0) + TINY).log())

@@ -27,6 +27,12 @@ _WORK_PER_POINT = 1024
 # A main effect under constraints has this many knots, which adds about 0.002 to its index.
 _KNOTS = 17
 
+# An input with up to this many values has a knot at each.
+_FEW_VALUES = 64
+
+# An input that is drawn anew into a forbidden combination is drawn again, up to this many times.
+_ATTEMPTS = 24
+
 
 class Indices(NamedTuple):
     """Of k functions: indices `k x d`, main effects `k x g x d`, and moments over the box, `k`."""
@@ -89,7 +95,8 @@ def _conditional_mean(x: Tensor, values: Tensor, at: Tensor) -> tuple[Tensor, Te
     It is the least-squares fit that is linear between quantiles of the input.
     """
     shares = torch.linspace(0, 1, _KNOTS, dtype=x.dtype, device=x.device)
-    knots = x.quantile(shares, interpolation="nearest").unique().cpu().numpy()
+    few = len(x.unique()) <= _FEW_VALUES
+    knots = (x if few else x.quantile(shares, interpolation="nearest")).unique().cpu().numpy()
     basis, other = (
         x.new_tensor(np.stack([np.interp(t.cpu(), knots, row) for row in np.eye(len(knots))]))
         for t in (x, at)
@@ -103,20 +110,33 @@ def _sample_pair(region: Region, samples: int, seed: int) -> tuple[Tensor, Tenso
     d = len(region.width)
     unit = sobol(samples, 2 * d, seed, region.bounds)
     A, B = (region.grid.from_unit(half) for half in unit.split(d, -1))
-    if not len(region.constraints):
+    if not region.is_cut:
         return A, B
-    rng, tied = np.random.default_rng(seed), region.constraints.tied
+    rng, tied = np.random.default_rng(seed), region.tied
     drawn = [region.spread(len(A), rng)[rng.permutation(len(A))] for _ in range(2)]
     return drawn[0].where(tied, A), drawn[1].where(tied, B)
 
 
 def _redrawn(A: Tensor, B: Tensor, index: int, region: Region, seed: int) -> Tensor:
     """A with one input drawn anew given the others. An equality makes its inputs move together."""
+    rng = np.random.default_rng([seed, index])
+    if not (len(region.holes) and region.tied[index]):
+        return _moved(A, B, index, region, rng)
+    X, waiting = A, torch.ones_like(A[:, :1]).bool()
+    for _ in range(_ATTEMPTS):
+        even = region.grid.from_unit(A.new_tensor(rng.random(A.shape)))
+        fresh = B[rng.permutation(len(B))] if region.constraints.tied[index] else even
+        moved = _moved(A, fresh, index, region, rng)
+        taken = waiting & ~region.holes(moved).unsqueeze(-1)
+        X, waiting = moved.where(taken, X), waiting & ~taken
+    return X
+
+
+def _moved(A: Tensor, B: Tensor, index: int, region: Region, rng: np.random.Generator) -> Tensor:
     if region.constraints.tied[index]:
         if (locked := region.constraints.locked(index)) is not None:
             return torch.where(locked, B, A)
-        shares = A.new_tensor(np.random.default_rng([seed, index]).random(len(A)))
-        return region.sampler.redrawn(A, index, shares)
+        return region.sampler.redrawn(A, index, A.new_tensor(rng.random(len(A))))
     return torch.where(torch.arange(A.shape[1], device=A.device) == index, B, A)
 
 
@@ -156,7 +176,7 @@ def sampled_indices(
     both, on_both = region.kinds.linearize(torch.cat([A, B])), torch.cat([on_A, on_B], -1)
     effects, first = [], first.clone()
     for index, column in enumerate(inputs):
-        if region.constraints.tied[index]:
+        if region.tied[index]:
             ticks = region.kinds.linearize(grid)[:, index]
             fitted, effect = _conditional_mean(both[:, index], on_both, ticks)
             first[:, index] = fitted.var(-1) / variance

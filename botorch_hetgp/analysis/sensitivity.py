@@ -122,8 +122,8 @@ def _grid(region: Region, size: int) -> Tensor:
     grid, box = region.grid, region.bounds
     size = max(size, int((grid.top * region.kinds.is_choice(box)).max()) + 1)
     steps = torch.linspace(0, 1, size, dtype=box.dtype, device=box.device).unsqueeze(-1)
-    if len(region.constraints):
-        box = enclosing_box(region.spread(_ANCHORS, 0)).where(region.constraints.tied, box)
+    if region.is_cut:
+        box = enclosing_box(region.spread(_ANCHORS, 0)).where(region.tied, box)
     even = grid.snap(region.kinds.lerp(box[0], box[1], steps))
     return region.kinds.with_levels(even, grid.values((steps * grid.top).round()))
 

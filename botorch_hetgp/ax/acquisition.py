@@ -14,6 +14,7 @@ from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
+from botorch_hetgp.ax.choices import space_of
 from botorch_hetgp.ax.outcomes import read_outcomes
 from botorch_hetgp.ax.setbacks import Setbacks
 from botorch_hetgp.checks import as_seed
@@ -21,10 +22,9 @@ from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.optim.success import TO_TRY
 from botorch_hetgp.space.constraints import Constraint
-from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.region import Region
 
-# Choices that are not evenly stepped are searched on this many points, one pass of the criterion.
+# One-hot columns are searched on this many points, one pass of the criterion.
 _POOL_SIZE = 2048
 
 
@@ -49,7 +49,8 @@ class HetGPAcquisition(Acquisition):
 
     def _instantiate_acquisition(self) -> None:
         self._goal = Goal(**self.options["goal"])
-        self._outcome, model, maximize, limits = read_outcomes(self.surrogate.model, self._config)
+        outcomes = read_outcomes(self.surrogate.model, self._config, self._goal.risk)
+        self._outcome, aims, limits, reference = outcomes
         self._bounds = self._config.objective_weights.new_tensor(self.search_space_digest.bounds).mT
         # With progressions, Ax gives the model the step as one more input. Only the last counts.
         last, fixed = self._bounds.clone(), self._config.fixed_features or {}
@@ -58,9 +59,8 @@ class HetGPAcquisition(Acquisition):
         ]
         for k in steps:
             last[:, k] = fixed.get(k, last[1, k])
-        self.acqf = self._criterion = self._goal.build(
-            model, last, maximize, limits, as_seed(None, last)
-        )
+        self._space, seed = space_of(self.search_space_digest, last.tolist()), as_seed(None, last)
+        self.acqf = self._criterion = self._goal.build(aims, self._space, limits, seed, reference)
         if steps and isinstance(self.acqf, PlugInLogEI):
             self.acqf.improve_on(self.acqf.kriging.listed_sites.clamp(*last))
         self._bounds = last
@@ -87,33 +87,20 @@ class HetGPAcquisition(Acquisition):
             if pending is None
             else pending[self._outcome].view(-1, self._bounds.shape[1])
         )
-        choices = {
-            k: self._bounds.new_tensor(v).sort().values
-            for k, v in search_space_digest.discrete_choices.items()
-        }
-        steps = {
-            k: float(v[1] - v[0])
-            for k, v in choices.items()
-            if len(v) > 1 and v.diff().std(correction=0) <= ROUNDING / 10 * (v[1] - v[0])
-        }
         region = Region(
-            self._bounds,
+            self._space,
             self._criterion.reader,
-            steps=steps,
             fixed_features=fixed_features,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
         )
-        uneven = {k: values for k, values in choices.items() if k not in steps}
         # Strategies from snapshots of version 1 still give the model one-hot columns.
         one_hot = [
             k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
         ]
-        if candidate_set is None and (uneven or one_hot):
+        if candidate_set is None and one_hot:
             pool = region.sample(_POOL_SIZE, as_seed(None, self._bounds)).clone()
-            for k, values in uneven.items():
-                pool[:, k] = values[(pool[:, k, None] - values).abs().argmin(-1)]
-            if one_hot and rounding_func is not None:
+            if rounding_func is not None:
                 pool[:, one_hot] = rounding_func(pool)[:, one_hot]
             candidate_set = torch.cat(
                 [self._criterion.kriging.listed_sites, X_pending, pool]

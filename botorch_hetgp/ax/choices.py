@@ -10,7 +10,7 @@ from ax.generators.torch.botorch_modular.surrogate import submodel_input_constru
 from botorch.models.model import Model
 
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.space.inputs import Choice, Real
+from botorch_hetgp.space.inputs import Choice, Input, Ordered, Real
 from botorch_hetgp.space.named import Space
 
 
@@ -22,16 +22,21 @@ class ChoiceToIndex(ChoiceToNumericChoice):
         return unordered or super()._should_encode(p)
 
 
-def space_of(digest: SearchSpaceDigest) -> Space:
-    """Ax's transformed search space, without its steps and constraints."""
-    return Space(
-        {
-            name: Choice(range(int(high) + 1))
-            if k in digest.categorical_features
-            else Real(low, high)
-            for k, (name, (low, high)) in enumerate(zip(digest.feature_names, digest.bounds))
-        }
-    )
+def space_of(digest: SearchSpaceDigest, box: list[list[float]] | None = None) -> Space:
+    """Ax's transformed search space, without its constraints.
+
+    With a `box` for the other inputs, those that take listed numbers are `Ordered`.
+    """
+    inputs: dict[str, Input] = {}
+    ends = digest.bounds if box is None else zip(*box)
+    for k, (name, (low, high)) in enumerate(zip(digest.feature_names, ends)):
+        if k in digest.categorical_features:
+            inputs[name] = Choice(range(int(high) + 1))
+        elif box is not None and k in digest.discrete_choices:
+            inputs[name] = Ordered(digest.discrete_choices[k])
+        else:
+            inputs[name] = Real(low, high)
+    return Space(inputs)
 
 
 @submodel_input_constructor.register(ReplicatedModel)

@@ -64,9 +64,11 @@ class RecommendingGenerator(BoTorchGenerator):
         self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> Tensor | None:
         """When optimising, that of `recommend`. Ax's own ignores the risk and differs on limits."""
-        if self.acquisition_options.get("goal", {}).get("criterion") != "optimize":
+        goal = self.acquisition_options.get("goal", {})
+        if goal.get("criterion") != "optimize" or torch_opt_config.is_moo:
             return super().best_point(search_space_digest, torch_opt_config)
-        _, model, maximize, limits = read_outcomes(self.surrogate.model, torch_opt_config)
+        _, (aim,), limits, _ = read_outcomes(self.surrogate.model, torch_opt_config, goal["risk"])
+        model = aim.model
         arms = filter_constraints_and_fixed_features(
             read_model(model).kriging.listed_sites,
             search_space_digest.bounds,
@@ -77,7 +79,7 @@ class RecommendingGenerator(BoTorchGenerator):
             return None
         box = arms.new_tensor(search_space_digest.bounds).mT
         region = Region(box, read_model(model).reader, candidates=arms)
-        utility = Utility(model, maximize, self.acquisition_options["goal"]["risk"], limits)
+        utility = Utility(model, aim.maximize, aim.risk, limits)
         region = self.setbacks.likely(region, TO_RECOMMEND)
         self.recommendation = best_setting(model, utility, region)
         return self.recommendation.X[0].cpu()

@@ -12,6 +12,7 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_hetgp.ax.arms import snap
+from botorch_hetgp.ax.design import constrains_a_choice, design_arm
 from botorch_hetgp.ax.private import restore_subclass, runs_of_node, with_arms
 from botorch_hetgp.ax.setbacks import Setbacks
 from botorch_hetgp.ax.trials import abandoned_arms, usable_data
@@ -57,10 +58,16 @@ class BatchingStrategy(GenerationStrategy):
         if config is None or criterion is None:
             return
         remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
-        if len(config.objective.metric_names) > 1:
+        if experiment.search_space.is_hierarchical:
             raise UnsupportedError(
-                "The experiment has several objective metrics, but the criteria of botorch_hetgp "
-                f"have one. Pass {remedy}"
+                "The criteria of botorch_hetgp treat all parameters alike, so they cannot serve "
+                "dependent parameters. Use Ax's default generation strategy."
+            )
+        several = experiment.is_moo_problem and criterion == "optimize"
+        if len(config.objective.metric_names) > 1 and not several:
+            raise UnsupportedError(
+                f"The experiment has several objective metrics, which {criterion!r} would ignore "
+                f"or add up. Pass criterion='optimize' for a list of objectives, or {remedy}"
             )
         if config.outcome_constraints and criterion != "optimize":
             raise UnsupportedError(
@@ -120,9 +127,12 @@ class HetGPNode(GenerationNode):
         self, experiment: Experiment, *args: Any, n: int | None = None, **kwargs: Any
     ) -> GeneratorRun:
         if self.replicates is not None:
-            return self._repeat(experiment, kwargs.get("fixed_features")) or super()._gen(
-                experiment, *args, n=n, **kwargs
-            )  # type: ignore[misc]
+            fixed = kwargs.get("fixed_features")
+            if (repeat := self._repeat(experiment, fixed)) is not None:
+                return repeat
+            if constrains_a_choice(experiment.search_space):
+                return self._own_design(experiment, fixed, n or 1)
+            return super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
         if self._queue:
             return self._queue.pop(0)
         own = _criterion(self.generation_strategy) is not None
@@ -143,6 +153,13 @@ class HetGPNode(GenerationNode):
             for _ in range(round(count))
         )
         return first
+
+    def _own_design(self, experiment: Experiment, fixed_features: Any, count: int) -> GeneratorRun:
+        spec, fixed = self.generator_specs[0], getattr(fixed_features, "parameters", {})
+        made = sum(len(run.arms) for run in runs_of_node(self.generation_strategy, self.name))
+        first, seed = made // (self.replicates or 1), spec.generator_kwargs.get("seed") or 0
+        arms = [design_arm(experiment.search_space, first + k, fixed, seed) for k in range(count)]
+        return GeneratorRun(arms, generator_key=spec.generator_key)
 
     def _repeat(self, experiment: Experiment, fixed_features: Any) -> GeneratorRun | None:
         """The last run again, if its arms are owed a replicate."""

@@ -16,7 +16,7 @@ from ax.generation_strategy.transition_criterion import MinTrials
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
-from botorch_hetgp.acquisition.utility import as_risk
+from botorch_hetgp.acquisition.merit import as_risk
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
 from botorch_hetgp.ax.choices import ChoiceToIndex
@@ -59,9 +59,9 @@ def generation_strategy(
 
     Args:
         criterion: `"imspe"`, `"optimize"` for `LogKG`, `"contour"` for `ContourIMSPE`, or the
-            papers' `"ei"` and `"csur"`. All have one objective, and only `"optimize"` takes outcome
-            constraints. None leaves the choice to Ax's own acquisition functions, with `HetGP` as
-            the surrogate.
+            papers' `"ei"` and `"csur"`. Only `"optimize"` takes outcome constraints, or
+            several objectives, whose thresholds are the reference of `LogFrontKG`. None leaves the
+            choice to Ax's own acquisition functions, with `HetGP` as the surrogate.
         risk: For `"optimize"`: how many standard deviations of one trial count against the mean.
         threshold: For `"contour"` and `"csur"`, its level in the units of the metric.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.

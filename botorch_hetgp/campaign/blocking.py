@@ -44,10 +44,11 @@ def add_runs(
     study: Study, records: Records, X: list[Setting], source: str, label: Level | None = None
 ) -> list[Run]:
     """Record pending runs, in the block `label` or else in a new one."""
-    if study.block is None:
-        return [records.add(x, source) for x in X]
-    labels = new_labels(study, records.runs(), X) if label is None else [label] * len(X)
-    return [records.add(x, source, told={study.block: own}) for x, own in zip(X, labels)]
+    told = [study.notes(x) for x in X]
+    if study.block is not None:
+        labels = new_labels(study, records.runs(), X) if label is None else [label] * len(X)
+        told = [notes | {study.block: own} for notes, own in zip(told, labels)]
+    return [records.add(x, source, told=notes) for x, notes in zip(X, told)]
 
 
 def labels_of(study: Study, runs: Sequence[Run]) -> list[Level] | None:

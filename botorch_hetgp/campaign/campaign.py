@@ -1,23 +1,20 @@
 """The campaign."""
 
 import os
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import pandas as pd
 from torch import Tensor
-from tqdm import tqdm
 
-from botorch_hetgp.campaign import editing
-from botorch_hetgp.campaign.adviser import Adviser
-from botorch_hetgp.campaign.blocking import SEED, SEED_GROUP, add_runs, new_labels, seed_of
-from botorch_hetgp.campaign.driver import Driver
+from botorch_hetgp.campaign import answers, editing
+from botorch_hetgp.campaign.blocking import add_runs
+from botorch_hetgp.campaign.desk import Desk
 from botorch_hetgp.campaign.failures import MAX_FAILURES
 from botorch_hetgp.campaign.frames import as_times, frame_of, sheet_of
+from botorch_hetgp.campaign.growth import grown
 from botorch_hetgp.campaign.options import (
     changed_options,
     check_unchanged,
@@ -25,26 +22,19 @@ from botorch_hetgp.campaign.options import (
     new_campaign,
 )
 from botorch_hetgp.campaign.outputs import read_output
-from botorch_hetgp.campaign.progress import as_tolerance, is_enough
-from botorch_hetgp.campaign.records import Records, Run, having
+from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.replay import replay
+from botorch_hetgp.campaign.running import Running
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
 from botorch_hetgp.campaign.store import Store
 from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.campaign.telling import tell_outcomes, tell_sheet
+from botorch_hetgp.campaign.telling import Receipt, tell_rows
 from botorch_hetgp.campaign.watch import Watch, findings, table_of
-from botorch_hetgp.campaign.workers import (
-    Job,
-    Simulator,
-    check_shared_seeds,
-    check_simulator,
-    warn_of_shared_streams,
-    worker_counter,
-)
-from botorch_hetgp.cells import Level
+from botorch_hetgp.campaign.workers import Simulator
 from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import warn_if_confounded
-from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.optim.front import SIZE
 from botorch_hetgp.optim.horizons import Horizon
 from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.space.alignment import Bounds
@@ -70,7 +60,7 @@ class Campaign:
             are tensors, and models are built on its device.
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
-            `maximize`, `risk` or `limits` is given, and else `"imspe"`.
+            `maximize`, `risk`, `limits` or `objectives` is given, and else `"imspe"`.
         objective: The name of the output that the criterion looks at. By default it is the first
             of `outputs`, or else `"y"`.
         outputs: The names of any outputs that every run must give, besides those with limits.
@@ -91,6 +81,14 @@ class Campaign:
         block: The name of a column, such as `"day"`, whose equal labels mark runs that share their
             luck. Each sheet gets a new label, which you may overwrite. With `"seed"`, `run` gives
             groups of runs the same seed.
+        objectives: In place of `objective` and `maximize`. Maps one to four outputs to `"max"`,
+            `"min"` or a value to hit. With several, the answer is `front()`.
+        reference: For several objectives, maps any of them to the worst value of interest.
+        known: Maps outputs that need no run to their prices: a number for each unit of an input,
+            or a price for each level. They may serve in `limits` and `objectives`.
+        per_batch: The inputs that take one value on each sheet, which the campaign chooses.
+        candidates: A table of the only settings that exist. Its other columns, such as a name, go
+            onto the sheets.
         **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
             to values. A single `response` is the objective's, and the others hold for all outputs.
     """
@@ -113,55 +111,29 @@ class Campaign:
         replicates: int | None = None,
         seed: int | None = None,
         block: str | None = None,
+        objectives: Mapping[str, str | float] | None = None,
+        reference: Mapping[str, float] | None = None,
+        known: Mapping[str, Mapping[str, Any]] | None = None,
+        per_batch: Sequence[str] | str | None = None,
+        candidates: Any = None,
         **model_options: Any,
     ) -> None:
-        given = given_options(
-            bounds,
-            model_options,
-            criterion=criterion,
-            objective=objective,
-            outputs=outputs,
-            maximize=maximize,
-            risk=risk,
-            limits=limits,
-            threshold=threshold,
-            horizon=horizon,
-            steps=steps,
-            initial_sites=initial_sites,
-            replicates=replicates,
-            seed=seed,
-            block=block,
-        )
-        self._store = Store(
-            path, partial(new_campaign, path, given), partial(check_unchanged, path, given)
-        )
-        self._watch = Watch(self._store)
-        self._device = bounds.device if isinstance(bounds, Tensor) else None
-        with self._store.transaction() as records:
-            self._adviser = Adviser(Study(records.options(), self._device))
-
-    @contextmanager
-    def _open(self, *, write: bool = False) -> Iterator[tuple[Study, Records]]:
-        """A transaction, and the options as it finds them: another process may change them."""
-        with self._store.transaction(write=write) as records:
-            if (options := records.options()) != self._adviser.study.options:
-                self._adviser = Adviser(Study(options, self._device))
-            yield self._adviser.study, records
-
-    def _read(self, *statuses: str) -> tuple[Study, list[Run]]:
-        with self._open() as (study, records):
-            return study, records.runs(*statuses)
+        given = given_options(bounds, model_options, locals())
+        create = partial(new_campaign, path, given, candidates)
+        store = Store(path, create, partial(check_unchanged, path, given))
+        self._desk = Desk(store, bounds.device if isinstance(bounds, Tensor) else None)
+        self._watch = Watch(store)
 
     @property
     def bounds(self) -> Tensor:
         """The `2 x d` box in which runs are chosen now."""
-        with self._open() as (study, _):
+        with self._desk.open() as (study, _):
             return study.region.bounds.clone()
 
     @property
     def space(self) -> Space | None:
         """The `Space` in which runs are chosen now, or None with plain bounds."""
-        with self._open() as (study, _):
+        with self._desk.open() as (study, _):
             return study.bounds if isinstance(study.bounds, Space) else None
 
     def data(self, output: str | None = None) -> tuple[Tensor, Tensor]:
@@ -169,16 +141,16 @@ class Campaign:
 
         `output` is the objective by default.
         """
-        study, done = self._read("done")
+        study, done = self._desk.read("done")
         return read_output(study, output or study.objective, done)
 
     def pending(self) -> Any:
         """The runs that were handed out and have no result yet, in the form that `ask` gives."""
-        return self._handed_out(*self._read("pending"))
+        return self._handed_out(*self._desk.read("pending"))
 
     def failures(self) -> tuple[Tensor, list[str]]:
         """The settings of the runs that failed, and their errors."""
-        study, runs = self._read("failed")
+        study, runs = self._desk.read("failed")
         return study.settings(runs), [run.error or "" for run in runs]
 
     def to_frame(self) -> pd.DataFrame:
@@ -187,30 +159,41 @@ class Campaign:
         The columns are `run`, the inputs, the outputs, `status`, the times `issued` and `finished`
         in UTC, `error`, any others that were told, and the `seed` with which `run` makes it.
         """
-        study, runs = self._read()
+        study, runs = self._desk.read()
         return frame_of(study, sorted(runs))
 
     def history(self) -> pd.DataFrame:
         """The rows of `to_frame` that were overwritten, each with the time it was `replaced`."""
-        with self._open() as (study, records):
+        with self._desk.open() as (study, records):
             earlier = records.earlier_runs()
         frame = frame_of(study, [run for _, run in earlier])
         return side_by_side(frame, {"replaced": as_times([time for time, _ in earlier])})
 
-    def model(self, output: str | None = None) -> HetGP:
+    def model(self, output: str | None = None) -> ReplicatedModel:
         """The fit to all results so far, of the objective or of another `output`."""
-        study, done = self._read("done")
-        model = self._adviser.model(output or study.objective, done)
+        study, runs = self._desk.read()
+        model = self._desk.fits.model(output or study.objective, runs)
         return model.with_runs(model.runs)
 
     def recommend(self) -> Recommendation:
         """The best setting, by the campaign's own direction, region, risk and limits."""
-        study, runs = self._read()
-        best = self._adviser.recommend(runs)
+        _, runs = self._desk.read()
+        best = answers.recommendation(self._desk.fits, runs)
         best.warn_if_infeasible()
-        self._watch.warn(self._adviser, runs)
-        warn_if_confounded(self._adviser.model(study.objective, runs).runs, study.space.names, 2)
+        self._warn_of_answer(runs)
         return best
+
+    def front(self, size: int = SIZE) -> pd.DataFrame:
+        """For several objectives, up to `size` settings as `pareto_front` lists them."""
+        _, runs = self._desk.read()
+        table = answers.front(self._desk.fits, runs, check_count("size", size, 1))
+        self._warn_of_answer(runs)
+        return table
+
+    def _warn_of_answer(self, runs: list[Run]) -> None:
+        fits, study = self._desk.fits, self._desk.fits.study
+        self._watch.warn(fits, runs, stacklevel=3)
+        warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names, stacklevel=3)
 
     def suspects(self) -> pd.DataFrame:
         """The runs that are far from what the others predict, as a typo would be.
@@ -219,8 +202,8 @@ class Campaign:
         its `sd`, and by how many `sds` the value is off. They count until you correct or discard
         them. `ask` and `recommend` warn of each once.
         """
-        study, runs = self._read()
-        return table_of(study, findings(self._adviser, runs))
+        study, runs = self._desk.read()
+        return table_of(study, findings(self._desk.fits, runs))
 
     def confirm(self, k: int) -> Any:
         """k fresh runs at the recommended setting, in the form that `ask` gives.
@@ -229,7 +212,7 @@ class Campaign:
         `recommend().confirmed` has that mean and its interval, which need no model.
         """
         k, (x,) = check_count("k", k, 1), self.recommend().X.tolist()
-        with self._open(write=True) as (study, records):
+        with self._desk.open(write=True) as (study, records):
             runs = [
                 records.mark(run, confirms=True) for run in add_runs(study, records, [x] * k, "ask")
             ]
@@ -243,29 +226,17 @@ class Campaign:
         - `best`, the mean at the recommended setting, and its 95% interval. `regret` and
           `feasible` are as in `recommend`, and `hindsight` is the mean that all the runs now
           predict there.
+        - `hypervolume`, of the front, with its 95% interval and its `regret` as a share.
         - `imspe`, and the variances between which 95% of the region lies. `error` is the typical
           error of a prediction, in the units of the objective.
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
-        return replay(*self._read("done", "failed"), check_count("stages", stages, 1))
+        return replay(*self._desk.read("done", "failed"), check_count("stages", stages, 1))
 
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
         return study.settings(runs) if study.reader.space is None else sheet_of(study, runs)
-
-    def _issue(self, q: int, source: str, label: Level | None = None) -> list[Run]:
-        """Record q more runs as pending: first the planned ones, then the model's."""
-        with self._open() as (_, records):
-            runs, planned = records.runs(), records.planned()
-        keys = self._adviser.from_design(planned, runs)[:q]
-        X = [planned[key] for key in keys]
-        if len(X) < q:
-            X += self._adviser.choose(q - len(X), runs, X).tolist()
-        with self._open(write=True) as (study, records):
-            for key in keys:
-                records.unplan(key)
-            return add_runs(study, records, X, source, label)
 
     def ask(self, q: int = 1) -> Any:
         """The next q runs. They count as pending until told or cancelled.
@@ -274,12 +245,12 @@ class Campaign:
             With a `Space`, a *sheet*: a DataFrame with each run's id under `run`, its inputs, and
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
-        q, (_, runs) = check_count("q", q, 1), self._read()
-        self._watch.warn(self._adviser, runs)  # First, in case warnings are errors.
-        runs = self._issue(q, "ask")
-        return self._handed_out(self._adviser.study, runs)
+        q, (_, runs) = check_count("q", q, 1), self._desk.read()
+        self._watch.warn(self._desk.fits, runs, stacklevel=2)  # First, in case warnings are errors.
+        runs = self._desk.issue(q, "ask")
+        return self._handed_out(self._desk.fits.study, runs)
 
-    def tell(self, X: Any, Y: ArrayLike | float | None = None) -> None:
+    def tell(self, X: Any, Y: ArrayLike | float | None = None) -> Receipt:
         """Store results, whether or not they were asked for. All rows are stored, or none.
 
         `tell(sheet)` matches rows by their id, and stores the setting that the row gives. A run
@@ -289,24 +260,26 @@ class Campaign:
 
         `tell(X, Y)` takes `q x d` settings with their q responses, or with a column for each
         output. Every row is a further run, and NaN records a failed one.
+
+        Returns:
+            What was stored, skipped and left pending.
         """
-        with self._open(write=True) as (study, records):
+        with self._desk.open(write=True) as (study, records):
             if Y is not None and not has_ids(study, X):
-                tell_outcomes(study, records, *read_pair(study, X, Y))
-            elif (sheet := as_sheet(study, X, Y)) is not None:
-                tell_sheet(study, records, read_sheet(study, sheet, records.run))
-            else:
+                return tell_rows(study, records, read_pair(study, X, Y), further=True)
+            if (sheet := as_sheet(study, X, Y)) is None:
                 raise TypeError(
                     f"X is a {type(X).__name__}, and Y is missing. Pass the responses as Y, or a "
                     f"DataFrame that has the columns {list(study.outputs)}."
                 )
+            return tell_rows(study, records, read_sheet(study, sheet, records.run), further=False)
 
     def cancel(self, X: Any) -> None:
         """Withdraw pending runs that will not be made, given as rows of `ask` or of `pending`.
 
         With a `Space`, their ids serve too.
         """
-        with self._open(write=True) as (study, records):
+        with self._desk.open(write=True) as (study, records):
             if has_ids(study, X) or (study.reader.space and editing.are_ids(X)):
                 runs = editing.runs_by_id(study, records, X)
             else:
@@ -324,7 +297,7 @@ class Campaign:
             values: Maps inputs, outputs or other columns to their right values. A number alone is
                 the objective's.
         """
-        with self._open(write=True) as (study, records):
+        with self._desk.open(write=True) as (study, records):
             found = editing.runs_by_id(study, records, run)
             if len(found) != 1:
                 raise ValueError(f"run has {len(found)} ids. Correct one run at a time.")
@@ -332,7 +305,7 @@ class Campaign:
 
     def discard(self, run: int | Sequence[int], reason: str | None = None) -> None:
         """Leave runs out of the fit and the budget, by id. They stay in the file, with `reason`."""
-        with self._open(write=True) as (study, records):
+        with self._desk.open(write=True) as (study, records):
             for each in editing.runs_by_id(study, records, run):
                 editing.discard(records, each, reason)
 
@@ -349,6 +322,12 @@ class Campaign:
         threshold: float | None = None,
         horizon: Horizon | None = None,
         block: str | None = None,
+        objectives: Mapping[str, str | float] | None = None,
+        reference: Mapping[str, float] | None = None,
+        known: Mapping[str, Mapping[str, Any]] | None = None,
+        per_batch: Sequence[str] | str | None = None,
+        candidates: Any = None,
+        so_far: Mapping[str, Any] | None = None,
         **model_options: Any,
     ) -> None:
         """Change the aim in mid-study, for every process that has the file open.
@@ -356,34 +335,17 @@ class Campaign:
         The arguments are those of `Campaign`, and None leaves one as it is. All results still
         count, and pending runs stay pending. `bounds` is where runs are chosen from now on; it
         keeps the steps and the constraints, and a `Space` may leave out inputs to keep their
-        first range.
+        first range. It may also widen a range, and add levels or inputs. `so_far` then maps each
+        new input to the value that it has had in all runs so far.
 
         Example:
             >>> campaign.change("optimize", bounds=Space({"heat": Real(60, 80)}))
         """
-        given = given_options(
-            None,
-            model_options,
-            criterion=criterion,
-            objective=objective,
-            outputs=outputs,
-            maximize=maximize,
-            risk=risk,
-            limits=limits,
-            threshold=threshold,
-            horizon=horizon,
-            block=block,
-        )
-        with self._open(write=True) as (study, records):
-            editing.change(study, changed_options(study, bounds, given), records)
-
-    def _job(self, simulate: Simulator, run: Run) -> Job:
-        study, setting = self._adviser.study, run.x
-        if study.reader.space is not None:
-            (setting,) = study.space.to_frame([run.x]).to_dict("records")
-        return Job(
-            simulate, setting, str(study.region.bounds.device), study.outputs, seed_of(study, run)
-        )
+        given = given_options(None, model_options, locals())
+        with self._desk.open(write=True) as (study, records):
+            growth = None if bounds is None else grown(study, bounds, so_far or {})
+            changed = changed_options(study, growth, given, candidates)
+            editing.change(study, changed, records, growth.so_far if growth else [])
 
     def run(
         self,
@@ -403,61 +365,23 @@ class Campaign:
                 d values. It returns a number, or a dictionary of the outputs and anything else
                 worth keeping. The global generators of Python, NumPy and torch give every run its
                 own stream. For any other generator, give `simulate` a parameter named `seed`,
-                which gets a number for each run.
+                which gets a number for each run. It may also be a `Program`.
             budget: The number of results, with those already stored and without failures.
             executor: Any `concurrent.futures.Executor`. By default, runs are made in this process.
             workers: How many runs to keep in flight. By default, the executor's size at the time.
             max_failures: After this many failures in a row, stop with the last error.
             progress: Whether to show a bar on a terminal.
             stop_within: Stop early once this little is left, but never during the first design.
-                It bounds the `regret` of the recommendation, the typical error of a prediction, or
-                the share of the settings whose side of the contour is in doubt.
+                It bounds the `regret` of the recommendation, the share of the hypervolume that a
+                front lacks, the typical error of a prediction, or the share of the settings whose
+                side of the contour is in doubt.
         """
-        study, done = self._read("done")
-        check_simulator(simulate, study.reader.space.names if study.reader.space else None)
-        size = worker_counter(executor, workers)
-        budget = check_count("budget", budget, 0)
-        max_failures = check_count("max_failures", max_failures, 1)
-        within = None if stop_within is None else as_tolerance(study, stop_within)
-
-        label, group = None, max(SEED_GROUP, study.options["initial_sites"])
-        if study.block == SEED:
-            check_shared_seeds(simulate, executor)
-        elif study.block:
-            (label,) = new_labels(study, self._read()[1], [[]])
-
-        def issue(q: int) -> list[Run]:
-            runs = self._read()[1] if within or study.block == SEED else []
-            if within and is_enough(self._adviser, runs, within):
-                return []
-            room = budget - len(having(runs, "done", "pending"))
-            size = max(q, min(group, room)) if study.block == SEED else q
-            return self._issue(size, "run", label)[:q]
-
-        job = partial(self._job, simulate)
-        start, hidden = min(len(done), budget), None if progress else True
-
-        def show(count: int) -> None:
-            bar.set_postfix_str(self._adviser.describe(), refresh=False)
-            bar.update(count - bar.n)
-
-        try:
-            with tqdm(total=budget, initial=start, unit="run", disable=hidden) as bar:
-                Driver(self._store, issue, job, executor).run(budget, size, max_failures, show)
-        except KeyboardInterrupt:
-            line = (
-                f"Stopped with {len(self._read('done')[1])} of {budget} results stored. To resume, "
-                f"call Campaign({str(self._store.path)!r}).run again with the same arguments."
-            )
-            # The exception shows only once the executor has shut down, which can take a whole run.
-            print(line, file=sys.stderr)
-            raise KeyboardInterrupt(line) from None
-        if executor is not None:
-            warn_of_shared_streams(self._read("done")[1], study.objective)
+        running = Running(self._desk, simulate, budget, stop_within)
+        running.drive(executor, workers, max_failures, progress)
 
     def __repr__(self) -> str:
-        with self._open() as (study, records):
+        with self._desk.open() as (study, records):
             shown = ["done", "pending", "failed"] + ["discarded"] * bool(records.count("discarded"))
             counts = {status: records.count(status) for status in shown}
         listed = ", ".join(f"{count} {status}" for status, count in counts.items())
-        return f"Campaign({self._store.path.name!r}, {study.goal.criterion}: {listed})"
+        return f"Campaign({self._desk.store.path.name!r}, {study.goal.criterion}: {listed})"

@@ -11,7 +11,7 @@ from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.campaign.blocking import labels_of
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import INTERVAL
 from botorch_hetgp.optim.recommendation import Confirmation
 
@@ -22,7 +22,7 @@ def confirming_runs(study: Study, done: Sequence[Run]) -> list[Run]:
     return [run for run in runs if run.x == max(runs).x]
 
 
-def confirmation_of(study: Study, runs: Sequence[Run], model: HetGP) -> Confirmation:
+def confirmation_of(study: Study, runs: Sequence[Run], model: ReplicatedModel) -> Confirmation:
     """Their mean, with Student's interval. One run gives no interval.
 
     With blocks, each block's mean counts once. Runs in a single block cannot show its luck, so the

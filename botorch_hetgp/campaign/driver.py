@@ -74,14 +74,15 @@ class Driver:
     def _commit(self, run: Run, future: Future[Outcome]) -> None:
         """This runs in the executor's thread, so a result is stored even during a fit."""
         try:
-            # Dask has itself tried such a run on several workers, and goes on working.
+            # Dask has tried such a run on several workers, but its neighbours went with it.
             killed = type(future.exception()).__name__ == "KilledWorker"
             outcome = Outcome({}, _KILLED) if killed else future.result()
             with self._store.transaction(write=True) as records:
                 if killed:
-                    _set_crashes(records, run.id, SUSPECT + 1)
+                    _set_crashes(records, run.id, max(run.crashes + 1, SUSPECT))
                     _fail_killers(records)
-                records.finish(run.id, outcome)
+                else:
+                    records.finish(run.id, outcome)
         except BaseException as error:
             self._arrivals.put((run, error))
         else:
@@ -104,6 +105,8 @@ class Driver:
                 "mend the executor or the disk, and call run again."
             ) from outcome
         del self._flying[run.id], self._futures[run.id]
+        if outcome.error == _KILLED and run.crashes < SUSPECT:
+            return  # It is made again, alone.
         self._failures_in_a_row = 0 if outcome.error is None else self._failures_in_a_row + 1
         if self._failures_in_a_row >= max_failures:
             raise RuntimeError(

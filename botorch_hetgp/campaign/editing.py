@@ -8,11 +8,12 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_hetgp import cells
+from botorch_hetgp.campaign.matching import BySetting
 from botorch_hetgp.campaign.outputs import check_results, read_output
 from botorch_hetgp.campaign.records import OPEN, Records, Run, Setting, plain_cell, storable
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_ids
 from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.campaign.telling import as_used, warn_if_outside
+from botorch_hetgp.campaign.telling import as_used, sites_of, warn_if_outside
 
 
 def are_ids(given: Any) -> bool:
@@ -34,12 +35,14 @@ def runs_by_id(study: Study, records: Records, given: Any) -> list[Run]:
 
 def pending_at(study: Study, records: Records, settings: list[Setting]) -> list[Run]:
     """A pending run for each setting."""
-    pending, runs = sorted(records.runs("pending"), key=lambda run: run.source != "ask"), []
+    pending, runs = BySetting[Run](study.tolerance), dict[int, Run]()
+    for run in sorted(records.runs("pending"), key=lambda run: run.source != "ask"):
+        pending.add(run.x, run)
     for x in settings:
-        if not len(found := study.same(x, [run.x for run in pending])):
+        if not (found := [run for run in pending.at(x) if run.id not in runs]):
             raise ValueError(f"{x} is not pending. Pass rows of pending().")
-        runs.append(pending.pop(found[0]))
-    return runs
+        runs[found[0].id] = found[0]
+    return list(runs.values())
 
 
 def cancel(records: Records, run: Run) -> None:
@@ -67,9 +70,9 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
     """`values` maps columns to their right values, or is the right value of the objective."""
     if run.status in OPEN and not run.told.keys() & set(study.outputs):
         raise ValueError(f"Run {run.id} has no result to correct. Pass its result to tell.")
-    values = dict(values) if isinstance(values, Mapping | pd.Series) else {study.objective: values}
+    values = dict(values) if isinstance(values, Mapping | pd.Series) else {study.outputs[0]: values}
     extras = (name for each in records.runs() for name in each.told)
-    known = list(dict.fromkeys([*study.space.names, *study.outputs, *extras]))
+    known = list(dict.fromkeys([*study.space.names, *study.outputs, *study.carried, *extras]))
     x, told, table = list(run.x), dict(run.told), "The correction"
     for label, value in values.items():
         if len(found := cells.matches(label, known)) != 1:
@@ -93,7 +96,9 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
             told[name] = plain_cell(value)
     if x != run.x:
         warn_if_outside(study, [x], [run.id])
-        x = as_used(study, x, x, [each.x for each in records.runs("done") if each.id != run.id])
+        x = as_used(
+            x, x, sites_of(study, [each for each in records.runs("done") if each.id != run.id])
+        )
     new = run._replace(x=x, told=told)
     if told.keys() >= set(study.outputs):
         new = new._replace(status="done", error=None, crashes=0)
@@ -101,8 +106,12 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
     records.update(run, new)
 
 
-def change(old: Study, new: Study, records: Records) -> None:
-    """Store new options, if the runs bear them out."""
+def change(old: Study, new: Study, records: Records, so_far: list[float]) -> None:
+    """Store new options, if the runs bear them out. `so_far` are their values of any new inputs."""
+    if so_far:
+        records.add_inputs(so_far)
+    if new.candidates is not None:
+        records.store_candidates(new.options["candidates"], new.candidates)
     done = records.runs("done")
     known = sorted({name for run in done for name in run.told})
     for output in new.outputs:

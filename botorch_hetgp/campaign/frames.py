@@ -14,23 +14,30 @@ from botorch_hetgp.space.tables import free_name, side_by_side
 
 def own_columns(study: Study) -> dict[str, str]:
     """The names of the columns that the campaign adds. They yield to its inputs and outputs."""
-    taken = [name.strip().casefold() for name in (*study.space.names, *study.outputs)]
+    taken = [name.strip().casefold() for name in (*study.space.names, *study.outputs, *study.known)]
     roles = ("run", "status", "issued", "finished", "error")
     return {role: free_name(role, taken) for role in roles}
 
 
 def as_times(times: Sequence[str | None]) -> Any:
-    """In UTC."""
-    return pd.to_datetime(times, utc=True, format="ISO8601")
+    """In UTC, and without a zone, which a workbook could not hold."""
+    return pd.to_datetime(times, utc=True, format="ISO8601").tz_localize(None)
+
+
+def _column(values: list[Any]) -> Any:
+    """Floats would round long whole numbers, as pandas makes them beside an empty cell."""
+    long = any(isinstance(value, int) and abs(value) > 2**53 for value in values)
+    return pd.Series(values, dtype=object) if long else values
 
 
 def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
-    """The id, the inputs, any block and the outputs, which are NaN until they are told."""
+    """The id, the inputs, what goes with them, and the outputs, which are NaN until told."""
     sheet = study.space.to_frame(study.settings(runs))
     sheet.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
-    if study.block:
-        labels = [run.told.get(study.block) for run in runs]
-        sheet[study.block] = pd.Series(labels, dtype=object)
+    for name in study.carried:
+        sheet[name] = pd.Series([run.told.get(name) for run in runs], dtype=object)
+    for name, prices in study.known.items():
+        sheet[name] = prices(study.settings(runs)).cpu().numpy()
     for name in study.outputs:
         values = pd.Series([run.told.get(name, math.nan) for run in runs], dtype=object)
         sheet[name] = pd.to_numeric(values, errors="coerce").astype(float)
@@ -43,10 +50,10 @@ def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
     frame[own["status"]] = [run.status for run in runs]
     frame[own["issued"]] = as_times([run.issued for run in runs])
     frame[own["finished"]] = as_times([run.finished for run in runs])
-    frame[own["error"]] = [run.error for run in runs]
-    shown = (*study.outputs, study.block)
+    frame[own["error"]] = [run.error or run.told.get(own["error"]) for run in runs]
+    shown = (*study.outputs, *study.carried, own["error"])
     names = dict.fromkeys(name for run in runs for name in run.told if name not in shown)
-    extras: dict[str, Any] = {name: [run.told.get(name) for run in runs] for name in names}
+    extras: dict[str, Any] = {name: _column([run.told.get(name) for run in runs]) for name in names}
     if study.block != SEED:
         seeds = [
             run.told.get(SEED, None if run.source == "tell" else seed_of(study, run))

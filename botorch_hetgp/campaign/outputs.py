@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_hetgp import cells
 from botorch_hetgp.campaign.blocking import labels_of
-from botorch_hetgp.campaign.records import Run
+from botorch_hetgp.campaign.records import Run, having
 from botorch_hetgp.campaign.study import Study
 
 
@@ -34,26 +34,31 @@ def check_results(study: Study, runs: Sequence[Run]) -> None:
     labels_of(study, [run for run in runs if run.told.keys() & set(study.outputs)])
 
 
-def with_output(runs: Sequence[Run], output: str) -> list[Run]:
-    """Those that count in the fit of an output."""
-    return [run for run in runs if run.status == "done" and output in run.told]
+def with_output(study: Study, runs: Sequence[Run], output: str) -> list[Run]:
+    """Those that count in the fit of an output. A run that lacks another output still does."""
+    needed = study.outputs if output in study.known else [output]
+    counted = having(runs, "done", "failed") + having(runs, "pending")
+    return [run for run in counted if any(name in run.told for name in needed)]
 
 
-def read_output(study: Study, output: str, done: Sequence[Run]) -> tuple[Tensor, Tensor]:
+def read_output(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
     """The `N x d` settings and `N x 1` values of those runs that have it. Any column may serve."""
-    runs = with_output(done, output)
-    if not runs and output not in study.outputs:
-        known = [*dict.fromkeys([*study.outputs, *(name for run in done for name in run.told)])]
+    kept = with_output(study, runs, output)
+    X = study.settings(kept)
+    if output in study.known:
+        return X, study.known[output](X).unsqueeze(-1)
+    if not kept and output not in study.outputs:
+        told = (name for run in runs for name in run.told)
+        known = [*dict.fromkeys([*study.outputs, *study.known, *told])]
         raise ValueError(f"No run has a value of {output!r}. Pass one of {known}.")
-    column = pd.Series([run.told[output] for run in runs], [run.id for run in runs], name=output)
-    X = study.settings(runs)
+    column = pd.Series([run.told[output] for run in kept], [run.id for run in kept], name=output)
     return X, X.new_tensor(cells.read_numbers("The campaign", column)).view(-1, 1)
 
 
-def measured(study: Study, output: str, done: Sequence[Run]) -> tuple[Tensor, Tensor]:
+def measured(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:
     """`read_output`, if a model can be fitted to it."""
-    X, Y = read_output(study, output, done)
+    X, Y = read_output(study, output, runs)
     if not len(X):
         raise ValueError(f"No run that is done has a value of {output!r}. Tell some results first.")
-    check_scale(study, output, done)
+    check_scale(study, output, with_output(study, runs, output))
     return X, Y

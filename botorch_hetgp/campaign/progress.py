@@ -1,12 +1,15 @@
 """A campaign's answer so far, what is left to learn, and whether that is little enough."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 
 from botorch_hetgp.acquisition.contour import exceedance_probability
+from botorch_hetgp.acquisition.front import Reference
 from botorch_hetgp.acquisition.imspe import integrated_variance
-from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.answers import front, recommendation
+from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.records import Run, having
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.checks import as_number
@@ -15,6 +18,10 @@ from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
 
 # Shares of the region are taken over this many settings, to within about half a per cent.
 _SETTINGS = 2048
+
+# A search that has not found a peak yet can look finished. So before the usual ten runs for each
+# input, its regret must be smaller by this power of the shortfall.
+_RUNS_PER_INPUT, _STEEPLY = 10, 3
 
 
 class Standing(NamedTuple):
@@ -36,21 +43,25 @@ def design_end(study: Study, done: list[Run]) -> int | None:
 
 
 @torch.no_grad()
-def standing(adviser: Adviser, runs: list[Run]) -> Standing:
-    """For the campaign's present goal."""
-    study = adviser.study
+def standing(fits: Fits, runs: list[Run], reference: Reference = None) -> Standing:
+    """For the campaign's present goal. A front may be given another `reference`."""
+    study = fits.study
+    if study.is_optimizing and study.has_front:
+        of_front = front(fits, runs, reference=reference).attrs
+        own = {name: of_front[name] for name in ("hypervolume", "low", "high", "regret")}
+        return Standing(own, own["regret"])
     if study.goal.criterion in OPTIMIZING:
-        best = adviser.recommend(runs)
+        best = recommendation(fits, runs)
         figures = {n: getattr(best, n) for n in ("low", "high", "regret", "feasible", "X")}
         return Standing({"best": best.mean} | figures, best.regret if best.feasible else torch.inf)
-    model, X = adviser.model(study.objective, runs), study.region.sample(_SETTINGS, 0)
+    model, X = fits.model(study.objective, runs), study.region.some(_SETTINGS, 0)
     if study.goal.criterion in CONTOURS:
         wrong = 0.5 - (exceedance_probability(model, X, study.options["threshold"]) - 0.5).abs()
         doubt = float((wrong > INTERVAL[0]).double().mean())
         return Standing({"misclassified": float(wrong.mean()), "low": 0.0, "high": doubt}, doubt)
     variance = model.algebra.kriging.at(X, noise=False).variance
     low, high = variance.quantile(X.new_tensor(INTERVAL)).tolist()
-    imspe = squared = float(integrated_variance(model, study.bounds))
+    imspe = squared = float(integrated_variance(model, study.averaged))
     if model.algebra.response.transformed:
         squared = float(model.posterior(X.unsqueeze(-2)).variance.mean())
     figures = {"imspe": imspe, "low": low, "high": high, "error": squared**0.5}
@@ -60,10 +71,11 @@ def standing(adviser: Adviser, runs: list[Run]) -> Standing:
 def as_tolerance(study: Study, stop_within: float) -> float:
     """Check that argument."""
     within = as_number("stop_within", stop_within)
-    if study.goal.criterion in CONTOURS and not 0 < within < 1:
+    is_share = study.goal.criterion in CONTOURS or (study.is_optimizing and study.has_front)
+    if is_share and not 0 < within < 1:
         raise ValueError(
-            f"stop_within is {within:g}, but for a contour it is a share of the settings. Pass a "
-            "number between 0 and 1, such as 0.05."
+            f"stop_within is {within:g}, but for a contour it is a share of the settings, and for "
+            "a front a share of the hypervolume. Pass a number between 0 and 1, such as 0.05."
         )
     if within <= 0:
         raise ValueError(
@@ -73,8 +85,12 @@ def as_tolerance(study: Study, stop_within: float) -> float:
     return within
 
 
-def is_enough(adviser: Adviser, runs: list[Run], within: float) -> bool:
+def is_enough(fits: Fits, runs: list[Run], within: float) -> bool:
     """Whether the first design is over, and what is left is `within` the user's tolerance."""
-    if design_end(adviser.study, having(runs, "done")) is None or not adviser.trusts_model(runs):
+    if design_end(fits.study, having(runs, "done")) is None or not fits.trusts_model(runs):
         return False
-    return standing(adviser, runs).left <= within
+    with warnings.catch_warnings(action="ignore"):  # A poor answer so far is no news.
+        study, left = fits.study, standing(fits, runs).left
+    if study.goal.criterion in OPTIMIZING:
+        left *= max(1, _RUNS_PER_INPUT * len(study.space) / len(having(runs, "done"))) ** _STEEPLY
+    return left <= within

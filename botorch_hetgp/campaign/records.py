@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from botorch_hetgp.campaign.schema import write_options
 
 Setting = list[float]
@@ -46,6 +48,13 @@ class Outcome(NamedTuple):
 
     told: Told
     error: str | None = None
+
+
+class Candidates(NamedTuple):
+    """The `k x d` settings that exist, and k values for each further column of the user's table."""
+
+    settings: np.ndarray
+    notes: dict[str, list[Any]]
 
 
 def storable(text: str) -> str:
@@ -87,6 +96,35 @@ class Records:
         """For each change, the values that it replaced."""
         found = self._execute("SELECT old FROM history WHERE run IS NULL")
         return [json.loads(old) for (old,) in found]
+
+    def candidates(self, digest: str | None) -> Candidates | None:
+        """The table with this digest, if any."""
+        query = "SELECT inputs, settings, notes FROM candidates WHERE digest = ?"
+        if (found := self._execute(query, [digest]).fetchone()) is None:
+            return None
+        return Candidates(
+            np.frombuffer(found[1], "<f8").reshape(-1, found[0]).copy(), json.loads(found[2])
+        )
+
+    def store_candidates(self, digest: str, candidates: Candidates) -> None:
+        """Add or replace one table."""
+        X, notes = candidates
+        values = [digest, X.shape[1], X.astype("<f8").tobytes(), json.dumps(notes)]
+        self._execute("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?)", values)
+
+    def add_inputs(self, values: list[float]) -> None:
+        """Append these to every stored setting of a run, past or planned."""
+        for table, column in [("runs", "x"), ("planned", "x"), ("history", "old")]:
+            for key, text in self._execute(f"SELECT id, {column} FROM {table}").fetchall():
+                stored = json.loads(text)
+                (stored.get("x", []) if table == "history" else stored).extend(values)
+                self._execute(
+                    f"UPDATE {table} SET {column} = ? WHERE id = ?", [json.dumps(stored), key]
+                )
+
+    def last_issued(self) -> int | None:
+        """The id of the latest run that the campaign has handed out."""
+        return self._execute("SELECT max(id) FROM runs WHERE source != 'tell'").fetchone()[0]
 
     def planned(self) -> dict[int, Setting]:
         """What is left of the initial design, in order."""

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.answers import front
+from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.progress import design_end, standing
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.study import Study
@@ -15,7 +16,9 @@ from botorch_hetgp.campaign.study import Study
 
 def _stages(study: Study, done: list[Run], count: int) -> list[int]:
     """Numbers of runs, evenly from where the campaign first trusts a model to all of them."""
-    needed = [study.objective, *study.options["limits"]]
+    needed = [
+        name for name in study.outputs if name in (*study.objectives, *study.options["limits"])
+    ]
     sites: set[tuple[float, ...]] = set()
     enough = []
     for size, run in enumerate(done, 1):
@@ -34,24 +37,27 @@ def _stages(study: Study, done: list[Run], count: int) -> list[int]:
 @torch.no_grad()
 def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
     """A row for each of up to `count` stages, as `Campaign.replay` describes it."""
-    adviser, rows = Adviser(study), list[dict[str, Any]]()
+    fits, rows = Fits(study), list[dict[str, Any]]()
     places = [k for k, run in enumerate(finished) if run.status == "done"]
     done = [finished[k] for k in places]
     # That nothing was feasible yet is in the table, and a poor early fit is no news.
     with warnings.catch_warnings(record=True):
-        for size in _stages(study, done, count):
+        stages, reference = _stages(study, done, count), None
+        if study.is_optimizing and study.has_front:  # All hypervolumes need one reference.
+            reference = list(front(Fits(study), finished).attrs["reference"].values())
+        for size in stages:
             sites = len({tuple(run.x) for run in done[:size]})
             known = finished[: places[size]] if size < len(done) else finished
-            rows.append({"runs": size, "sites": sites} | standing(adviser, known).figures)
+            rows.append({"runs": size, "sites": sites} | standing(fits, known, reference).figures)
     table = pd.DataFrame(rows)
     if "X" in table:
         X = torch.cat(table.pop("X").tolist())
-        table["hindsight"] = adviser.model(study.objective, done).predict(X)["mean"]
+        table["hindsight"] = fits.model(study.objective, done).predict(X)["mean"]
     table.attrs = {
         "objective": study.objective,
         "threshold": study.options["threshold"],
         "response": study.response(study.objective).scale,
-        "maximize": study.options["maximize"],
+        "goal": study.objectives[study.objective],
         "design_end": design_end(study, done),
     }
     return table

@@ -33,8 +33,11 @@ _TABLES = [
 ]
 
 # What version 3 adds to those.
-_MARKS = "ALTER TABLE runs ADD COLUMN marks TEXT NOT NULL DEFAULT '{}'"
-_STAMP = f"PRAGMA user_version = {VERSION}"
+_ADDITIONS = [
+    "ALTER TABLE runs ADD COLUMN marks TEXT NOT NULL DEFAULT '{}'",
+    "CREATE TABLE candidates (digest TEXT PRIMARY KEY, inputs INTEGER, settings BLOB, notes TEXT)",
+    f"PRAGMA user_version = {VERSION}",
+]
 
 #: The options that older versions lack, with the values that they imply. They are the defaults too.
 LATER_OPTIONS: dict[str, Any] = {
@@ -49,6 +52,12 @@ LATER_OPTIONS: dict[str, Any] = {
     "ard": True,
     "warp": True,
     "block": None,
+    "objectives": {},
+    "reference": {},
+    "known": {},
+    "per_batch": [],
+    "candidates": None,
+    "added_levels": [],
 }
 
 
@@ -60,7 +69,7 @@ def write_options(connection: sqlite3.Connection, options: dict[str, Any]) -> No
 
 def create(connection: sqlite3.Connection, options: dict[str, Any], planned: list[Any]) -> None:
     """Fill an empty database."""
-    for statement in [_SETTINGS, *_TABLES, _MARKS, _STAMP]:
+    for statement in [_SETTINGS, *_TABLES, *_ADDITIONS]:
         connection.execute(statement)
     connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     write_options(connection, options)
@@ -89,7 +98,7 @@ def upgrade(connection: sqlite3.Connection) -> None:
     """To the present version, within the caller's transaction. Every run keeps its id."""
     if connection.execute("PRAGMA user_version").fetchone() == (1,):
         _from_version_1(connection)
-    connection.execute(_MARKS)
-    connection.execute(_STAMP)
+    for statement in _ADDITIONS:
+        connection.execute(statement)
     stored = {name for (name,) in connection.execute("SELECT name FROM settings")}
     write_options(connection, {n: v for n, v in LATER_OPTIONS.items() if n not in stored})

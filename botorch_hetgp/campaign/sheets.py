@@ -12,14 +12,15 @@ import pandas as pd
 
 from botorch_hetgp import cells
 from botorch_hetgp.blocks import read_labels
-from botorch_hetgp.campaign.blocking import SEED
+from botorch_hetgp.campaign.blocking import SEED, seed_of
 from botorch_hetgp.campaign.frames import own_columns
-from botorch_hetgp.campaign.records import Outcome, Run, Setting, Told, plain_cell
+from botorch_hetgp.campaign.records import Run, Setting, Told, plain_cell
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.campaign.workers import as_outcome
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.space.inputs import Choice
-from botorch_hetgp.space.tables import as_table, column_places, find_columns
+from botorch_hetgp.space.reader import is_reordered
+from botorch_hetgp.space.tables import as_table, column_places, find_columns, native_table
 
 _SHEET = "The sheet"
 
@@ -29,15 +30,25 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
 # A column this much like a missing name is taken for a misspelling of it, as "yeild" is of "yield".
 _ALIKE = 0.75
 
+# What a box under `error` holds when it is not ticked, as `cells.folded` gives it.
+_UNTICKED = {cells.folded(word) for word in (0, False, "no", "falsch", "faux", "falso", "onwaar")}
 
-class Report(NamedTuple):
-    """One row of a sheet. `told` leaves out its empty cells, and `run` is None without an id."""
+# Stands for the campaign's own column of statuses, and is no name that a sheet could have.
+_STATUS = " status"
+
+
+class Row(NamedTuple):
+    """One row of a sheet. `told` leaves out its empty cells, and `run` is None without an id.
+
+    A row from `to_frame` has a `status`.
+    """
 
     label: Any
     run: Run | None
     x: Setting
     told: Told
     error: str | None
+    status: str | None = None
 
 
 def _resembles(label: str, name: str) -> bool:
@@ -46,12 +57,40 @@ def _resembles(label: str, name: str) -> bool:
     return bool(with_unit) or difflib.SequenceMatcher(None, label, name).ratio() >= _ALIKE
 
 
-def _read_responses(study: Study, Y: Any, q: int) -> np.ndarray:
-    """`q x outputs`. Several outputs may come as a table."""
-    count = len(study.outputs)
-    if (count > 1 or isinstance(Y, Mapping)) and (
-        table := as_table("Y", Y, study.outputs)
-    ) is not None:
+def _in_step(study: Study, X: Any, Y: Any) -> Any:
+    """`Y` in the order of `X` and without ids, if both have ids. Labels out of step are refused."""
+    table = native_table(Y)
+    if isinstance(table, pd.Series) and cells.matches(
+        table.index.name, [own_columns(study)["run"]]
+    ):
+        table = table.to_frame()
+    if isinstance(table, pd.DataFrame | Mapping) and has_ids(study, table, positional=False):
+        if not has_ids(study, X):
+            raise ValueError("Y has the ids of runs, but X has none. Pass Y alone, as a sheet.")
+        sheets: Any = [as_sheet(study, each) for each in (X, table)]
+        wanted, given = (read_ids(study, sheet) for sheet in sheets)
+        if sorted(map(str, wanted)) != sorted(map(str, given)) or len(set(given)) < len(given):
+            raise ValueError("X and Y have different ids. Pass Y alone, as a sheet.")
+        places = {number: k for k, number in enumerate(given)}
+        results = sheets[1].iloc[[places[number] for number in wanted]]
+        return results.drop(columns=own_columns(study)["run"])
+    if is_reordered(X, Y):
+        raise ValueError(
+            "X and Y have the same index in different orders, so nothing was stored. Pass "
+            "Y.loc[X.index] to pair them by label, or Y.to_numpy() to pair them by position."
+        )
+    return table
+
+
+def _read_responses(study: Study, X: Any, Y: Any, q: int) -> np.ndarray:
+    """`q x outputs`. They may come as a table."""
+    count, Y = len(study.outputs), _in_step(study, X, Y)
+    named = (
+        count > 1
+        or isinstance(Y, Mapping)
+        or (isinstance(Y, pd.DataFrame) and Y.shape[1] > 1 and q == len(Y))
+    )
+    if named and (table := as_table("Y", Y, study.outputs)) is not None:
         Y = table.iloc[:, find_columns("Y", list(table), study.outputs)]
     values = as_double("Y", Y).detach().cpu().numpy()
     if values.size != q * count or values.shape not in ((), (q * count,), (q, count)):
@@ -60,26 +99,28 @@ def _read_responses(study: Study, Y: Any, q: int) -> np.ndarray:
     return values.reshape(q, count)
 
 
-def read_pair(study: Study, X: Any, Y: Any) -> tuple[list[Setting], list[Outcome]]:
+def read_pair(study: Study, X: Any, Y: Any) -> list[Row]:
     """Settings and their responses, as two arguments."""
-    table, X = as_table("X", X, study.space.names), study.reader.settings("X", X)
-    study.space.check_whole("X", X)
-    rows = _read_responses(study, Y, len(X)).tolist()
-    outcomes = [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in rows]
+    table, settings = as_table("X", X, study.space.names), study.reader.settings("X", X)
+    study.space.check_whole("X", settings)
+    values = _read_responses(study, X, Y, len(settings)).tolist()
+    outcomes = [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in values]
     if study.block and table is not None and (found := cells.matches(study.block, [*table])):
-        for outcome, label in zip(outcomes, read_labels(table.iloc[:, found[0]], len(X))):
+        for outcome, label in zip(outcomes, read_labels(table.iloc[:, found[0]], len(table))):
             outcome.told[study.block] = label
-    return X.tolist(), outcomes
+    return [Row(k, None, x, *each) for k, (x, each) in enumerate(zip(settings.tolist(), outcomes))]
 
 
-def has_ids(study: Study, given: Any) -> bool:
+def has_ids(study: Study, given: Any, *, positional: bool = True) -> bool:
     """Whether it is a table with a `run` column.
 
-    With plain bounds, a table of d columns is read by position whatever they are called.
+    With plain bounds, a `positional` table of d columns is settings whatever they are called.
     """
     name = own_columns(study)["run"]
     table = as_table(_SHEET, given, [name, *study.space.names])
-    if table is None or (study.reader.space is None and table.shape[1] == len(study.space)):
+    if table is None or (
+        positional and study.reader.space is None and table.shape[1] == len(study.space)
+    ):
         return False
     return bool(cells.matches(name, [*table, table.index.name]))
 
@@ -95,7 +136,8 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
         own["error"],
         *study.space.names,
         *study.outputs,
-        *filter(None, [study.block]),
+        *study.carried,
+        *study.known,
     ]
     if (table := as_table(_SHEET, given, known)) is None:
         return None
@@ -107,13 +149,17 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
     labels = [spelling.get(place, label.strip()) for place, label in enumerate(labels)]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"{_SHEET} repeats the column {repeated[0]!r}. Keep only one of them.")
-    # A table from `to_frame` has all the campaign's own columns, which tell it nothing.
+    # A table from `to_frame` has all the campaign's own columns. Its times tell nothing.
     derived = [own[role] for role in ("status", "issued", "finished")]
-    skipped = derived if set(derived) <= set(labels) else []
+    whole = set(derived) <= set(labels)
+    skipped = [*study.known, *derived[1:] * whole]
+    labels = [_STATUS if whole and label == derived[0] else label for label in labels]
     kept = [label for label in labels if label not in skipped and not _SAVED_INDEX.fullmatch(label)]
     table = table.set_axis(labels, axis=1)[kept]
     if Y is not None:
-        table = table.assign(**dict(zip(study.outputs, _read_responses(study, Y, len(table)).T)))
+        table = table.assign(
+            **dict(zip(study.outputs, _read_responses(study, given, Y, len(table)).T))
+        )
     return table[~np.all([np.ones(len(table), bool), *(cells.is_empty(table[k]) for k in kept)], 0)]
 
 
@@ -149,7 +195,7 @@ def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
     """The outputs and further columns of each row."""
     told: list[Told] = [{} for _ in range(len(sheet))]
     for name in sheet.columns.drop(
-        [own_columns(study)["run"], *study.space.names], errors="ignore"
+        [own_columns(study)["run"], _STATUS, *study.space.names], errors="ignore"
     ):
         column = values = sheet[name]
         if name in study.outputs:
@@ -170,7 +216,7 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
     others = [
         label
         for label in sheet
-        if label not in (*known, own["run"], own["error"], study.block, SEED)
+        if label not in (*known, own["run"], own["error"], *study.carried, SEED, _STATUS)
     ]
     missing = [name for name in known if name not in sheet]
     if misspelled := [name for name in missing if any(_resembles(o, name) for o in others)]:
@@ -191,15 +237,23 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
         )
 
 
-def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Report]:
-    """Text under `error`, in a row that lacks an output, reports a failure."""
+def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Row]:
+    """Text under `error` reports a failure if the row lacks an output, and else is a note."""
     told, column = read_told(study, sheet), own_columns(study)["error"]
     _check_columns(study, sheet, told)
-    errors = [
-        None if row.keys() >= set(study.outputs) or column not in row else str(row.pop(column))
-        for row in told
-    ]
+    statuses = sheet[_STATUS].tolist() if _STATUS in sheet else [None] * len(sheet)
+    errors: list[str | None] = []
+    for row, status in zip(told, statuses):
+        if column in row and cells.folded(row[column]) in _UNTICKED:
+            del row[column]
+        is_reason = column in row and (
+            status == "discarded" or not row.keys() >= set(study.outputs)
+        )
+        errors.append(str(row.pop(column)) if is_reason else None)
     runs = [None if number is None else look_up(number) for number in read_ids(study, sheet)]
+    for row, run in zip(told, runs):
+        if run and SEED not in run.told and row.get(SEED) == seed_of(study, run):
+            del row[SEED]  # It only came from `to_frame`.
     idle = np.array([not row.keys() & set(study.outputs) for row in told], bool)
     X = read_settings(study, sheet, runs, idle).tolist()
-    return [Report(*row) for row in zip(sheet.index, runs, X, told, errors)]
+    return [Row(*row) for row in zip(sheet.index, runs, X, told, errors, statuses)]

@@ -2,17 +2,47 @@
 
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from botorch_hetgp.campaign import schema
 from botorch_hetgp.campaign.lock import sole_driver
-from botorch_hetgp.campaign.records import Records, Setting
+from botorch_hetgp.campaign.records import Candidates, Records, Setting
 
 # Waiting long for another writer is better than losing a result.
 _WAIT_SECONDS = 600
+
+# SQLite itself waits only this long at a time, since Ctrl-C cannot end its wait.
+_TURN_SECONDS = 0.2
+
+
+class Contents(NamedTuple):
+    """What a new file holds."""
+
+    options: dict[str, Any]
+    planned: list[Setting]
+    candidates: Candidates | None
+
+
+def uri_of(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so that of a Windows network path goes into the path."""
+    return f"file:///{quote(os.fsencode(path.as_posix().removeprefix('/')), safe='/:')}"
+
+
+def _patiently(connection: sqlite3.Connection, statement: str) -> None:
+    """Execute a statement that may have to wait for another process."""
+    end = time.monotonic() + _WAIT_SECONDS
+    while True:
+        try:
+            connection.execute(statement)
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > end:
+                raise
 
 
 class Store:
@@ -20,14 +50,14 @@ class Store:
 
     Args:
         path: The file.
-        create: Gives the options and the planned runs, if the file is missing or empty.
+        create: Gives the contents, if the file is missing or empty.
         check: May refuse the file, before an old one is upgraded.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        create: Callable[[], tuple[dict[str, Any], list[Setting]]],
+        create: Callable[[], Contents],
         check: Callable[[Records], None],
     ) -> None:
         self.path = Path(path).resolve()
@@ -37,14 +67,14 @@ class Store:
             )
         try:
             if not self.path.exists() or self._is_blank():
-                self._create(*create())
+                self._create(create())
             with self.transaction() as records:
                 check(records)
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorcode not in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
                 raise
             raise ValueError(
-                f"{self.path} is not a campaign file, or is damaged ({error}). Pass another path."
+                f"{self.path} is not a campaign file, or is damaged. Pass another path."
             ) from error
         # A file that is read-only, or that an older release is driving, can still be read.
         with suppress(sqlite3.OperationalError, RuntimeError, PermissionError):
@@ -60,13 +90,19 @@ class Store:
 
     @contextmanager
     def _connect(self, *, write: bool, mode: str = "rw") -> Iterator[sqlite3.Connection]:
-        uri = f"{self.path.as_uri()}?mode={mode}"
-        with closing(
-            sqlite3.connect(uri, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)
-        ) as connection:
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            yield connection
-            connection.execute("COMMIT")
+        uri = f"{uri_of(self.path)}?mode={mode}"
+        try:
+            with closing(
+                sqlite3.connect(uri, timeout=_TURN_SECONDS, isolation_level=None, uri=True)
+            ) as connection:
+                _patiently(connection, "BEGIN IMMEDIATE" if write else "BEGIN")
+                _patiently(connection, "PRAGMA schema_version")  # A reader locks at its first read.
+                yield connection
+                _patiently(connection, "COMMIT")
+        except sqlite3.Error as error:
+            remedy = "Check that it is there, that it may be written, and that the disk has room."
+            error.args = (f"{self.path}: {error}. {remedy}",)
+            raise
 
     def _is_blank(self) -> bool:
         """A crash during creation leaves a file of no bytes, once SQLite has rolled it back."""
@@ -74,11 +110,14 @@ class Store:
             connection.execute("SELECT count(*) FROM sqlite_master")
             return self.path.stat().st_size == 0
 
-    def _create(self, options: dict[str, Any], planned: list[Setting]) -> None:
+    def _create(self, contents: Contents) -> None:
         with self._connect(write=True, mode="rwc") as connection:
             # Another process may have been first.
             if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                schema.create(connection, options, planned)
+                schema.create(connection, contents.options, contents.planned)
+                if contents.candidates is not None:
+                    digest = contents.options["candidates"]
+                    Records(connection).store_candidates(digest, contents.candidates)
 
     def _is_outdated(self, connection: sqlite3.Connection) -> bool:
         if connection.execute("PRAGMA application_id").fetchone()[0] != schema.APPLICATION_ID:

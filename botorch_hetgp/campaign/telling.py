@@ -1,17 +1,23 @@
-"""The rules by which results enter a campaign: none is lost, and none counts twice."""
+"""The one rule by which results enter a campaign: none is lost, and none counts twice.
+
+A row goes to the run with its id. Without one, it is skipped if a stored run at its setting already
+has its results. Else it goes to a run that waits at that setting, or becomes a new run.
+"""
 
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from botorch_hetgp import cells
 from botorch_hetgp.campaign.blocking import new_labels
+from botorch_hetgp.campaign.matching import BySetting
 from botorch_hetgp.campaign.outputs import check_results
-from botorch_hetgp.campaign.records import OPEN, Outcome, Records, Run, Setting, Told
-from botorch_hetgp.campaign.sheets import Report
+from botorch_hetgp.campaign.records import OPEN, Records, Run, Setting, Told
+from botorch_hetgp.campaign.sheets import Row
 from botorch_hetgp.campaign.study import Study
 
 # A spreadsheet saves nine or ten digits, so two results are the same within this share.
@@ -23,15 +29,50 @@ _READING_ERROR = 1e-12
 # A setting that moved by this share of a range was not merely rounded.
 _FAR = 0.1
 
+# Warnings point at the caller of `tell` or `correct`.
+_CALLER = 4
 
-def _equal(left: Any, right: Any) -> bool:
+
+@dataclass(frozen=True, repr=False)
+class Receipt:
+    """What `tell` did. It prints as a few lines.
+
+    Attributes:
+        stored: The ids of the runs that now have all their results.
+        failed: Of those that were stored as failed.
+        updated: Of those that had ended before, and got a new value in another column.
+        pending: Of those that still wait for a result.
+        skipped: The labels of the rows that added nothing.
+    """
+
+    stored: tuple[int, ...] = ()
+    failed: tuple[int, ...] = ()
+    updated: tuple[int, ...] = ()
+    pending: tuple[int, ...] = ()
+    skipped: tuple[Any, ...] = ()
+
+    def __repr__(self) -> str:
+        parts = [
+            ("Stored", "run", self.stored),
+            ("Stored as failed", "run", self.failed),
+            ("Updated", "run", self.updated),
+            ("Left pending", "run", self.pending),
+            ("Skipped, with nothing new", "row", self.skipped),
+        ]
+        lines = [
+            f"{title} ({len(items)}): {cells.listing(noun, items)}"
+            for title, noun, items in parts
+            if items
+        ]
+        return "\n".join(lines) or "Stored nothing: there were no rows."
+
+
+def _equal(left: Any, right: Any, *, measured: bool) -> bool:
     if isinstance(left, str) or isinstance(right, str):
         return cells.folded(left) == cells.folded(right)
+    if not measured and left % 1 == right % 1 == 0:  # Such as the number of a lot.
+        return left == right
     return math.isclose(left, right, rel_tol=_SAME_RESULT)
-
-
-def _differing(told: Told, run: Run) -> list[str]:
-    return [name for name, v in told.items() if name in run.told and not _equal(v, run.told[name])]
 
 
 def warn_if_outside(study: Study, settings: Sequence[Setting], labels: Sequence[Any]) -> None:
@@ -40,85 +81,92 @@ def warn_if_outside(study: Study, settings: Sequence[Setting], labels: Sequence[
         warnings.warn(
             f"X is outside the campaign's bounds in {cells.listing('row', outside)}. It is stored "
             "and fitted all the same; check its units.",
-            stacklevel=4,
+            stacklevel=_CALLER,
         )
 
 
-def tell_outcomes(
-    study: Study, records: Records, settings: list[Setting], outcomes: list[Outcome]
-) -> None:
-    """Each is a further result: of a run that was asked for at its setting, or of a new one."""
-    warn_if_outside(study, settings, range(len(settings)))
-    asked = [run for run in records.runs("pending") if run.source == "ask"]
-    # A tensor has no place for a label, so there the runs of one call share a new block.
-    unnamed = study.block and study.reader.space is None
-    told = (
-        {study.block: new_labels(study, records.runs(), settings)[0]}
-        if study.block and unnamed and settings
-        else {}
-    )
-    for x, outcome in zip(settings, outcomes):
-        found = study.same(x, [run.x for run in asked])
-        run = asked.pop(found[0]) if len(found) else records.add(x, "tell", told=told)
-        records.finish(run.id, outcome)
-    check_results(study, records.runs("done")[-len(outcomes) :])
+def sites_of(study: Study, runs: Sequence[Run]) -> BySetting[Setting]:
+    """The settings of some runs, each filed once under itself."""
+    sites = BySetting[Setting](study.tolerance)
+    for x in map(list, dict.fromkeys(tuple(run.x) for run in runs)):
+        sites.add(x, x)
+    return sites
 
 
-def as_used(study: Study, x: Setting, asked: Setting, sites: list[Setting]) -> Setting:
+def as_used(x: Setting, asked: Setting, sites: BySetting[Setting]) -> Setting:
     """A told setting, free of the rounding that would part it from its replicates."""
-    if len(found := study.same(x, sites)):
-        return sites[found[0]]
+    if found := sites.at(x):
+        return found[0]
     return np.where(np.isclose(x, asked, rtol=_READING_ERROR, atol=0), asked, x).tolist()
 
 
 class _Telling:
-    """The rows of one sheet, in turn."""
+    """The rows of one call, in turn. If they are `further` runs, none is skipped as known."""
 
-    def __init__(self, study: Study, records: Records, reports: list[Report]) -> None:
-        self._study, self._records = study, records
-        self._versions = records.runs() + [run for _, run in records.earlier_runs()]
-        self._settings = np.array([run.x for run in self._versions])
-        self._sites = [run.x for run in records.runs("done")]
-        self._claimed = {report.run.id for report in reports if report.run}
-        self.repeated: list[Any] = []
-        self.empty: list[Any] = []
+    def __init__(self, study: Study, records: Records, rows: list[Row], further: bool) -> None:
+        self._study, self._records, self._further = study, records, further
+        runs = records.runs()
+        self._sites = sites_of(study, [run for run in runs if run.status == "done"])
+        self._known, self._waiting = (BySetting[Run](study.tolerance) for _ in range(2))
+        if any(row.run is None for row in rows):
+            for run in [] if further else [*runs, *(run for _, run in records.earlier_runs())]:
+                self._known.add(run.x, run)
+            for run in runs:
+                if run.status == "pending" and run.source != "run":
+                    self._waiting.add(run.x, run)
+        self._claimed = {row.run.id for row in rows if row.run}
+        # A tensor has no place for a label, so there the runs of one call share a new block.
+        unnamed = study.block is not None and study.reader.space is None
+        self._label = {str(study.block): new_labels(study, runs, [[]])[0]} if unnamed else {}
+        self.notes: dict[str, list[Any]] = {"repeated": [], "empty": []}
 
     def _results(self, told: Told) -> Told:
         return {name: value for name, value in told.items() if name in self._study.outputs}
 
-    def identify(self, report: Report) -> Run | None:
-        """The run of a row without an id, or None if the row adds nothing."""
-        near = (self._versions[k] for k in self._study.same(report.x, self._settings))
-        fitting = [r for r in near if r.id not in self._claimed and not _differing(report.told, r)]
-        results = self._results(report.told)
-        waiting = [r for r in fitting if r.source != "run" and r == self._records.run(r.id)]
-        waiting = [r for r in waiting if r.status == "pending"]
-        if not results and report.error is None:
-            self.empty += [] if waiting else [report.label]
+    def differing(self, told: Told, other: Told) -> list[str]:
+        """The columns that both have, with other values."""
+        outputs = self._study.outputs
+        return [
+            n
+            for n, v in told.items()
+            if n in other and not _equal(v, other[n], measured=n in outputs)
+        ]
+
+    def identify(self, row: Row) -> Run | None:
+        """The run of a row, or None if the row adds nothing."""
+        if row.run is not None:
+            return self._records.run(row.run.id)
+        results = self._results(row.told)
+        waiting = [run for run in self._waiting.at(row.x) if run.id not in self._claimed]
+        waiting = [run for run in waiting if not self.differing(results, run.told)]
+        if not results and row.error is None:
+            self.notes["empty"] += [] if waiting or row.status else [row.label]
             return None
-        for run in fitting:
-            if results.keys() <= run.told.keys() and report.error in (None, run.error):
+        telling = results | {n: v for n, v in row.told.items() if n == self._study.block}
+        for run in self._known.at(row.x):
+            same = results.keys() <= run.told.keys() and not self.differing(telling, run.told)
+            if same and run.id not in self._claimed and row.error in (None, run.error):
                 self._claimed.add(run.id)
-                self.repeated.append(report.label)
+                self.notes["repeated"].append(row.label)
                 return None
         if not waiting:
-            return self._records.add(report.x, "tell")
+            return self._records.add(as_used(row.x, row.x, self._sites), "tell", told=self._label)
         run = max(waiting, key=lambda run: len(run.told.keys() & results.keys()))
         self._claimed.add(run.id)
         return run
 
-    def _refuse_if_different(self, run: Run, report: Report) -> None:
-        results, concluded = self._results(report.told), run.status not in OPEN
-        if names := _differing(results, run):
+    def _refuse_if_different(self, run: Run, row: Row) -> None:
+        results, concluded = self._results(row.told), run.status not in OPEN
+        if names := self.differing(results, run.told):
             fault = f"{names[0]} = {run.told[names[0]]!r}, but the sheet says {results[names[0]]!r}"
             remedy = f"{{{names[0]!r}: {results[names[0]]!r}}}"
         elif run.status == "failed" and not results.keys() <= run.told.keys():
             fault, remedy = "been stored as failed, but the sheet has a result", repr(results)
-        elif concluded and results and not len(self._study.same(report.x, run.x)):
-            both = self._study.space.to_frame([run.x, report.x]).to_dict("records")
+        elif concluded and results and not self._study.tolerance.is_same(row.x, run.x):
+            both = self._study.space.to_frame([run.x, row.x]).to_dict("records")
             old, new = ({n: v for n, v in x.items() if both[0][n] != both[1][n]} for x in both)
             fault, remedy = f"the setting {old}, but the sheet says {new}", repr(new)
-        elif run.status == "done" and report.error is not None:
+        elif run.status == "done" and row.error is not None and row.status is None:
             raise ValueError(
                 f"Run {run.id} already has a result, but the sheet says that it failed, so nothing "
                 f"was stored. If the sheet is right, call discard({run.id})."
@@ -130,55 +178,95 @@ class _Telling:
             f"correct({run.id}, {remedy}); otherwise mend the sheet."
         )
 
-    def apply(self, run: Run, report: Report) -> Run:
+    def apply(self, run: Run, row: Row) -> Run:
         """Store what is new in a row."""
-        self._refuse_if_different(run, report)
-        differing = _differing(report.told, run)
-        fresh = {n: v for n, v in report.told.items() if n in differing or n not in run.told}
-        new = run._replace(told=run.told | fresh)
-        if run.status in OPEN and (self._results(fresh) or report.error is not None):
+        self._refuse_if_different(run, row)
+        differing = self.differing(row.told, run.told)
+        fresh = {n: v for n, v in row.told.items() if n in differing or n not in run.told}
+        new, has_news = (
+            run._replace(told=run.told | fresh),
+            self._results(fresh) or row.error is not None,
+        )
+        if run.status in OPEN and has_news:
             complete = new.told.keys() >= set(self._study.outputs)
-            status = "done" if complete else "pending" if report.error is None else "failed"
-            new = new._replace(status=status, error=None if complete else report.error, crashes=0)
-            if run.source != "tell":
-                new = new._replace(x=as_used(self._study, report.x, run.x, self._sites))
-                self._sites += [new.x] * complete
+            status = "done" if complete else "pending" if row.error is None else "failed"
+            new = new._replace(status=status, error=None if complete else row.error, crashes=0)
+            if row.status == "discarded":
+                new = new._replace(status=row.status, error=row.error)
+        # A row without an id was matched by its setting, so that has only been rounded.
+        moved = not self._study.tolerance.is_same(row.x, run.x)
+        if run.status in OPEN and (
+            moved or (has_news and run.source != "tell" and not self._further)
+        ):
+            new = new._replace(x=as_used(row.x, run.x, self._sites))
+        if new.status == "done" and not self._sites.at(new.x):
+            self._sites.add(new.x, new.x)
         self._records.update(run, new)
         return new
 
 
-def tell_sheet(study: Study, records: Records, reports: list[Report]) -> None:
-    """Rows with an id go to that run. Those without one are matched by what they say."""
-    warn_if_outside(study, [each.x for each in reports], [each.label for each in reports])
-    telling, changed, moved, unfinished = _Telling(study, records, reports), [], [], []
-    for report in reports:
-        run = records.run(report.run.id) if report.run else telling.identify(report)
-        if run is not None and (new := telling.apply(run, report)) != run:
-            changed.append(new)
-            moved += [run.id] * bool(study.gaps(new.x, run.x)[0] > _FAR)
-            unfinished += [report.label] * (new.source == "tell" and new.status == "pending")
+def _repeated_ids(telling: _Telling, study: Study, rows: list[Row]) -> list[int]:
+    """Refuse rows that say different things of one run. Those that say the same are returned."""
+    first, repeated = dict[int, Row](), []
+    for row in rows:
+        if row.run is None or (other := first.setdefault(row.run.id, row)) is row:
+            continue
+        if telling.differing(row.told, other.told) or not study.tolerance.is_same(row.x, other.x):
+            raise ValueError(
+                f"The sheet has the id {row.run.id} in "
+                f"{cells.listing('row', [other.label, row.label])}, which differ, so nothing was "
+                "stored. If one is a further run, leave its id empty."
+            )
+        repeated += [row.run.id] * bool(row.told.keys() & other.told.keys() & set(study.outputs))
+        first[row.run.id] = row._replace(told=other.told | row.told)
+    return list(dict.fromkeys(repeated))
+
+
+_NOTES = {
+    "moved": "The sheet's settings are far from those asked for in {runs}. They are stored as "
+    "told; check that the ids are this campaign's, and in step.",
+    "unfinished": "The sheet lacks one of {outputs} in {rows}. Such a run is stored as pending "
+    "until you tell the rest. The outputs that it has are fitted already.",
+    "repeated": "Stored runs already say what the sheet says, without an id, in {rows}, so that is "
+    "skipped. If it is a further run, pass it as tell(X, Y). To change a note, give the run's id.",
+    "empty": "The sheet has neither an id nor an output in {rows}, so that is skipped. To record a "
+    "failure, give its reason under 'error'.",
+    "copied": "The sheet has several equal rows for {runs}, which count once. If they are further "
+    "runs, leave their ids empty.",
+}
+
+
+def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool) -> Receipt:
+    """Store them all, or raise."""
+    warn_if_outside(study, [row.x for row in rows], [row.label for row in rows])
+    telling = _Telling(study, records, rows, further)
+    notes = telling.notes | {
+        "copied": _repeated_ids(telling, study, rows),
+        "moved": [],
+        "unfinished": [],
+    }
+    outcomes, changed, skipped = dict[int, str](), [], []
+    for row in rows:
+        run = telling.identify(row)
+        new = run and telling.apply(run, row)
+        if run is None or new is None or (new == run and new.status != "pending"):
+            skipped.append(row.label)
+            continue
+        changed.append(new)
+        outcomes[new.id] = new.status if run.status in OPEN else outcomes.get(new.id, "updated")
+        notes["moved"] += [run.id] * (new.x != run.x and study.tolerance.gap(new.x, run.x) > _FAR)
+        notes["unfinished"] += [row.label] * (
+            new != run and (new.source, new.status) == ("tell", "pending")
+        )
     check_results(study, changed)
-    notes = []
-    if len(moved) > max(1, len(reports) / 2):
-        notes.append(
-            f"The sheet's settings are far from those asked for in {cells.listing('run', moved)}. "
-            "They are stored as told; check that the ids are this campaign's, and in step."
-        )
-    if unfinished:
-        notes.append(
-            f"The sheet lacks one of {list(study.outputs)} in {cells.listing('row', unfinished)}. "
-            "Such a run is stored as pending, and is not fitted until you tell the rest."
-        )
-    if telling.repeated:
-        notes.append(
-            f"Stored runs already say what the sheet says, without an id, in "
-            f"{cells.listing('row', telling.repeated)}, so that is skipped. If it is a further "
-            "run, pass it as tell(X, Y)."
-        )
-    if telling.empty:
-        notes.append(
-            f"The sheet has neither an id nor an output in {cells.listing('row', telling.empty)}, "
-            "so that is skipped. To record a failure, give its reason under 'error'."
-        )
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
+    if len(notes["moved"]) <= max(1, len(rows) / 2):
+        notes["moved"] = []
+    for kind, items in notes.items():
+        if items:
+            listed = {f"{noun}s": cells.listing(noun, items) for noun in ("run", "row")}
+            warnings.warn(
+                _NOTES[kind].format(outputs=list(study.outputs), **listed), stacklevel=_CALLER - 1
+            )
+    kinds = [("done",), ("failed",), ("updated", "cancelled", "discarded"), ("pending",)]
+    ids = (tuple(k for k, outcome in outcomes.items() if outcome in kind) for kind in kinds)
+    return Receipt(*ids, skipped=tuple(skipped))  # type: ignore[misc]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from botorch_hetgp.analysis.suspects import Suspect, candidates, find_suspects
-from botorch_hetgp.campaign.adviser import Adviser
+from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.frames import own_columns
 from botorch_hetgp.campaign.outputs import with_output
 from botorch_hetgp.campaign.records import Run
@@ -35,14 +35,14 @@ class Finding(NamedTuple):
         )
 
 
-def findings(adviser: Adviser, runs: list[Run]) -> list[Finding]:
+def findings(fits: Fits, runs: list[Run]) -> list[Finding]:
     """In every output."""
-    by_output = {output: with_output(runs, output) for output in adviser.study.outputs}
+    by_output = {output: with_output(fits.study, runs, output) for output in fits.study.outputs}
     return [
         Finding(measured[suspect.row], output, suspect)
         for output, measured in by_output.items()
         if len({tuple(run.x) for run in measured}) > 1
-        for suspect in find_suspects(adviser.model(output, runs))
+        for suspect in find_suspects(fits.model(output, runs))
     ]
 
 
@@ -66,8 +66,8 @@ class Watch:
         # For each id, output and value, the number of results at which it is to be judged again.
         self._due: dict[tuple[int, str, float], float] = {}
 
-    def _new_findings(self, adviser: Adviser, runs: list[Run], output: str) -> list[Finding]:
-        model, measured = adviser.model(output, runs), with_output(runs, output)
+    def _new_findings(self, fits: Fits, runs: list[Run], output: str) -> list[Finding]:
+        model, measured = fits.model(output, runs), with_output(fits.study, runs, output)
         keys = [(run.id, output, run.told[output]) for run in measured]
         cleared = {
             row
@@ -81,14 +81,14 @@ class Watch:
         self._due |= {keys[each.row]: float("inf") for each in found}
         return [Finding(measured[each.row], output, each) for each in found]
 
-    def warn(self, adviser: Adviser, runs: list[Run]) -> None:
+    def warn(self, fits: Fits, runs: list[Run], stacklevel: int) -> None:
         """Of the outputs on which the campaign's choices depend."""
-        study = adviser.study
-        for output in (study.objective, *study.sought) if adviser.trusts_model(runs) else ():
-            for finding in self._new_findings(adviser, runs, output):
+        study = fits.study
+        for output in study.sought if fits.trusts_model(runs) else ():
+            for finding in self._new_findings(fits, runs, output):
                 with (
                     suppress(sqlite3.OperationalError, RuntimeError, PermissionError),
                     self._store.transaction(write=True) as records,
                 ):
                     records.mark(finding.run, **{f"suspect {output}": finding.run.told[output]})
-                warnings.warn(str(finding), stacklevel=3)
+                warnings.warn(str(finding), stacklevel=stacklevel + 1)

@@ -31,6 +31,10 @@ def process_name() -> str:
     return f"{socket.gethostname()}:{os.getpid()}"
 
 
+class FailedRunError(Exception):
+    """A run's failure, whose message says all. It is stored without a traceback."""
+
+
 class Job(NamedTuple):
     """One run, as a worker gets it.
 
@@ -49,6 +53,10 @@ class Job(NamedTuple):
     seed: int
 
 
+def _as_number(value: Any) -> float:
+    return math.nan if value is None or value is np.ma.masked else float(plain_cell(value))
+
+
 def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
     """An output that is missing, NaN or infinite is a failure."""
     named = isinstance(returned, Mapping) or (
@@ -63,7 +71,7 @@ def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
                 f"The simulator returned {list(given) if named else 'one number'}, but the "
                 f"campaign needs {name!r}. Return a dictionary with the keys {list(outputs)}."
             )
-        elif math.isfinite(value := float(plain_cell(given[name]))):
+        elif math.isfinite(value := _as_number(given[name])):
             told[name] = value
         else:
             error = f"The {'response' if len(outputs) == 1 else f'output {name!r}'} was {value}."
@@ -131,6 +139,8 @@ def _simulate(job: Job, failures: tuple[type[BaseException], ...]) -> Outcome:
             x = torch.tensor(job.setting, dtype=torch.float64, device=_usable(job.device))
             returned = job.simulate(x, **seed)
         return as_outcome(returned, job.outputs)
+    except FailedRunError as error:
+        return Outcome({}, storable(str(error)))
     except failures:
         return Outcome({}, storable(traceback.format_exc(limit=-5)))
 
@@ -179,14 +189,23 @@ def run_here(job: Job) -> Future[Outcome]:
     return future
 
 
+def _count_dask_threads(client: Any) -> int:
+    """An adaptive cluster grows only while runs wait, so it gets more than it can make yet."""
+    threads = list(client.nthreads().values())
+    most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0) * max(
+        threads, default=1
+    )
+    return int(max(1, sum(threads), min(most, 2 * sum(threads) + 2)))
+
+
 def _count_workers(executor: Executor | None) -> int:
     """How many runs an executor can make at once."""
     if executor is None:
         return 1
     if hasattr(executor, "_max_workers"):
         return executor._max_workers
-    if hasattr(getattr(executor, "_client", None), "nthreads"):
-        return max(1, sum(executor._client.nthreads().values()))  # type: ignore[attr-defined]
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+        return _count_dask_threads(client)
     raise ValueError(
         f"A {type(executor).__name__} does not say how many workers it has. Pass workers."
     )

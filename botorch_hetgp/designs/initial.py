@@ -64,9 +64,9 @@ def _too_few(n: int, size: float) -> ValueError:
 
 
 def _replace_repeats(sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
-    """Under constraints a step to a neighbour may be barred, so repeats give way to fresh draws."""
+    """Under rules a step to a neighbour may be barred, so fresh draws replace what cannot stay."""
     spare = region.sample(_SPARE * len(sites), rng)
-    X = torch.cat([sites, spare[rng.permutation(len(spare))]])
+    X = torch.cat([sites[region.contains(sites)], spare[rng.permutation(len(spare))]])
     distinct = X[group_rows(X)[0]]
     if len(distinct) < len(sites):
         raise _too_few(len(sites), len(distinct))
@@ -100,9 +100,15 @@ def design_sites(
         sites = spread_within(region, n, rng).where(tied, sites)
     if choice.any():
         sites = with_balanced_levels(sites, grid, rng)
-    if len(region.constraints):
-        return _replace_repeats(sites, region, rng)
-    return _separate(sites, grid, rng) if grid.stepped.any() else sites
+    if region.is_listed:
+        sites = region.settle(sites)
+    elif grid.stepped.any() and not region.is_cut:
+        sites = _separate(sites, grid, rng)
+    return (
+        _replace_repeats(sites, region, rng)
+        if region.is_cut or region.is_barred(sites).any()
+        else sites
+    )
 
 
 def initial_design(

@@ -141,7 +141,7 @@ def have_closed_form(kernel: Kernel, region: Region) -> TypeGuard[ProductKernel]
     if not isinstance(kernel, ProductKernel):
         return False
     same = kernel.kinds.is_log(region.bounds) == region.kinds.is_log(region.bounds)
-    return not len(region.constraints) and bool((same | _summed(region.grid)).all())
+    return not region.is_cut and bool((same | _summed(region.grid)).all())
 
 
 def marginals(kernel: ProductKernel, region: Region, *, exact: bool = True) -> Marginals:

@@ -123,10 +123,15 @@ def quadrature_rule(region: Region) -> tuple[Tensor, Tensor]:
     else they fill the region evenly.
     """
     bounds, d = region.bounds, len(region.width)
-    if region.pool is not None:
-        shares = region.grid.shares(region.pool).prod(-1)
-        return region.pool, shares / shares.sum()
-    if len(region.constraints):
+    if region.is_listed:
+        X = region.some(_NODES, 0)
+        return X, bounds.new_full((len(X),), 1 / len(X))
+    if region.grid.size <= _NODES:
+        X = region.grid.enumerate()
+        X = X[region.contains(X)]
+        shares = region.grid.shares(X).prod(-1)
+        return X, shares / shares.sum()
+    if region.is_cut:
         return region.spread(_NODES, 0), bounds.new_full((_NODES,), 1 / _NODES)
     if d <= 3 and not region.grid.stepped.any():
         line, weight = np.polynomial.legendre.leggauss(

@@ -16,6 +16,7 @@ from botorch_hetgp.optim.backtracking import change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search
+from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
 
@@ -27,6 +28,9 @@ _EXCHANGE_ROUNDS = 5
 
 # The q merged batches are scored this many at a time, since each holds q x n integrals.
 _BATCHES_AT_ONCE = 8
+
+# For inputs that a batch must share, this many values are tried, which so many free runs suggest.
+_VALUES_TRIED, _FREE_RUNS = 4, 6
 
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
@@ -103,10 +107,23 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     return search.propose(X, gains[merges].log(), curve=curve, merges=merges)
 
 
+def _shared_batch(search: Search, q: int, backtrack: bool, columns: Sequence[int]) -> Proposal:
+    """The best batch at one of a few values: those that a free batch takes first, then others."""
+    X = torch.cat([choose_batch(search, min(q, _FREE_RUNS), False).X, search.samples])
+    values = X[group_rows(X[:, columns])[0][:_VALUES_TRIED]]
+    searches = filter(None, (search.holding(columns, x) for x in values))
+    batches = [choose_batch(each, q, backtrack) for each in searches]
+    return max(batches, key=lambda batch: float(search.log_gains(batch.X).logsumexp(0)))
+
+
 @outside_inference
 @torch.no_grad()
-def choose_batch(search: Search, q: int, backtrack: bool = True) -> Proposal:
-    """q runs: jointly for IMSPE, and else greedily."""
+def choose_batch(
+    search: Search, q: int, backtrack: bool = True, per_batch: Sequence[int] = ()
+) -> Proposal:
+    """q runs: jointly for IMSPE, and else greedily. They share the inputs `per_batch`."""
+    if per_batch and q > 1:
+        return _shared_batch(search, q, backtrack, per_batch)
     if isinstance(search.criterion, qIMSPE):
         return _joint_batch(search, search.criterion, q, backtrack)
     greedy = searched_batch if search.criterion.promising is None else pooled_batch
@@ -121,6 +138,7 @@ def optimize_batch(
     q: int,
     *,
     backtrack: bool = True,
+    per_batch: Sequence[Any] | str | None = None,
     X_pending: ArrayLike | None = None,
     steps: Mapping[Any, float] | None = None,
     fixed_features: Mapping[Any, Any] | None = None,
@@ -147,6 +165,8 @@ def optimize_batch(
         bounds: The `Space` or `2 x d` box to search.
         q: The number of runs.
         backtrack: False makes no attempt to replicate.
+        per_batch: Inputs, by name or number, that take one value in the whole batch, such as the
+            temperature of a plate. The search chooses that value.
 
     The other arguments are those of `optimize_lookahead`. Constraints hold for each run.
     """
@@ -165,4 +185,4 @@ def optimize_batch(
         raw_samples=raw_samples,
         seed=seed,
     )
-    return choose_batch(search, q, backtrack)
+    return choose_batch(search, q, backtrack, search.region.reader.indices("per_batch", per_batch))

@@ -99,7 +99,7 @@ def climb(
                 0 * top,
                 top,
                 options={"maxiter": max_iterations} | ({} if len(region.constraints) else stopping),
-                **region.constraints.for_botorch(unit, free),  # type: ignore[arg-type]
+                **region.constraints.for_botorch(region.bounds[0], unit, free),  # type: ignore[arg-type]
             )
         X = settings(v.detach())
         for side in region.bounds:

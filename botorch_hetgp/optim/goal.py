@@ -1,25 +1,25 @@
 """A criterion and a horizon by name, in plain values, for the loops that store them."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
-
-from botorch.models.model import Model
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import ContourSUR
 from botorch_hetgp.acquisition.contour_region import ContourIMSPE
+from botorch_hetgp.acquisition.front import Reference
+from botorch_hetgp.acquisition.front_knowledge import LogFrontKG
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.knowledge import LogKG
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.utility import as_risk
+from botorch_hetgp.acquisition.merit import Aim, as_risk
 from botorch_hetgp.checks import as_choice, as_number, check_count
 from botorch_hetgp.optim.batch import choose_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
-from botorch_hetgp.space.alignment import Bounds
 
 OPTIMIZING, CONTOURS = ("optimize", "ei"), ("contour", "csur")
 
@@ -34,12 +34,13 @@ def default_horizon(criterion: str) -> int:
     return 0 if criterion == "optimize" else 3
 
 
-def default_replicates(criterion: str | None, risk: float, sites: int | None) -> int:
+def default_replicates(criterion: str | None, steady: float, sites: int | None) -> int:
     """Of the first design. `LogKG` adds replicates where they pay, so its own design has none.
 
-    But a risk needs some, and a number of `sites` that the user chose means two runs at each.
+    But the search for a `steady` setting needs some, and a number of `sites` that the user chose
+    means two runs at each.
     """
-    return 1 if criterion == "optimize" and not risk and sites is None else 2
+    return 1 if criterion == "optimize" and not steady and sites is None else 2
 
 
 def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:
@@ -72,12 +73,22 @@ class Goal:
         object.__setattr__(self, "risk", as_risk(self.risk))
 
     def build(
-        self, model: Model, bounds: Bounds, maximize: bool, limits: Limits, seed: int
+        self,
+        aims: Sequence[Aim],
+        bounds: Any,
+        limits: Limits,
+        seed: int,
+        reference: Reference = None,
     ) -> Criterion:
-        """The criterion for a model. Only `"optimize"` reads `risk` and `limits`."""
+        """The criterion for some objectives. Only `"optimize"` reads more than the first model."""
+        (model, maximize, risk, target), (models, signs, risks, targets) = aims[0], zip(*aims)
         match self.criterion, self.threshold:
+            case "optimize", _ if len(aims) > 1:
+                return LogFrontKG(
+                    models, bounds, signs, reference, risks, limits, target=targets, seed=seed
+                )
             case "optimize", _:
-                return LogKG(model, bounds, maximize, self.risk, limits, seed=seed)
+                return LogKG(model, bounds, maximize, risk, limits, target=target, seed=seed)
             case "ei", _:
                 return PlugInLogEI(model, maximize)
             case "contour", float(threshold):
@@ -86,10 +97,10 @@ class Goal:
                 return ContourSUR(model, threshold)
         return qIMSPE(model, bounds)
 
-    def propose(self, search: Search, q: int) -> Proposal:
+    def propose(self, search: Search, q: int, per_batch: Sequence[int] = ()) -> Proposal:
         """One run by lookahead, or several as a batch."""
         if q > 1:
-            return choose_batch(search, q)
+            return choose_batch(search, q, per_batch=per_batch)
         horizon: Any = self.horizon
         if isinstance(horizon, dict):
             fields = dict(horizon)

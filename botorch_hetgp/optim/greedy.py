@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
+from botorch_hetgp.acquisition.knowledge import STORY
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.lookahead import roll_out
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
+
+# Within one story, a dear criterion scores again only so many of the candidates that were best.
+_RESCORED = 48
 
 
 def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:
@@ -35,9 +39,15 @@ def pooled_batch(search: Search, q: int, replicate: bool) -> Proposal:
     pool = search.repeatable.join(criterion.locate(search.samples))
     known = torch.arange(len(pool), device=pool.X.device) < len(search.repeatable)
     planned, gains = search.pending, []
-    for _ in range(q):
-        values = criterion.scorer(planned)(pool)
-        best = (values + search.tolerance * replicate * known).argmax(0, keepdim=True)
+    for pick in range(q):
+        scorer, bonus = criterion.scorer(planned), search.tolerance * replicate * known
+        if not criterion.is_dear or pick == 0 or len(planned) % STORY == 0:
+            values = scorer(pool)
+            best = (values + bonus).argmax(0, keepdim=True)
+        else:
+            rows = (values + bonus).topk(min(len(pool), _RESCORED)).indices
+            values = values.index_put((rows,), scorer(pool[rows]))
+            best = rows[(values + bonus)[rows].argmax(0, keepdim=True)]
         planned, known = planned.join(pool[best]), known.index_fill(0, best, True)
         gains.append(values[best])
     return _proposal(search, planned, gains)

@@ -14,13 +14,14 @@ from torch import Tensor
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.guide import guide_of, sceptic_of
 from botorch_hetgp.acquisition.limits import Limits
+from botorch_hetgp.acquisition.merit import at_worst
 from botorch_hetgp.acquisition.reading import read_model
-from botorch_hetgp.acquisition.utility import Utility, at_worst
+from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.checks import as_flag
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.doubt import interval, regret_bound
+from botorch_hetgp.optim.doubt import inflation, interval, regret_bound
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import MAX_STEPS, Search, region_and_rest
 from botorch_hetgp.space.alignment import Bounds
@@ -234,7 +235,7 @@ def assess(
         reader if region is None else region.reader,
         low=low,
         high=high,
-        regret=regret_bound(utility.of(sceptic or model), X, region),
+        regret=regret_bound(utility.of(sceptic or model), X, region, inflation(sceptic)),
     )
 
 
@@ -246,9 +247,9 @@ def best_setting(
     judge = (guide_of(model, utility, region) if guided else None) or model
     wariness = _WARINESS * guided
     criterion = (
-        _Mean(judge, utility.sign, wariness)
+        _Mean(judge, utility.merit.sign, wariness)
         if utility.is_mean
-        else _Worth(judge, utility.of(judge, wariness).within(None))
+        else _Worth(judge, utility.of(judge, wariness=wariness).within(None))
     )
     kriging = criterion.kriging
     if region is None:
@@ -274,6 +275,7 @@ def recommend(
     maximize: bool = True,
     risk: float = 0.0,
     limits: Limits | None = None,
+    target: float | None = None,
     guided: bool = True,
     **options: Any,
 ) -> Recommendation:
@@ -296,10 +298,12 @@ def recommend(
         risk: How many standard deviations of one run count against the mean of a setting.
         limits: Tuples (model, low, high). The mean of each model's output must lie in that range,
             where None leaves an end open.
+        target: A value to hit, in place of `maximize` and `risk`. The best setting is then that
+            with the least expected squared miss of one run, and `regret` is in those squared units.
         guided: False ranks settings by the model's own mean, and reports its own doubt alone.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
-    utility = Utility(model, maximize, risk, limits)
+    utility = Utility(model, maximize, risk, limits, target)
     region = None
     if bounds is not None:
         horizon = {"horizon": options.pop("horizon", 0)}

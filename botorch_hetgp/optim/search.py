@@ -1,5 +1,7 @@
 """The searches that lookahead and batches share."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -34,6 +36,9 @@ _LAST_STEPS = 4
 
 # About how many numbers the score of one sample passes through, which sizes the chunks of a pool.
 _WORK_PER_SAMPLE = 1024
+
+# A long list of candidates is scored once, and a batch is chosen among twice this many of them.
+_SCREENED = 1024
 
 # The optimisers' other options belong to the region.
 _SEARCH_OPTIONS = ("X_pending", "tolerance", "num_restarts", "raw_samples", "seed")
@@ -103,7 +108,38 @@ class Search:
         if criterion.promising is not None and region.pool is None:
             promising = region.grid.snap(criterion.promising)
             samples = torch.cat([samples, promising[region.contains(promising)]])
-        self.samples = self.merge(samples)
+        self.samples = self.merge(self._screened(samples))
+
+    @torch.no_grad()
+    def _screened(self, X: Tensor) -> Tensor:
+        """Of a long list of settings, the best as single runs, and as many others at random."""
+        if not self.region.is_listed or len(X) <= 2 * _SCREENED:
+            return X
+        scorer, parts = (
+            self.criterion.scorer(self.pending),
+            X.split(chunk_rows(_WORK_PER_SAMPLE, X)),
+        )
+        best = torch.cat([scorer(self.criterion.locate(part)) for part in parts]).topk(_SCREENED)
+        return torch.cat([X[best.indices], self.region.some(_SCREENED, self.seed)])
+
+    def holding(self, columns: Sequence[int], x: Tensor) -> "Search | None":
+        """The search for runs that share these inputs with `x`, if any are allowed.
+
+        The criterion still looks at the whole region.
+        """
+        if (region := self.region.holding(columns, x)) is None:
+            return None
+        search, moved = copy.copy(self), self.samples.clone()
+        search.region, moved[:, columns] = region, x[list(columns)]
+        search.repeatable = self.repeatable[region.contains(self.repeatable.X)]
+        # What is good at one value of those inputs is likely to be good at another.
+        moved = moved[region.contains(moved)] if region.pool is None else moved[:0]
+        if 2 * len(moved) < len(self.samples):
+            moved = torch.cat(
+                [moved, search._screened(region.sample(len(self.samples), self.seed))]
+            )
+        search.samples = search.merge(moved)
+        return search
 
     @classmethod
     def of(cls, acqf: AcquisitionFunction, bounds: Bounds, **options: Any) -> "Search":
@@ -116,15 +152,20 @@ class Search:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
         if len(self.repeatable) == 0:
             return X
-        distance, nearest = self.region.distances(X, self.repeatable.X).min(-1)
+        distance, nearest = self.region.closest(X, self.repeatable.X)
         return torch.where(distance.unsqueeze(-1) <= ROUNDING, self.repeatable.X[nearest], X)
+
+    def log_gains(self, X: Tensor, criterion: Criterion | None = None) -> Tensor:
+        """Of `q x d` runs that are made in turn after the pending ones; by default, as sketched."""
+        criterion = criterion or self.criterion
+        runs, first = criterion.locate(torch.cat([self.pending.X, X])), len(self.pending)
+        return criterion.scorer(runs[:-1])(
+            runs[first:], torch.arange(first, len(runs), device=X.device)
+        )
 
     def value(self, X: Tensor, gains: Tensor) -> Tensor:
         """The exact criterion for `q x d` runs made in turn, whose sketch has these log `gains`."""
-        if self.exact is not self.criterion:
-            runs, first = self.exact.locate(torch.cat([self.pending.X, X])), len(self.pending)
-            depths = torch.arange(first, len(runs), device=X.device)
-            gains = self.exact.scorer(runs[:-1])(runs[first:], depths)
+        gains = gains if self.exact is self.criterion else self.log_gains(X, self.exact)
         return self.exact.report(gains.logsumexp(0))
 
     def propose(self, X: Tensor, value: Tensor, **details: Any) -> Proposal:

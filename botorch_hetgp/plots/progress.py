@@ -26,16 +26,23 @@ from botorch_hetgp.replicates import group_rows
 # many times the range of the later ones.
 _ROOM = 1.5
 
+_LEFT = "left to gain, at most (90%)"
+
 
 def _draw_best(ax: Axes, stages: pd.DataFrame, name: str) -> None:
     runs, doubtful = stages["runs"], stages[~stages["feasible"]]
     ax.plot(runs, stages["best"], "o-", color=BLUE, markersize=4, label="as predicted then")
     band(ax, runs.to_numpy(), (stages["low"], stages["high"]), BLUE, "95% interval")
     ax.plot(runs, stages["hindsight"], "--", color=GREY, label="as predicted now")
-    sign = 1 if stages.attrs["maximize"] else -1
-    reach = (stages["best"] + sign * stages["regret"]).where(np.isfinite(stages["regret"]))
+    goal, regret = stages.attrs["goal"], stages["regret"].where(np.isfinite(stages["regret"]))
+    if isinstance(goal, str):
+        reach = stages["best"] + (regret if goal == "max" else -regret)
+        ax.vlines(runs, stages["best"], reach, color=GREEN, label=_LEFT)
+    else:
+        reach = goal + regret**0.5
+        ax.axhline(goal, color="black", linewidth=1, label="target")
+        ax.vlines(runs, goal, reach, color=GREEN, label=f"root of what is {_LEFT}")
     ax.plot(runs, reach, color=GREEN, linewidth=1)
-    ax.vlines(runs, stages["best"], reach, color=GREEN, label="left to gain, at most (90%)")
     if len(doubtful):
         label = "likely beyond a limit"
         ax.plot(doubtful["runs"], doubtful["best"], "X", color=RED, markersize=9, label=label)
@@ -50,6 +57,17 @@ def _draw_best(ax: Axes, stages: pd.DataFrame, name: str) -> None:
     low, high, spare = *ax.get_ylim(), (_ROOM - 1) / 2 * np.ptp(shown)
     ax.set_ylim(max(low, shown.min() - spare), min(high, shown.max() + spare))
     ax.set_ylabel(f"mean of {name} at the recommended setting")
+
+
+def _draw_front(ax: Axes, stages: pd.DataFrame, name: str) -> None:
+    runs, volume = stages["runs"].to_numpy(), stages["hypervolume"]
+    ax.plot(runs, volume, "o-", color=BLUE, markersize=4, label="as predicted then")
+    band(ax, runs, (stages["low"], stages["high"]), BLUE, "95% interval")
+    reach = volume / (1 - stages["regret"].where(stages["regret"] < 1))
+    ax.vlines(runs, volume, reach, color=GREEN, label=_LEFT)
+    ax.plot(runs, reach, color=GREEN, linewidth=1)
+    top = _ROOM * stages["high"][len(stages) // 3 :].max()
+    ax.set(ylim=(0, min(ax.get_ylim()[1], top) or None), ylabel="hypervolume of the front")
 
 
 def _draw_doubt(ax: Axes, stages: pd.DataFrame, name: str) -> None:
@@ -85,9 +103,9 @@ def plot_progress(
 ) -> np.ndarray:
     """Two panels against the runs: the campaign's answer, and which runs were replicates.
 
-    The answer is the mean at the recommended setting, the IMSPE, or the share of the region on the
-    wrong side of the contour, whichever the campaign is after. It shows what is left to gain, and
-    where the first design ends.
+    The answer is the mean at the recommended setting, the hypervolume of the front, the IMSPE, or
+    the share of the region on the wrong side of the contour, whichever the campaign is after. It
+    shows what is left to gain, and where the first design ends.
 
     It refits the models at each of `stages` numbers of runs, as `Campaign.replay` does.
     """
@@ -100,7 +118,8 @@ def plot_progress(
     if ax is None:
         ax = new_axes(2, 1, (7, 5.4), sharex=True, height_ratios=[3, 1])
     top, bottom = axes = panels(ax, 2, 1)
-    (_draw_best if "best" in table else _draw_doubt)(top, table, y_name or table.attrs["objective"])
+    draw = _draw_best if "best" in table else _draw_front if "hypervolume" in table else _draw_doubt
+    draw(top, table, y_name or table.attrs["objective"])
     if (end := table.attrs["design_end"]) is not None:
         for panel, label in zip(axes, ["", "end of the first design"]):
             panel.axvline(end + 0.5, color="black", linestyle=":", linewidth=1, label=label)

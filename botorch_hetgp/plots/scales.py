@@ -73,8 +73,9 @@ def scale_axis(axis: Axis, space: Space | None, index: int) -> None:
     elif each is not None and each.time:
         # Dates are shown to the day when they span several, and else in full.
         shown = 10 if each.time == "date" and each.high - each.low > 4 * _DAY else None
-        write = pd.Timestamp if each.time == "date" else pd.Timedelta
         axis.set_major_locator(MaxNLocator(3))
-        axis.set_major_formatter(lambda seconds, _: str(write(round(seconds), unit="s"))[:shown])
+        axis.set_major_formatter(
+            lambda seconds, _: str(pd.Series(each.write(np.round([seconds])))[0])[:shown]
+        )
     elif isinstance(each, Integer):
         axis.set_major_locator(MaxNLocator("auto", integer=True))

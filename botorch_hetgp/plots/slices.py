@@ -99,6 +99,9 @@ class Slice:
         if len(region.constraints):
             middle = region.spread(_FOR_MIDDLE, 0).mean(0).where(region.constraints.tied, middle)
         middle = region.settle(middle)
+        if region.is_barred(middle):
+            allowed = region.sample(_FOR_MIDDLE, 0)
+            middle = allowed[region.closest(middle[None], allowed)[1]][0].clone()
         for key, given in (at or {}).items():
             index, middle[index] = region.reader.value("at", key, given)
         return middle
@@ -128,7 +131,7 @@ class Slice:
         outside = ((X - X.clamp(lower, upper)).abs() > ROUNDING * reach) & X.new_tensor(
             self._moving
         ).bool()
-        allowed = constraints.hold(X) & ~outside.any(-1)
+        allowed = constraints.hold(X) & ~outside.any(-1) & ~self.region.is_barred(X)
         if not allowed.any():
             raise ValueError("No setting on this slice meets the constraints. Pass another at.")
         return X.where(allowed.unsqueeze(-1), self.at), host(allowed)

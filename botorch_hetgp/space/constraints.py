@@ -4,15 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
 
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.space.box import box_width
-from botorch_hetgp.space.grid import ROUNDING, Grid, as_input_index
-
-# The integer solver's tolerance is absolute, so rows are scaled until it lies below ROUNDING.
-_ROW_SCALE = 1e4
+from botorch_hetgp.space.grid import ROUNDING, as_input_index
 
 # (indices, coefficients, rhs), for Σ coefficients · x[indices] >= rhs or == rhs.
 Constraint = tuple[Tensor, Tensor, float]
@@ -37,7 +33,7 @@ def _dense(name: str, constraint: Constraint, template: Tensor, *, equal: bool) 
 class Constraints:
     """`low` ≤ `matrix` x ≤ `high` for the settings of a `2 x d` box.
 
-    `rows` are further constraints, as `Space.rows` gives them.
+    `rows` are further constraints, as `rows_of` gives them.
 
     Attributes:
         tied: Which inputs have a part in a constraint, `d`.
@@ -56,7 +52,6 @@ class Constraints:
         given += [_dense("equality_constraints", c, bounds, equal=True) for c in equalities or ()]
         given += [bounds.new_tensor(row) for row in rows]
         table = torch.stack(given) if given else bounds.new_zeros(0, bounds.shape[1] + 2)
-        self._bounds = bounds
         # Each row is scaled so that its slack is a share of the box.
         size = (table[:, :-2] * box_width(bounds)).norm(dim=-1, keepdim=True)
         table = table / size.masked_fill(size == 0, 1.0)
@@ -79,14 +74,16 @@ class Constraints:
             rows = (involved & involved[rows].any(0)).any(-1)
         return involved[rows].any(0) if (self.low == self.high)[rows].any() else None
 
-    def _shifted(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def shifted(self, lower: Tensor, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows and their limits for v, where x = lower + unit · v."""
-        origin = self.matrix @ self._bounds[0]
+        origin = self.matrix @ lower
         return self.matrix * unit, self.low - origin, self.high - origin
 
-    def for_botorch(self, unit: Tensor, free: Tensor) -> dict[str, list[Constraint] | None]:
+    def for_botorch(
+        self, lower: Tensor, unit: Tensor, free: Tensor
+    ) -> dict[str, list[Constraint] | None]:
         """BoTorch's keywords for the `free` entries of v, where x = lower + unit · v."""
-        matrix, lows, highs = self._shifted(unit)
+        matrix, lows, highs = self.shifted(lower, unit)
         indices = torch.arange(len(free), device=free.device)
         inequalities, equalities = [], []
         for row, low, high in zip(matrix[:, free], lows.tolist(), highs.tolist()):
@@ -99,27 +96,3 @@ class Constraints:
             "inequality_constraints": inequalities or None,
             "equality_constraints": equalities or None,
         }
-
-    def nearest(self, x: Tensor, grid: Grid) -> Tensor | None:
-        """The setting on `grid` that meets them and is nearest to `x` in the 1-norm, if any."""
-        lower, upper = self._bounds
-        width = box_width(self._bounds)
-        unit = torch.where(grid.stepped, grid.step, width)
-        top = torch.where(grid.stepped, grid.top, (upper - lower) / unit)
-        rows = (_ROW_SCALE * part for part in self._shifted(unit))
-        parts = *rows, (x - lower) / unit, unit / width, top, grid.stepped
-        matrix, low, high, target, cost, top_, stepped = (part.cpu().numpy() for part in parts)
-        # The variables are v and the distances |v - target|.
-        d, eye = len(target), np.eye(len(target))
-        result = milp(
-            np.r_[np.zeros(d), cost],
-            integrality=np.r_[stepped, np.zeros(d)],
-            bounds=Bounds(0, np.r_[top_, np.full(d, np.inf)]),
-            constraints=[
-                LinearConstraint(np.c_[matrix, 0 * matrix], low, high),
-                LinearConstraint(np.block([[eye, eye], [-eye, eye]]), np.r_[target, -target]),
-            ],
-        )
-        if result.x is None:
-            return None
-        return grid.snap((lower + unit * x.new_tensor(result.x[:d])).where(self.tied, x))

@@ -25,12 +25,13 @@ def as_input_index(name: str, index: object, d: int) -> int:
 class Grid:
     """The values lower + k · step that stepped inputs may take in a `2 x d` box.
 
-    A choice has the step 1. If only some of its levels are allowed, k counts along those `levels`.
+    A choice has the step 1. Where `lists` name the allowed values or levels, k counts along those.
 
     Attributes:
         stepped: Which inputs have a step, `d`.
         step: Their steps, with 1 for the others, `d`.
         top: The greatest k of each, `d`.
+        is_listed: Which inputs have a list, `d`. Their step is the least gap in it.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Grid:
         bounds: Tensor,
         steps: Mapping[int, float],
         kinds: Kinds,
-        levels: Mapping[int, Sequence[int]] | None = None,
+        lists: Mapping[int, Sequence[float]] | None = None,
     ) -> None:
         self.bounds, self.kinds = bounds, kinds
         step = torch.zeros_like(bounds[0])
@@ -46,27 +47,32 @@ class Grid:
             if not 0 < size < math.inf:
                 raise ValueError(f"The step of input {index} is {size}. Pass a positive number.")
             step[index] = float(size)
+        self.lists = {k: bounds.new_tensor(allowed) for k, allowed in (lists or {}).items()}
+        self.is_listed = step.new_tensor([k in self.lists for k in range(len(step))]).bool()
+        for index, allowed in self.lists.items():
+            step[index] = allowed.diff().min() if len(allowed) > 1 else 1.0
         self.stepped = step > 0
         self.step = step.masked_fill(~self.stepped, 1.0)
         self.top = ((bounds[1] - bounds[0]) / self.step + ROUNDING).floor()
-        self._levels = {k: bounds.new_tensor(allowed) for k, allowed in (levels or {}).items()}
-        for index, allowed in self._levels.items():
+        for index, allowed in self.lists.items():
             self.top[index] = len(allowed) - 1
 
     def values(self, multiples: Tensor) -> Tensor:
         """The settings at `... x d` values of k."""
         raw, size = self.bounds[0] + multiples * self.step, self.bounds.abs().amax(0)
-        for index, allowed in self._levels.items():
+        for index, allowed in self.lists.items():
             raw[..., index] = allowed[multiples[..., index].long()]
         # Three steps of 0.1 should give the 0.3 that a user would type.
         scale = 10 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
         decimal = (raw * scale).round() / scale
-        return torch.where((decimal - raw).abs() <= 1e-15 * size, decimal, raw).clamp(*self.bounds)
+        tidy = ((decimal - raw).abs() <= 1e-15 * size) & ~self.is_listed
+        return torch.where(tidy, decimal, raw).clamp(*self.bounds)
 
     def _multiples(self, X: Tensor) -> Tensor:
         multiples = torch.minimum(((X - self.bounds[0]) / self.step).round(), self.top)
-        for index, allowed in self._levels.items():
-            multiples[..., index] = (X[..., index, None] - allowed).abs().argmin(-1)
+        for index, allowed in self.lists.items():
+            midway = (allowed[1:] + allowed[:-1]) / 2
+            multiples[..., index] = torch.bucketize(X[..., index].detach().contiguous(), midway)
         return multiples
 
     def snap(self, X: Tensor) -> Tensor:
@@ -85,7 +91,8 @@ class Grid:
     def to_unit(self, X: Tensor) -> Tensor:
         """The share of each input's linearized range that lies below its value in `X`."""
         edges, T = self.kinds.linearize(self._edges), self.kinds.linearize(X.clamp(*self._edges))
-        return (T - edges[0]) / box_width(edges)
+        shares = (T - edges[0]) / box_width(edges)
+        return shares.where(~self.is_listed, (self._multiples(X) + 0.5) / (self.top + 1))
 
     def from_unit(self, U: Tensor) -> Tensor:
         """Settings from points of the unit cube, spread evenly over the linearized inputs."""
@@ -96,13 +103,15 @@ class Grid:
         if self.kinds.log is None:
             return X
         return self.snap(self.kinds.lerp(self._edges[0], self._edges[1], U)).where(
-            self.kinds.log, X
+            self.kinds.log & ~self.is_listed, X
         )
 
     def shares(self, X: Tensor) -> Tensor:
         """The chance that `from_unit` gives each stepped input its value in `... x d` settings."""
         cells = self.to_unit(X + self.step / 2) - self.to_unit(X - self.step / 2)
-        return cells.where(self.kinds.is_log(X) & self.stepped, 1 / (self.top + 1))
+        return cells.where(
+            self.kinds.is_log(X) & self.stepped & ~self.is_listed, 1 / (self.top + 1)
+        )
 
     @property
     def size(self) -> float:
@@ -129,9 +138,13 @@ class Grid:
 
     def neighbours(self, X: Tensor) -> Tensor:
         """`... x d` settings and those a step or a level away along one input, `... x k x d`."""
-        moves = self.step.diag()[self.stepped & ~self.kinds.is_choice(X)]
-        X = X.unsqueeze(-2)
-        near = self.snap(X + torch.cat([0 * self.step.unsqueeze(0), moves, -moves]))
+        moves = torch.ones_like(self.step).diag()[self.stepped & ~self.kinds.is_choice(X)]
+        X, moves = (
+            X.unsqueeze(-2).clamp(*self.bounds),
+            torch.cat([0 * self.step[None], moves, -moves]),
+        )
+        near = self.values((self._multiples(X) + moves).clamp(0 * self.top, self.top))
+        near = near.where(self.stepped, X)
         if self.kinds.choice is None:
             return near
         turned = self.values((self._multiples(near[..., :1, :]) + self._turns) % (self.top + 1))

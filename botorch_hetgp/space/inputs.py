@@ -1,9 +1,9 @@
-"""The inputs of a `Space`, and its constraints."""
+"""The inputs of a `Space`."""
 
 import math
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,22 @@ from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import as_flag, as_number, check_count
 from botorch_hetgp.space.grid import ROUNDING
 
+# A spreadsheet counts days, and has reached this many by 1970.
+_DAY, _EXCEL_1970 = 86_400, 25_569
 
-def _set(frozen: object, **values: Any) -> None:
+
+def set_fields(frozen: object, **values: Any) -> None:
     for name, value in values.items():
         object.__setattr__(frozen, name, value)
+
+
+def plain_level(level: Any) -> Any:
+    """A level as a file can hold it: without NumPy's type, or that of an enumeration."""
+    level = level.item() if hasattr(level, "item") else level
+    for kind, plain in [(bool, bool), (str, str.__str__), (int, int), (float, float)]:
+        if isinstance(level, kind):
+            return plain(level)  # type: ignore[operator]
+    return level
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +40,7 @@ class Real:
             range of several decades.
         step: If given, proposals are `low` plus a whole number of these.
         time: `"date"` or `"duration"`, which follows from `low`. A tensor holds those in seconds.
+        zone: The time zone in which dates come and go, which follows from `low` too.
     """
 
     low: Any
@@ -36,12 +49,14 @@ class Real:
     log: bool = False
     step: Any = None
     time: str | None = None
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         time = self.time or cells.time_kind(pd.Series([self.low]))
+        set_fields(self, zone=self.zone or cells.zone_of(self.low))
         low, high = as_number("low", self.low), as_number("high", self.high)
         step = None if self.step is None else as_number("step", self.step)
-        _set(self, low=low, high=high, log=as_flag("log", self.log), step=step, time=time)
+        set_fields(self, low=low, high=high, log=as_flag("log", self.log), step=step, time=time)
         if low > high:
             raise ValueError(f"{self} has its limits reversed. Pass the lower one first.")
         if self.log and low <= 0:
@@ -58,15 +73,34 @@ class Real:
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """A column of the table called `table`, as a tensor holds it."""
-        values = cells.check_filled(table, column, cells.read_numbers(table, column, self.time))
+        values = cells.read_numbers(table, column, self.time, self.zone)
+        cells.check_filled(table, column, values)
+        if self.time and column.dtype.kind in "iuf":
+            self._refuse_days(table, column, values)
         if self.log and (values <= 0).any():
             remedy = "It is on a log scale: correct the value, or declare it without log=True."
             cells.refuse(table, column, values <= 0, "zero or a negative value", remedy)
         return values
 
+    def _refuse_days(self, table: str, column: pd.Series, values: np.ndarray) -> None:
+        """A spreadsheet keeps times as numbers of days, which must not pass for seconds."""
+        seconds = (values - _EXCEL_1970 * (self.time == "date")) * _DAY
+        slack = (self.high - self.low) / 2
+        if values.any() and ((seconds >= self.low - slack) & (seconds <= self.high + slack)).all():
+            remedy = (
+                f"Format the cells as times, or convert them: a bare {self.time} is read in "
+                "seconds."
+            )
+            cells.refuse(table, column, values != 0, "a number that seems to count days", remedy)
+
     def write(self, values: np.ndarray) -> Any:
         """The inverse of `read`."""
-        return values if self.time is None else cells.from_seconds(values, self.time)
+        if self.time is None:
+            return values
+        times = cells.from_seconds(values, self.time)
+        return (
+            times if self.zone is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(self.zone)
+        )
 
     def between(self, low: float, high: float) -> Self:
         """This input with other limits, which move inward to its steps."""
@@ -97,7 +131,7 @@ class Integer(Real):
                 )
         step = check_count("step", self.step, 1)
         super().__post_init__()
-        _set(self, low=int(self.low), high=int(self.high), step=step)
+        set_fields(self, low=int(self.low), high=int(self.high), step=step)
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         values = super().read(table, column)
@@ -123,12 +157,12 @@ class Choice:
         given = self.levels
         if isinstance(given, str | Set | Mapping) or not isinstance(given, Iterable):
             raise TypeError(f"levels is {given!r}. Pass a list, as in Choice(['water', 'oil']).")
-        levels = tuple(level.item() if hasattr(level, "item") else level for level in given)
+        levels = tuple(map(plain_level, given))
         if not levels or not all(isinstance(level, Level) for level in levels):
             raise ValueError(f"levels is {list(levels)}. Pass strings, numbers or booleans.")
         if len(set(levels)) < len(levels) or cells.is_empty(pd.Series(levels)).any():
             raise ValueError(f"levels is {list(levels)}. List each level once, and none blank.")
-        _set(self, levels=tuple(str.__str__(v) if isinstance(v, str) else v for v in levels))
+        set_fields(self, levels=levels)
 
     def __repr__(self) -> str:
         return f"Choice({list(self.levels)})"
@@ -150,38 +184,64 @@ class Choice:
         return Choice(levels)
 
 
-Input = Real | Choice
+@dataclass(frozen=True, repr=False)
+class Ordered:
+    """An input that takes one of some numbers, which need not be evenly spaced.
 
-
-@dataclass(frozen=True)
-class Linear:
-    """The constraint `low` ≤ Σ coefficient · input ≤ `high`, in the inputs' own units.
-
-    Example:
-        >>> Linear({"a": 1, "b": 1, "c": 1}, low=1, high=1)  # A mixture.
+    Unlike a `Choice`, it is modelled by its values, and `Linear` constraints apply to it. Designs
+    and averages give each value an equal share. A run at any other value still counts.
 
     Attributes:
-        coefficients: By the name of each input.
-        low: None leaves it open below.
-        high: None leaves it open above.
+        values: They are kept in rising order.
+        log: Whether it is modelled and plotted on the log scale.
     """
 
-    coefficients: Mapping[str, float]
-    low: float | None = None
-    high: float | None = None
+    values: Any
+    _: KW_ONLY
+    log: bool = False
+
+    step: ClassVar[None] = None
+    time: ClassVar[None] = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.coefficients, Mapping):
-            raise TypeError(
-                f"coefficients is {self.coefficients!r}. Map names to numbers, as in {{'a': 1}}."
-            )
-        numbers = {n: as_number(f"The coefficient of {n}", c) for n, c in self.coefficients.items()}
-        low, high = (
-            None if end is None or end == open_end else as_number(name, end)
-            for name, end, open_end in [("low", self.low, -math.inf), ("high", self.high, math.inf)]
-        )
-        _set(self, coefficients=numbers, low=low, high=high)
-        if not any(numbers.values()) or (low is None and high is None):
-            raise ValueError(f"{self} limits nothing. Pass coefficients, and low or high or both.")
-        if low is not None and high is not None and low > high:
-            raise ValueError(f"{self} has its limits reversed. Pass a low of at most high.")
+        if isinstance(self.values, str | Mapping) or not isinstance(self.values, Iterable):
+            raise TypeError(f"values is {self.values!r}. Pass a list, as in Ordered([1, 2, 5]).")
+        values = sorted(as_number("A value of an Ordered", each) for each in self.values)
+        set_fields(self, values=tuple(values), log=as_flag("log", self.log))
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"values is {values}. List each number once, and at least one.")
+        Real(self.low, self.high, log=self.log)
+
+    @property
+    def low(self) -> float:
+        """The least value."""
+        return self.values[0]
+
+    @property
+    def high(self) -> float:
+        """The greatest value."""
+        return self.values[-1]
+
+    def __repr__(self) -> str:
+        return f"Ordered([{', '.join(f'{v:.12g}' for v in self.values)}]{', log=True' * self.log})"
+
+    def read(self, table: str, column: pd.Series) -> np.ndarray:
+        """As for `Real`. What differs from a listed value only by rounding becomes that value."""
+        read = Real(self.low, self.high, log=self.log).read(table, column)
+        listed = np.array(self.values)
+        nearest = listed[np.abs(read[:, None] - listed).argmin(1)]
+        return np.where(np.isclose(read, nearest, rtol=ROUNDING, atol=0), nearest, read)
+
+    def write(self, values: np.ndarray) -> Any:
+        """The inverse of `read`. Whole numbers come back as integers."""
+        whole = not (np.r_[values, self.values] % 1).any() and max(-self.low, self.high) < 2**53
+        return values.astype(np.int64) if whole else values
+
+    def between(self, low: float, high: float) -> "Ordered":
+        """The values from `low` to `high`."""
+        if not (values := [value for value in self.values if low <= value <= high]):
+            raise ValueError(f"{self} has no value from {low:g} to {high:g}. Widen the bounds.")
+        return replace(self, values=values)
+
+
+Input = Real | Ordered | Choice

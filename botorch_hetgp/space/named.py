@@ -1,6 +1,5 @@
 """The user's description of a study's inputs."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -13,11 +12,14 @@ from torch import Tensor
 
 from botorch_hetgp import cells
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
-from botorch_hetgp.space.inputs import Choice, Input, Integer, Linear, Real
+from botorch_hetgp.space.feasible import check_rules
+from botorch_hetgp.space.grid import Grid
+from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.kinds import Kinds
+from botorch_hetgp.space.rules import Forbid, Linear, Rule, rule_from_plain
 from botorch_hetgp.space.tables import as_table, column_places, find_columns
 
-_CLASSES = {cls.__name__: cls for cls in (Real, Integer, Choice)}
+_CLASSES = {cls.__name__: cls for cls in (Real, Integer, Ordered, Choice)}
 
 # Warnings skip the reader's frames, to point near the user's call.
 _CALLER = 5
@@ -33,37 +35,45 @@ class Space:
         >>> space = Space({"rate": Real(1e-4, 0.1, log=True), "solvent": Choice(["water", "oil"])})
 
     Args:
-        inputs: Maps each name to a `Real`, an `Integer` or a `Choice`.
-        constraints: `Linear` constraints that every proposal and design meets.
+        inputs: Maps each name to a `Real`, an `Integer`, an `Ordered` or a `Choice`.
+        constraints: `Linear` and `Forbid` rules that every proposal and design meets.
 
     Attributes:
         names: Of the inputs, in order.
     """
 
-    def __init__(self, inputs: Mapping[str, Input], constraints: Sequence[Linear] = ()) -> None:
+    def __init__(self, inputs: Mapping[str, Input], constraints: Sequence[Rule] = ()) -> None:
         if not isinstance(inputs, Mapping) or not inputs:
             raise ValueError(f"inputs is {inputs!r}. Map names to inputs: {{'a': Real(0, 1)}}.")
         for name, each in inputs.items():
             if not isinstance(name, str) or not isinstance(each, Input):
                 raise TypeError(
                     f"inputs maps {name!r} to {each!r}. Map a string to Real(low, high), "
-                    "Integer(low, high) or Choice(levels)."
+                    "Integer(low, high), Ordered(values) or Choice(levels)."
                 )
         self.inputs = {str(name): each for name, each in inputs.items()}
         self.names = tuple(self.inputs)
-        given = [constraints] if isinstance(constraints, Linear) else constraints or ()
+        given = [constraints] if isinstance(constraints, Rule) else constraints or ()
         self.constraints = tuple(map(self._checked, given))
+        if any(isinstance(each, Forbid) for each in self.constraints):
+            box = self.bounds
+            check_rules(
+                Grid(box, self.steps, self.kinds(box), self.lists), self.constraints, self.inputs
+            )
 
-    def _checked(self, constraint: Linear) -> Linear:
+    def _checked(self, constraint: Rule) -> Rule:
+        if isinstance(constraint, Forbid):
+            names = {n: self.names[self.index(repr(constraint), n)] for n in constraint.terms}
+            return constraint.renamed(names).checked(self.inputs)
         if not isinstance(constraint, Linear):
-            raise TypeError(f"constraints has {constraint!r}. Pass Linear({{'a': 1}}, high=2).")
+            raise TypeError(f"constraints has {constraint!r}. Pass a Linear or a Forbid.")
         coefficients: dict[str, float] = {}
         for given, value in constraint.coefficients.items():
             name = self.names[self.index("A constraint", given)]
             if isinstance(self.inputs[name], Choice):
                 raise ValueError(
                     f"A constraint names {name!r}, but the levels of a Choice cannot be added up. "
-                    "Constrain Real and Integer inputs only."
+                    "Constrain numbers only, or use Forbid."
                 )
             coefficients[name] = coefficients.get(name, 0.0) + value
         return Linear(coefficients, constraint.low, constraint.high)
@@ -111,22 +121,31 @@ class Space:
 
     def kinds(self, template: Tensor) -> Kinds:
         """Which inputs are logarithmic and which are choices, on the device of `template`."""
-        log = [isinstance(each, Real) and each.log for each in self.inputs.values()]
+        log = [not isinstance(each, Choice) and each.log for each in self.inputs.values()]
         choice = [isinstance(each, Choice) for each in self.inputs.values()]
         return Kinds(*(template.new_tensor(m).bool() if any(m) else None for m in (log, choice)))
 
-    def rows(self) -> list[list[float]]:
-        """For each constraint, its d coefficients, its lower limit and its upper limit."""
-        return [
-            [each.coefficients.get(name, 0.0) for name in self.names]
-            + [-math.inf if each.low is None else each.low]
-            + [math.inf if each.high is None else each.high]
-            for each in self.constraints
-        ]
+    @property
+    def steps(self) -> dict[int, float]:
+        """Of the inputs that have one, by their places. A choice has the step 1."""
+        return {
+            index: 1.0 if isinstance(each, Choice) else float(each.step or 0)
+            for index, each in enumerate(self.inputs.values())
+            if isinstance(each, Choice) or each.step is not None
+        }
+
+    @property
+    def lists(self) -> dict[int, list[float]]:
+        """The values of each `Ordered`, by its place."""
+        inputs = enumerate(self.inputs.values())
+        return {index: list(each.values) for index, each in inputs if isinstance(each, Ordered)}
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> Self:
-        """This space, with some inputs declared anew."""
-        return type(self)({**self.inputs, **inputs}, self.constraints)
+        """This space, with some inputs declared anew. Its rules lose the levels that are gone."""
+        space = type(self)({**self.inputs, **inputs})
+        kept = (r.among(space.inputs) if isinstance(r, Forbid) else r for r in self.constraints)
+        space.constraints = tuple(filter(None, kept))
+        return space
 
     def within(self, box: Sequence[Sequence[float]]) -> Self:
         """This space, with the limits of a `2 x d` box."""
@@ -201,9 +220,13 @@ class Space:
         inputs = [
             {"name": name, "kind": type(each).__name__}
             | ({"levels": list(each.levels)} if isinstance(each, Choice) else asdict(each))
+            | ({"values": list(each.values)} if isinstance(each, Ordered) else {})
             for name, each in self.inputs.items()
         ]
-        constraints = [asdict(each) for each in self.constraints]
+        constraints = [
+            each.as_plain() if isinstance(each, Forbid) else asdict(each)
+            for each in self.constraints
+        ]
         return {
             "inputs": inputs,
             "constraints": constraints,
@@ -217,7 +240,7 @@ class Space:
         for entry in map(dict, plain["inputs"]):
             name, kind = entry.pop("name"), entry.pop("kind")
             inputs[name] = _CLASSES[kind](**entry)
-        constraints = [Linear(**entry) for entry in plain["constraints"]]
+        constraints = [rule_from_plain(entry) for entry in plain["constraints"]]
         return (Inferred if plain["inferred"] else Space)(inputs, constraints)
 
 
@@ -243,7 +266,12 @@ class Inferred(Space):
                 inputs[label] = Choice(levels)
             else:
                 values = cells.check_filled(name, column, cells.read_numbers(name, column))
-                inputs[label] = Real(values.min(), values.max(), time=cells.time_kind(column))
+                inputs[label] = Real(
+                    values.min(),
+                    values.max(),
+                    time=cells.time_kind(column),
+                    zone=cells.zone_of(column.iloc[0]),
+                )
         return cls(inputs)
 
     def _columns(self, name: str, table: pd.DataFrame) -> list[int]:

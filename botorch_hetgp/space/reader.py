@@ -23,9 +23,14 @@ _MOST_SECONDS = 1e11
 Triple = tuple[Tensor, Tensor, Tensor | None]
 
 
+def is_reordered(X: Any, Y: Any) -> bool:
+    """Whether both have the same labels on their rows, in different orders."""
+    labelled = isinstance(X, pd.DataFrame | pd.Series) and isinstance(Y, pd.DataFrame | pd.Series)
+    return labelled and not X.index.equals(Y.index) and set(X.index) == set(Y.index)
+
+
 def _warn_if_reordered(X: Any, Y: Any) -> None:
-    labelled = isinstance(X, pd.DataFrame) and isinstance(Y, pd.DataFrame | pd.Series)
-    if labelled and not X.index.equals(Y.index) and set(X.index) == set(Y.index):
+    if is_reordered(X, Y):
         warnings.warn(
             "X and Y have the same index in different orders, but rows are paired by position. "
             "Pass Y.loc[X.index] to pair them by label.",
@@ -64,6 +69,11 @@ class Reader:
         if isinstance(key, str) and self.space is not None:
             return self.space.index(user, key)
         return as_input_index(user, key, self.template.shape[-1])
+
+    def indices(self, user: str, keys: Any) -> list[int]:
+        """The places of none, one or several inputs."""
+        keys = [] if keys is None else [keys] if isinstance(keys, str | int) else keys
+        return sorted({self.index(user, key) for key in keys})
 
     def value(self, user: str, key: Any, value: Any) -> tuple[int, float]:
         """The place of an input and its value in a tensor. Under a name, a level is by name too."""

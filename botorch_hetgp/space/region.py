@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.modes import cached, outside_inference
+from botorch_hetgp.replicates import SiteIndex, group_rows
 from botorch_hetgp.space.alignment import Bounds, align
 from botorch_hetgp.space.constraints import Constraint, Constraints
+from botorch_hetgp.space.feasible import check_rules, holes_of, rows_of
 from botorch_hetgp.space.grid import ROUNDING, Grid
 from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.solver import nearest
 from botorch_hetgp.space.uniform import Sampler, Seed, sobol
 
 # A grid of up to this many settings is searched in full.
@@ -22,12 +26,21 @@ _SMALL_GRID = 2048
 # A sample of a region with holes is drawn from this many times as many settings.
 _SPARE = 8
 
+# To fill a sample around forbidden parts, this many times as much is drawn, in turn, up to a limit.
+_OVERDRAWS, _MOST_DRAWN = (2, 8, 64), 2**15
+
 # A nearby setting keeps all its levels half of the time, and else mostly changes one.
 _LEVEL_CHANGES = 0.7
 
 
+class EmptyRegionError(ValueError):
+    """No setting is allowed."""
+
+
 class Region:
-    """A box or a `Space`, cut down by fixed features, steps, linear constraints and a finite pool.
+    """A box or a `Space`, cut down by fixed features, steps, rules and a finite pool.
+
+    It is the one place that says what is allowed: designs, searches and averages all ask it.
 
     Each public entry builds one from its arguments, which checks them, and passes it on. With the
     `reader` of a model, it has that model's device, order of inputs and indices of levels.
@@ -37,6 +50,7 @@ class Region:
         bounds: The `2 x d` box, with no width where a feature is fixed.
         kinds: Which inputs are logarithmic, and which are choices.
         width: The linearized sides of the box as it was given, by which distances are judged.
+        holes: What `Forbid` rules out.
         pool: Every allowed setting if there are few or they were listed; otherwise None.
     """
 
@@ -52,50 +66,98 @@ class Region:
         equality_constraints: Sequence[Constraint] | None = None,
         candidates: ArrayLike | None = None,
     ) -> None:
-        self.reader, self.bounds, self.kinds, own_steps, levels, rows = align(bounds, reader)
-        self.width = self.kinds.width(self.bounds)
+        self.reader, self.bounds, self.kinds, self._steps, self._lists = align(bounds, reader)
+        self.width, space = self.kinds.width(self.bounds), self.reader.space
         if not isinstance(steps, Mapping | None):
             raise TypeError(f"steps is {steps!r}. Map each stepped input to its step: {{0: 1}}.")
         for key, step in (steps or {}).items():
-            if own_steps.setdefault(self.reader.index("steps", key), step) != step:
+            index = self.reader.index("steps", key)
+            if self._steps.setdefault(index, step) != step or index in (
+                space.lists if space else ()
+            ):
                 raise ValueError(f"steps names {key!r}, which already has a step. Leave it out.")
         for key, value in (fixed_features or {}).items():
-            self._fix(key, value, levels)
-        self.grid = Grid(self.bounds, own_steps, self.kinds, levels)
+            self._fix(key, value)
+        rules, inputs = (space.constraints, space.inputs) if space else ((), {})
         self.constraints = Constraints(
-            self.bounds, inequality_constraints, equality_constraints, rows
+            self.bounds, inequality_constraints, equality_constraints, rows_of(rules, list(inputs))
         )
-        self._defining = self.bounds.tolist(), own_steps, levels, self.reader.space
+        self.holes = holes_of(rules, inputs, self.bounds)
         self._cut = bool(inequality_constraints or equality_constraints)
         self.pool: Tensor | None = None
-        self._listed = False
+        self.is_listed = False
         self._bars: tuple[Callable[[Tensor], Tensor], ...] = ()
         self._havens = self.bounds[:0]
+        self._build_grid()
         if candidates is not None:
             self._set_pool(self.reader.settings("candidates", candidates), listed=True)
+
+    @classmethod
+    def of(cls, bounds: "Bounds | Region", reader: Reader) -> "Region":
+        """That of a criterion's `bounds`, for which a campaign passes its own region."""
+        return bounds if isinstance(bounds, Region) else cls(bounds, reader)
+
+    def _fix(self, key: Any, given: Any) -> None:
+        column, value = self.reader.value("fixed_features", key, given)
+        lower, upper = self.bounds[:, column].tolist()
+        if not lower <= value <= upper or value not in self._lists.pop(column, [value]):
+            raise ValueError(
+                f"fixed_features puts input {key!r} at {given!r}, outside its bounds "
+                f"[{lower}, {upper}] or their values. Widen the bounds or change the value."
+            )
+        self.bounds[:, column], self._steps[column] = value, self._steps.get(column, 1.0)
+        self.reader.points("fixed_features", self.bounds)
+
+    def _build_grid(self) -> None:
+        self.grid = Grid(self.bounds, self._steps, self.kinds, self._lists)
+        vars(self).pop("sampler", None)
+        if self.pool is not None:
+            self._set_pool(self.pool, listed=self.is_listed)
         elif self.grid.size <= _SMALL_GRID:
             self._set_pool(self.grid.enumerate(), listed=False)
 
-    def _fix(self, key: Any, given: Any, levels: dict[int, list[int]]) -> None:
-        column, value = self.reader.value("fixed_features", key, given)
-        lower, upper = self.bounds[:, column].tolist()
-        if not lower <= value <= upper or value not in levels.pop(column, [value]):
-            raise ValueError(
-                f"fixed_features puts input {key!r} at {given!r}, outside its bounds "
-                f"[{lower}, {upper}]. Widen the bounds or change the value."
-            )
-        self.bounds[:, column] = value
-        self.reader.points("fixed_features", self.bounds)
-
     def _set_pool(self, pool: Tensor, *, listed: bool) -> None:
-        self.pool, self._listed = pool[self.contains(pool)], listed
+        self.pool, self.is_listed = pool[self.contains(pool)], listed
         if len(self.pool) == 0:
             raise self._empty()
+        if listed:
+            self.pool = self.pool[group_rows(self.pool)[0]]
+            self._index = SiteIndex(self.pool)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether rules or a list tie its inputs together, so that it is no product of ranges."""
+        return bool(len(self.constraints) or len(self.holes) or self.is_listed)
+
+    @property
+    def tied(self) -> Tensor:
+        """Which inputs have a part in a rule, `d`."""
+        return self.constraints.tied | self.holes.tied if len(self.holes) else self.constraints.tied
 
     def same_as(self, other: "Region") -> bool:
         """Whether both are sure to allow the same settings."""
-        narrowed = any(each._cut or each._listed or each._bars for each in (self, other))
-        return not narrowed and self._defining == other._defining
+        narrowed = any(each._cut or each.is_listed or each._bars for each in (self, other))
+        own, others = (
+            (r.bounds.tolist(), r._steps, r._lists, r.reader.space) for r in (self, other)
+        )
+        return self is other or (not narrowed and own == others)
+
+    def holding(self, columns: Sequence[int], x: Tensor) -> "Region | None":
+        """The part in which these inputs have their values in the setting `x`, if there is any."""
+        region = copy.copy(self)
+        region.bounds, region._steps = (
+            self.bounds.clone(),
+            dict.fromkeys(columns, 1.0) | self._steps,
+        )
+        region.bounds[:, columns] = x[list(columns)]
+        region._lists = {k: values for k, values in self._lists.items() if k not in columns}
+        try:
+            region._build_grid()
+            havens = torch.cat([x[None], self._havens])
+            region._havens = havens[region.contains(havens)]
+            return region if len(region.sample(_SPARE, 0)) else None
+        except EmptyRegionError:
+            return None
 
     def restricted_to(self, candidates: Tensor) -> "Region":
         """Those of `k x d` settings that this region allows."""
@@ -121,13 +183,17 @@ class Region:
         """Whether each of `... x d` settings lies in a hole."""
         flat = X.detach().reshape(-1, X.shape[-1])
         barred = torch.zeros_like(flat[:, 0]).bool()
-        for bar in self._bars:
+        for bar in (self.holes.__call__, *self._bars):
             barred |= bar(flat)
         return barred.view(X.shape[:-1])
 
-    @staticmethod
-    def _empty() -> ValueError:
-        return ValueError(
+    def _empty(self) -> ValueError:
+        if (space := self.reader.space) is not None:
+            try:
+                check_rules(self.grid, space.constraints, space.inputs)
+            except ValueError as error:
+                return EmptyRegionError(str(error))
+        return EmptyRegionError(
             "No setting lies within the bounds and meets the steps, fixed features, constraints "
             "and candidates together. Relax one of them."
         )
@@ -149,25 +215,34 @@ class Region:
         in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
         allowed = ((gaps.abs() <= ROUNDING * self.width) & in_box).all(-1)
         allowed &= self.constraints.hold(X)
-        if self._bars:
+        if self._bars or len(self.holes):
             allowed &= ~self.is_barred(X)
-        if self._listed and self.pool is not None:
-            allowed &= (
-                self.distances(X.flatten(0, -2), self.pool).amin(-1).view_as(allowed) <= ROUNDING
-            )
+        if self.is_listed:
+            flat = X.detach().reshape(-1, X.shape[-1])
+            listed = self._index.find(flat)[0]
+            unsure = ~listed & allowed.flatten()
+            listed[unsure] = self.closest(flat[unsure], self._index.sites)[0] <= ROUNDING
+            allowed &= listed.view_as(allowed)
         return allowed
+
+    def closest(self, X: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of `m x d` settings, the distance to the nearest of `others`, and its place."""
+        parts = [
+            self.distances(chunk, others).min(-1) for chunk in X.split(chunk_rows(len(others), X))
+        ]
+        distances, places = zip(*parts)
+        return torch.cat(distances), torch.cat(places)
 
     def settle(self, X: Tensor) -> Tensor:
         """Settings near `... x d` settings that are allowed, but for any holes."""
         flat = X.reshape(-1, X.shape[-1])
         if self.pool is not None:
-            return self.pool[self.distances(flat, self.pool).argmin(-1)].view_as(X)
+            return self.pool[self.closest(flat, self.pool)[1]].view_as(X)
         settled = self.grid.snap(flat)
         for row in (~self.constraints.hold(settled)).nonzero().flatten().tolist():
-            nearest = self.constraints.nearest(flat[row], self.grid)
-            if nearest is None:
+            if (found := nearest(flat[row], self.grid, self.constraints)) is None:
                 raise self._empty()
-            settled[row] = nearest
+            settled[row] = found
         return settled.view_as(X)
 
     @cached
@@ -175,14 +250,41 @@ class Region:
         """Of the settings that the constraints allow."""
         return Sampler(self.grid, self.constraints)
 
-    def spread(self, count: int, seed: Seed) -> Tensor:
-        """At least `count` settings, even over the grid within the constraints. They may repeat."""
+    def _drawn(self, count: int, seed: Seed) -> Tensor:
         if not len(self.constraints):
             return self.grid.from_unit(sobol(count, len(self.width), seed, self.bounds))
         drawn = self.sampler.draw(count, seed)
         if drawn is None:
             raise self._empty()
         return drawn
+
+    def spread(self, count: int, seed: Seed) -> Tensor:
+        """At least `count` settings, even over the grid within the rules. They may repeat."""
+        X = self._drawn(count, seed)
+        if not len(self.holes):
+            return X
+        size = len(X)
+        for factor in _OVERDRAWS:
+            if (~self.holes(X)).sum() < size:
+                X = self._drawn(min(factor * size, max(_MOST_DRAWN, 2 * size)), seed)
+        if not len(kept := X[~self.holes(X)]):
+            found = [
+                nearest(x, self.grid, self.constraints, self.holes.escapes()) for x in X[:_SPARE]
+            ]
+            kept = torch.cat([kept, *(x[None] for x in found if x is not None)])
+            if not len(kept := kept[~self.holes(kept) & self.constraints.hold(kept)]):
+                raise self._empty()
+        # Where few draws are left, they repeat, but with fresh values of the other inputs.
+        return kept[torch.arange(size, device=X.device) % len(kept)].where(
+            self.tied | (len(kept) >= size), X[:size]
+        )
+
+    def some(self, count: int, seed: Seed) -> Tensor:
+        """`sample`, but of a long list only about `count`, at random."""
+        X = self.sample(count, seed)
+        if not self.is_listed or len(X) <= max(count, _SMALL_GRID):
+            return X
+        return X[np.random.default_rng(seed).choice(len(X), count, replace=False)]
 
     def sample(self, count: int, seed: Seed) -> Tensor:
         """The pool, or else about `count` allowed settings that spread over the region."""

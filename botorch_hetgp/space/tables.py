@@ -3,8 +3,10 @@
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from botorch_hetgp import cells
 
@@ -14,13 +16,32 @@ def default_names(d: int) -> tuple[str, ...]:
     return ("x",) if d == 1 else tuple(f"x{k}" for k in range(d))
 
 
+def native_table(X: Any) -> Any:
+    """A table or a column of polars, Arrow or their like as one of pandas. Else `X` itself."""
+    if isinstance(
+        X, Tensor | np.ndarray | pd.DataFrame | pd.Series | list | tuple | Mapping | None
+    ):
+        return X
+    found = nw.from_native(X, pass_through=True, allow_series=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if isinstance(found, nw.DataFrame):
+        return pd.DataFrame({name: native_table(found[name]) for name in found.columns})
+    if not isinstance(found, nw.Series):
+        return X
+    # Going through lists needs no Arrow, and keeps long whole numbers beside empty cells.
+    values, is_level = found.to_list(), found.dtype in (nw.Categorical, nw.Enum)
+    kind = "category" if is_level else "Int64" if found.dtype.is_signed_integer() else None
+    return pd.Series(values, name=found.name or None, dtype=kind)
+
+
 def as_table(name: str, X: Any, names: Sequence[str] = ()) -> pd.DataFrame | None:
     """`X` as a frame if it has labels, and else None.
 
     That covers a frame, a mapping from names to values or to columns, a list of such rows, a Series
     that is one row with some of `names`, and a named Series that is one column.
     """
-    if isinstance(X, pd.DataFrame):
+    if isinstance(X := native_table(X), pd.DataFrame):
         return X
     if isinstance(X, pd.Series):
         if X.index.inferred_type == "string" and any(cells.matches(n, X.index) for n in names):

@@ -10,6 +10,7 @@ from botorch_hetgp.space.box import box_width
 from botorch_hetgp.space.constraints import Constraints
 from botorch_hetgp.space.grid import ROUNDING, Grid
 from botorch_hetgp.space.kinds import Kinds
+from botorch_hetgp.space.solver import nearest
 
 # This many times more points are drawn than wanted, and those outside are dropped.
 _OVERDRAW = 16
@@ -65,7 +66,8 @@ class Sampler:
         sums = ends.clamp(constraints.low[order], constraints.high[order])
         steps = {k: float(grid.step[j]) for k, j in enumerate(tied) if grid.stepped[j]}
         kinds = Kinds(pad(grid.kinds.is_log(grid.step)[tied], (0, len(matrix))))
-        self._own = own = Grid(torch.cat([grid.bounds[:, tied], sums], -1), steps, kinds)
+        lists = {k: grid.lists[j].tolist() for k, j in enumerate(tied.tolist()) if j in grid.lists}
+        self._own = own = Grid(torch.cat([grid.bounds[:, tied], sums], -1), steps, kinds, lists)
         system = np.c_[matrix.cpu().numpy(), -np.eye(len(matrix))]
         reach = own.bounds.diff(dim=0)[0].cpu().numpy()
         solution = _elimination(system, reach, own)
@@ -95,7 +97,9 @@ class Sampler:
         half = own.stepped[k] * own.step[k] / 2
         limits = torch.stack([ends[0].amax(-1) - half, ends[1].amin(-1) + half]) + y[:, k]
         low, high = own.to_unit(limits.unsqueeze(-1).expand(-1, *y.shape))
-        drawn = own.from_unit(low.lerp(high, shares.unsqueeze(-1)))[:, k]
+        # The cells of listed values differ in size, so any of those is tried.
+        unit = low.lerp(high, shares.unsqueeze(-1)).where(~own.is_listed, shares.unsqueeze(-1))
+        drawn = own.from_unit(unit)[:, k]
         moved, allowed = self._placed(X, y + (drawn - y[:, k]).unsqueeze(-1) * direction)
         return moved.where(allowed.unsqueeze(-1), X)
 
@@ -115,7 +119,7 @@ class Sampler:
         if len(starts) == count:
             return starts
         if len(starts) < _FACES:
-            faces = [self._constraints.nearest(x, grid) for x in X[:_FACES]]
+            faces = [nearest(x, grid, self._constraints) for x in X[:_FACES]]
             starts = torch.cat([starts, *(x.unsqueeze(0) for x in faces if x is not None)])
             if len(starts) == 0:
                 return None

@@ -1,0 +1,72 @@
+"""The nearest allowed setting, by integer programming."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, LinearConstraint, milp
+from torch import Tensor
+
+from botorch_hetgp.space.box import box_width
+from botorch_hetgp.space.constraints import Constraints
+from botorch_hetgp.space.grid import Grid
+from botorch_hetgp.space.holes import Stretch
+
+# The solver's tolerance is absolute, so rows are scaled until it lies below ROUNDING.
+_ROW_SCALE = 1e4
+
+
+def nearest(
+    x: Tensor, grid: Grid, constraints: Constraints, escapes: Sequence[Sequence[Stretch]] = ()
+) -> Tensor | None:
+    """The setting on `grid` that meets the constraints and is nearest to `x` in the 1-norm, if any.
+
+    It also lies in one stretch of each list of `escapes`.
+    """
+    (lower, upper), width, even = (
+        grid.bounds,
+        box_width(grid.bounds),
+        grid.stepped & ~grid.is_listed,
+    )
+    unit = torch.where(even, grid.step, width)
+    rows = (_ROW_SCALE * part for part in constraints.shifted(lower, unit))
+    parts = (
+        *rows,
+        (x - lower) / unit,
+        unit / width,
+        grid.top.where(even, (upper - lower) / unit),
+        even,
+    )
+    matrix, low, high, target, cost, top, whole = (part.cpu().numpy() for part in parts)
+    origin, size = lower.tolist(), unit.tolist()
+    listed = [[Stretch(k, v, v) for v in values.tolist()] for k, values in grid.lists.items()]
+    either = [
+        (rule, k, max((start - origin[k]) / size[k], 0), min((stop - origin[k]) / size[k], top[k]))
+        for rule, stretches in enumerate([*escapes, *listed])
+        for k, start, stop in stretches
+    ]
+    either = [each for each in either if each[2] <= each[3]]
+
+    # The variables are v, the distances |v - target|, and a flag for each stretch that holds v.
+    d, m, eye = len(target), len(either), np.eye(len(target))
+    rule, column, start, stop = np.reshape(either, (m, 4)).T
+    picked, reach = np.c_[eye[column.astype(int)], np.zeros((m, d))], top[column.astype(int)]
+    flags = np.arange(len(escapes) + len(listed))[:, None] == rule
+    limits = [
+        (np.c_[matrix, np.zeros((len(matrix), d + m))], low, high),
+        (np.c_[np.block([[eye, eye], [-eye, eye]]), np.zeros((2 * d, m))], np.r_[target, -target]),
+        (np.c_[picked, -np.diag(start)], 0),
+        (np.c_[picked, np.diag(reach - stop)], -np.inf, reach),
+        (np.c_[np.zeros((len(flags), 2 * d)), flags], 1),
+    ]
+    result = milp(
+        np.r_[np.zeros(d), cost, np.zeros(m)],
+        integrality=np.r_[whole, np.zeros(d), np.ones(m)],
+        bounds=Bounds(0, np.r_[top, np.full(d, np.inf), np.ones(m)]),
+        constraints=[LinearConstraint(*each) for each in limits if len(each[0])],
+        options={"presolve": False},  # After it, the solver prints notes that no option hides.
+    )
+    if result.x is None:
+        return None
+    found = lower + unit * x.new_tensor(result.x[:d])
+    return grid.snap(found if escapes else found.where(constraints.tied, x))
