@@ -23,6 +23,7 @@ from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.campaign.program import Program
 from botorch_hetgp.designs.initial import initial_design
+from botorch_hetgp.files.writing import write_sheet
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.fitting.hyperparameters import Estimate
 from botorch_hetgp.models import paths
@@ -37,6 +38,7 @@ from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_r
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.recommendation import recommend
+from botorch_hetgp.report.of_table import write_report
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.inputs import Choice, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
@@ -100,4 +102,6 @@ __all__ = [
     "sensitivity",
     "test_functions",
     "update_hetgp",
+    "write_report",
+    "write_sheet",
 ]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -25,13 +26,18 @@ from botorch_hetgp.campaign.outputs import read_output
 from botorch_hetgp.campaign.records import Run
 from botorch_hetgp.campaign.replay import replay
 from botorch_hetgp.campaign.running import Running
+from botorch_hetgp.campaign.sheet_files import kinds_of, read_sheet_file
 from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
+from botorch_hetgp.campaign.status import Status, status_of
 from botorch_hetgp.campaign.store import Store
 from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.campaign.study_file import read_study
 from botorch_hetgp.campaign.telling import Receipt, tell_rows
 from botorch_hetgp.campaign.watch import Watch, findings, table_of
 from botorch_hetgp.campaign.workers import Simulator
 from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.files.reading import is_path, read_table
+from botorch_hetgp.files.writing import check_target
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import warn_if_confounded
 from botorch_hetgp.optim.front import SIZE
@@ -87,8 +93,8 @@ class Campaign:
         known: Maps outputs that need no run to their prices: a number for each unit of an input,
             or a price for each level. They may serve in `limits` and `objectives`.
         per_batch: The inputs that take one value on each sheet, which the campaign chooses.
-        candidates: A table of the only settings that exist. Its other columns, such as a name, go
-            onto the sheets.
+        candidates: A table of the only settings that exist, or the path of one. Its other columns,
+            such as a name, go onto the sheets.
         **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
             to values. A single `response` is the objective's, and the others hold for all outputs.
     """
@@ -118,11 +124,20 @@ class Campaign:
         candidates: Any = None,
         **model_options: Any,
     ) -> None:
+        if is_path(candidates) and isinstance(bounds, Space):
+            candidates = read_table(candidates, kinds_of(bounds))
         given = given_options(bounds, model_options, locals())
         create = partial(new_campaign, path, given, candidates)
         store = Store(path, create, partial(check_unchanged, path, given))
         self._desk = Desk(store, bounds.device if isinstance(bounds, Tensor) else None)
         self._watch = Watch(store)
+
+    @classmethod
+    def from_toml(
+        cls, study: str | os.PathLike[str], path: str | os.PathLike[str] | None = None
+    ) -> "Campaign":
+        """The campaign that a study file describes. Its `path` is by default that with `.db`."""
+        return cls(path or Path(study).with_suffix(".db"), **read_study(Path(study)))
 
     @property
     def bounds(self) -> Tensor:
@@ -195,6 +210,27 @@ class Campaign:
         self._watch.warn(fits, runs, stacklevel=3)
         warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names, stacklevel=3)
 
+    def status(self, stop_within: float | None = None) -> Status:
+        """The progress, the answer, how sure it is and whether to go on, for any goal.
+
+        With `stop_within`, it says whether `run` would stop.
+        """
+        _, runs = self._desk.read()
+        return status_of(self._desk.fits, runs, stop_within)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        stop_within: float | None = None,
+    ) -> None:
+        """Write the `status`, figures, checks and runs as one HTML file that needs no network."""
+        from botorch_hetgp.report.of_campaign import write_campaign  # It draws campaigns.
+
+        target, (study, _) = check_target(path, (".html", ".htm"), overwrite), self._desk.read()
+        write_campaign(self, study, self._desk.store.path.stem, target, stop_within)
+
     def suspects(self) -> pd.DataFrame:
         """The runs that are far from what the others predict, as a typo would be.
 
@@ -256,7 +292,7 @@ class Campaign:
         `tell(sheet)` matches rows by their id, and stores the setting that the row gives. A run
         stays pending while an output is empty, and fails if its row has text under `error`. A
         result that is told again changes nothing, and a different one is refused. Other columns
-        are kept.
+        are kept. The sheet may be the path of a CSV file or a workbook.
 
         `tell(X, Y)` takes `q x d` settings with their q responses, or with a column for each
         output. Every row is a further run, and NaN records a failed one.
@@ -264,6 +300,7 @@ class Campaign:
         Returns:
             What was stored, skipped and left pending.
         """
+        X = read_sheet_file(self._desk.read()[0], X) if is_path(X) else X
         with self._desk.open(write=True) as (study, records):
             if Y is not None and not has_ids(study, X):
                 return tell_rows(study, records, read_pair(study, X, Y), further=True)

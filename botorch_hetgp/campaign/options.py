@@ -106,6 +106,9 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
 }
 
 
+OPTION_NAMES = tuple(_PLAIN)
+
+
 def _plain_bounds(bounds: Bounds) -> dict[str, Any]:
     if isinstance(bounds, Space):
         return {"space": bounds.as_plain() | {"inferred": False}, "bounds": bounds.box}

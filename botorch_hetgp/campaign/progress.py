@@ -85,12 +85,16 @@ def as_tolerance(study: Study, stop_within: float) -> float:
     return within
 
 
+def shortfall(study: Study, runs: list[Run]) -> float:
+    """The factor by which what is left counts as more, in an optimisation with few runs."""
+    if study.goal.criterion not in OPTIMIZING:
+        return 1.0
+    return max(1, _RUNS_PER_INPUT * len(study.space) / len(having(runs, "done"))) ** _STEEPLY
+
+
 def is_enough(fits: Fits, runs: list[Run], within: float) -> bool:
     """Whether the first design is over, and what is left is `within` the user's tolerance."""
     if design_end(fits.study, having(runs, "done")) is None or not fits.trusts_model(runs):
         return False
     with warnings.catch_warnings(action="ignore"):  # A poor answer so far is no news.
-        study, left = fits.study, standing(fits, runs).left
-    if study.goal.criterion in OPTIMIZING:
-        left *= max(1, _RUNS_PER_INPUT * len(study.space) / len(having(runs, "done"))) ** _STEEPLY
-    return left <= within
+        return standing(fits, runs).left * shortfall(fits.study, runs) <= within

@@ -174,6 +174,20 @@ def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
     return [None if math.isnan(value) else int(value) for value in values]
 
 
+def _check_twins(each: Choice, column: pd.Series, asked: np.ndarray, told: np.ndarray) -> None:
+    """A spreadsheet turns the level 3.10 into 3.1, which may be another level."""
+    names = [cells.folded(level) for level in each.levels]
+    twins = [a == a and a != b and names[int(a)] == names[int(b)] for a, b in zip(asked, told)]
+    if any(twins):
+        first = twins.index(True)
+        fault = f"{column.iloc[first]!r} where {each.levels[int(asked[first])]!r} was asked for"
+        remedy = (
+            "A spreadsheet may have changed it. Restore it as text; or if it is right, leave the "
+            "id empty."
+        )
+        cells.refuse(_SHEET, column, twins, fault, remedy)
+
+
 def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idle: Any) -> Any:
     """`m x d`. A run keeps its value where the column is absent, or is empty in an `idle` row."""
     X = np.array([run.x if run else [math.nan] * len(study.space) for run in runs])
@@ -187,7 +201,10 @@ def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idl
             )
             given = ~(cells.is_empty(sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
             if given.any():
-                X[given, k] = each.read(_SHEET, sheet[name][given])
+                told = each.read(_SHEET, sheet[name][given])
+                if isinstance(each, Choice):
+                    _check_twins(each, sheet[name][given], X[given, k], told)
+                X[given, k] = told
     return X
 
 

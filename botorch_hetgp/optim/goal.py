@@ -51,6 +51,16 @@ def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:
     return check_count("horizon", horizon, -1)
 
 
+def horizon_from_plain(plain: Any) -> Horizon:
+    """The inverse of `plain_horizon`."""
+    if isinstance(plain, int):
+        return plain
+    fields = dict(plain)
+    return _HORIZONS[as_choice("The kind of horizon", fields.pop("kind", None), [*_HORIZONS])](
+        **fields
+    )
+
+
 @dataclass(frozen=True)
 class Goal:
     """What a study is after. `horizon` is as `plain_horizon` gives it."""
@@ -101,8 +111,4 @@ class Goal:
         """One run by lookahead, or several as a batch."""
         if q > 1:
             return choose_batch(search, q, per_batch=per_batch)
-        horizon: Any = self.horizon
-        if isinstance(horizon, dict):
-            fields = dict(horizon)
-            horizon = _HORIZONS[fields.pop("kind")](**fields)
-        return choose_run(search, horizon)
+        return choose_run(search, horizon_from_plain(self.horizon))

@@ -14,6 +14,7 @@ from botorch_hetgp.plots.checks import (
     plot_main_effects,
 )
 from botorch_hetgp.plots.criteria import plot_backtracking, plot_criterion
+from botorch_hetgp.plots.front import plot_front
 from botorch_hetgp.plots.progress import plot_progress
 from botorch_hetgp.plots.surfaces import plot_contour, plot_fit, plot_noise
 
@@ -24,6 +25,7 @@ __all__ = [
     "plot_criterion",
     "plot_design",
     "plot_fit",
+    "plot_front",
     "plot_indices",
     "plot_main_effects",
     "plot_noise",

@@ -1,0 +1,77 @@
+"""Run a command, and turn whatever goes wrong into a line for the shell."""
+
+import ast
+import os
+import re
+import shlex
+import signal
+import sys
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from botorch_hetgp_cli.commands import hetgp
+
+# As a shell reports a program that Ctrl-C has ended.
+_INTERRUPTED = 130
+
+
+def _correction(found: re.Match[str]) -> str:
+    pairs = "NAME=VALUE"
+    with suppress(ValueError, SyntaxError, AttributeError):
+        pairs = shlex.join(f"{name}={value}" for name, value in ast.literal_eval(found[2]).items())
+    return f"run `hetgp correct STUDY {found[1]} {pairs}`"
+
+
+# The library's remedies name its functions.
+_IN_THE_SHELL: list[tuple[str, Any]] = [
+    (r"call correct\((\d+), (\{.*?\}|\.\.\.)\)", _correction),
+    (r"(?:call )?discard\((\d+)\)", r"run `hetgp discard STUDY \1`"),
+    (r"pass overwrite=True", "add --overwrite"),
+    (r"Pass bounds to create one", "Create one with `hetgp new`"),
+    (r"pass it as tell\(X, Y\)", "give it a value in a further column, such as a note"),
+    (r"Call front\(\);", "Choose from the front that `hetgp status` lists;"),
+    (r" If the campaign has the wrong name, call change\(objective=\.\.\.\)\.", ""),
+    (r"ask\(\)", "`hetgp ask`"),
+]
+
+
+def _say(kind: str, message: object) -> None:
+    text = " ".join(str(message).split())
+    for pattern, replacement in _IN_THE_SHELL:
+        text = re.sub(pattern, replacement, text)
+    click.echo(f"{kind}: {''.join(c if c.isprintable() else '?' for c in text)}", err=True)
+
+
+def _show_warning(message: object, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, UserWarning):
+        _say("Warning", message)
+
+
+def main() -> None:
+    """The entry point. With HETGP_TRACEBACK set, an error shows where it arose."""
+    os.environ["MPLBACKEND"] = "Agg"
+    warnings.showwarning = _show_warning
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+    try:
+        sys.exit(hetgp.main(prog_name="hetgp", standalone_mode=False))
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(_INTERRUPTED)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        _say("Error", f"{error.format_message()} See --help.")
+        sys.exit(error.exit_code)
+    except Exception as error:
+        if os.environ.get("HETGP_TRACEBACK"):
+            raise
+        _say("Error", error if str(error) else repr(error))
+        sys.exit(1)
