@@ -11,12 +11,17 @@ nav:
       - tutorials/6_on_a_cluster.md
       - tutorials/7_on_a_gpu.md
       - tutorials/8_a_deep_kernel.md
+      - tutorials/9_a_trade_off.md
+  - From the shell: shell.md
+  - Campaigns: campaigns.md
+  - The rules of a lab: rules.md
+  - Several objectives, and targets: objectives.md
+  - Days, plates and shared seeds: blocks.md
   - Models: models.md
   - Your own kernel and mean: gpytorch.md
   - Tables and spaces: tables.md
   - Choosing runs: design.md
   - BoTorch and Ax: botorch-ax.md
-  - Campaigns: campaigns.md
   - Many sites: large.md
   - Method: method.md
   - Derivations: derivations.md

@@ -33,6 +33,7 @@ NAMES = [
     "robustness",
     "designs",
     "campaign",
+    "costs",
 ]
 
 if __name__ == "__main__":

@@ -3,11 +3,10 @@
 import tempfile
 from pathlib import Path
 
-from botorch_hetgp.campaign.adviser import Adviser
-
 from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.problems import synthetic
 from botorch_hetgp import Campaign
+from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.test_functions import Toy2D
 
@@ -29,9 +28,7 @@ def overhead(n: int, steps: int, device: str) -> list[str]:
         campaign.tell(X, Y)
         campaign.model()
         # This process is the benchmark's own, so the classes can be instrumented in place.
-        Adviser.model, Goal.build, Goal.propose = map(
-            clocked, (Adviser.model, Goal.build, Goal.propose)
-        )
+        Fits.model, Goal.build, Goal.propose = map(clocked, (Fits.model, Goal.build, Goal.propose))
         _, total = timed(campaign.run, lambda x: problem(x.cpu()), len(X) + steps, progress=False)
     own = total - sum(spent)
     return [

@@ -37,8 +37,8 @@ class Ours:
         path, space = Path(self.folder.name) / "study.db", bh.Space(dict(zip(self.names, inputs)))
         self.campaign = bh.Campaign(path, space, "optimize", seed=seed, **options)
 
-    def ask(self) -> np.ndarray:
-        self.sheet = self.campaign.ask(BATCH)
+    def ask(self, q: int = BATCH) -> np.ndarray:
+        self.sheet = self.campaign.ask(q)
         return self.sheet[self.names].to_numpy(float)
 
     def tell(self, y: list[float]) -> None:
@@ -75,25 +75,25 @@ class Stock:
     def _decode(self, Z: torch.Tensor) -> torch.Tensor:
         return torch.stack([part.argmax(-1) for part in Z.split(self.levels, -1)], -1).double()
 
-    def _first(self) -> torch.Tensor:
-        X = SobolEngine(len(self.levels), True, self.seed).draw(BATCH, dtype=torch.float64)
+    def _first(self, q: int) -> torch.Tensor:
+        X = SobolEngine(len(self.levels), True, self.seed).draw(q, dtype=torch.float64)
         X[-1] = 0.5
         return (X * X.new_tensor(self.levels)).floor() if any(self.levels) else X
 
-    def _chosen(self) -> torch.Tensor:
+    def _chosen(self, q: int) -> torch.Tensor:
         sites = self.X.unique(dim=0)
         sampler = SobolQMCNormalSampler(torch.Size([64]))
         acqf = qLogNoisyExpectedImprovement(self.model, self._encode(sites), sampler)
         if not any(self.levels):
-            return optimize_acqf(acqf, self.bounds, BATCH, sequential=True, **dict(self.SEARCH))[0]
+            return optimize_acqf(acqf, self.bounds, q, sequential=True, **dict(self.SEARCH))[0]
         means = self.model.posterior(self._encode(sites)).mean[:, 0]
         near = torch.cdist(self.grid, sites[means.argsort()[-self.CENTRES :]], p=0).amin(-1) <= 1
         near[torch.randperm(len(near))[: self.DRAWN]] = True
         pool = self._encode(self.grid[near])
-        return self._decode(optimize_acqf_discrete(acqf, BATCH, pool, unique=False)[0])
+        return self._decode(optimize_acqf_discrete(acqf, q, pool, unique=False)[0])
 
-    def ask(self) -> np.ndarray:
-        self.new = self._chosen() if len(self.X) else self._first()
+    def ask(self, q: int = BATCH) -> np.ndarray:
+        self.new = self._chosen(q) if len(self.X) else self._first(q)
         return self.new.numpy()
 
     def tell(self, y: list[float]) -> None:

@@ -104,6 +104,32 @@ def test_the_tables_page_answers_in_the_users_terms():
     close(page.cakes.sum(axis=1).tolist(), [1.0] * 24)
 
 
+def test_the_blocks_page_finds_the_luck_of_each_day():
+    page = run_page("docs/blocks.md")
+    effects = page.model.block_effects().sort_values("block")["effect"].to_numpy()
+    close(effects - effects.mean(), page.luck[:6] - page.luck[:6].mean(), atol=1.5)
+
+
+def test_the_rules_page_keeps_its_rules():
+    page = run_page("docs/rules.md")
+    assert page.best.to_frame().iloc[0][["dose", "solvent"]].tolist() == [5, "water"]
+    assert page.plate["heat"].nunique() == 1 and (page.plate["cost"] <= 6).all()
+    assert set(page.first["reactor"]) == {"new"} and "stirring" in page.plate
+
+
+def test_the_objectives_page_finds_the_front_and_the_target():
+    page = run_page("docs/objectives.md")
+    assert abs(page.front["time"].median() - 2) < 0.4 and page.front["heat"].std() > 10
+    close(page.on_target.X[0, 0], 50, atol=3)
+
+
+def test_the_shell_pages_study_file_is_read():
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/shell.md").read_text(), re.DOTALL)
+    Path("study.toml").write_text(text)
+    sheet = botorch_hetgp.Campaign.from_toml("study.toml").ask(8)
+    assert sheet.query("solvent == 'ether'")["heat"].max() < 60
+
+
 def test_the_design_page_finds_a_peak_and_keeps_to_its_restrictions():
     page = run_page("docs/design.md")
     assert page.simulate.evaluate_true(page.best.X) > 7.5
@@ -138,10 +164,11 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_benchmark_gives_its_tables(name):
-    if name == "real":  # The real tables are not part of the project, so a small one stands in.
+    real = name in ("real", "plates")
+    if real:  # The real tables are not part of the project, so a small one stands in.
         rows = [f"{a},{b},{90 + a * b}" for a in range(4) for b in range(4)]
         Path("arylation.csv").write_text("\n".join(["base,ligand,yield", *rows]))
-    options = Options(Path.cwd() if name == "real" else None, "cpu", 1, quick=True)
+    options = Options(Path.cwd() if real else None, "cpu", 1, quick=True)
     tables = dict(importlib.import_module(f"benchmarks.{name}").run(options))
     assert tables
     for text in tables.values():

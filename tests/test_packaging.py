@@ -26,9 +26,11 @@ def test_the_distributions_hold_the_package_alone_and_the_wheel_runs(tmp_path):
         check=True,
         capture_output=True,
     )
-    package = ROOT / "botorch_hetgp"
-    expected = {path.relative_to(ROOT).as_posix() for path in package.rglob("*.py")}
-    expected |= {"botorch_hetgp/py.typed", "botorch_hetgp/datasets/mcycle.csv"}
+    expected = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("botorch_hetgp*/**/*.py")}
+    expected |= {
+        f"botorch_hetgp/{name}" for name in ("py.typed", "datasets/mcycle.csv", "report/page.html")
+    }
+    expected.add("botorch_hetgp_cli/example.toml")
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
         wheel.extractall(site)

@@ -1,5 +1,6 @@
 """What CONTRIBUTING.md promises a reader about the code."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -24,15 +25,38 @@ def test_the_code_cites_every_derivation_and_no_other():
     assert set(re.findall(r"\((D\d+)\)", "".join(SOURCES.values()))) == set(derived)
 
 
+def foreign_private_names(source):
+    """Attributes with a leading underscore that are read from anything but the object itself."""
+    found = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute)]
+    own = {node.attr for node in found if isinstance(node.ctx, ast.Store)}
+    own |= set(re.findall(r"def (_\w+)", source))
+    return (
+        {
+            node.attr
+            for node in found
+            if re.fullmatch(r"_[a-z]\w*", node.attr)
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
+        }
+        - own
+        - {"_replace", "_asdict", "_fields", "_make"}
+    )
+
+
 def test_no_layer_above_the_models_reads_their_private_names():
+    assert foreign_private_names("x = outputs[0]._sites") == {"_sites"}
+    of_models = "".join(text for path, text in SOURCES.items() if path.parts[0] == "models")
+    private = set(re.findall(r"(?:self\.|def )(_[a-z]\w*)", of_models))
     for path, source in SOURCES.items():
         if path.parts[0] != "models":
-            private = set(re.findall(r"\bmodel\.(_[a-z]\w*)", source))
-            # These two are BoTorch's, and a SingleTaskGP has no public way to its raw inputs.
-            assert private <= {"_original_train_inputs", "_has_transformed_inputs"}, path
+            assert not foreign_private_names(source) & private, path
 
 
 def test_axs_private_attributes_are_used_in_one_file():
     for path, source in SOURCES.items():
         if path.parts[0] == "ax" and path.name != "private.py":
-            assert not re.findall(r"(?<!self)(?<!super\(\))\.(?:_[a-z]\w*|__class__)", source), path
+            made_here = set(
+                re.findall(r"(?:def |self\.|^    )(_\w+)(?=\(self|.*? = )", source, re.M)
+            )
+            inherited = set(re.findall(r"self\.(_[a-z]\w*)", source)) - made_here
+            assert not inherited | foreign_private_names(source), path
+            assert "__class__" not in source, path

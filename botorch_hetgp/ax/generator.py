@@ -1,6 +1,7 @@
 """The adapter and the generator of the model's node."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
 from ax.adapter.torch import TorchAdapter
 from ax.core.search_space import SearchSpaceDigest
+from ax.generators.torch.botorch_modular.acquisition import determine_optimizer
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
-from ax.generators.torch_base import TorchOptConfig
-from ax.generators.utils import filter_constraints_and_fixed_features
+from ax.generators.torch_base import TorchGenResults, TorchOptConfig
+from ax.generators.utils import filter_constraints_and_fixed_features, mk_discrete_choices
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
@@ -20,6 +22,7 @@ from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.choices import space_of
 from botorch_hetgp.ax.outcomes import read_outcomes
+from botorch_hetgp.ax.private import experiment_of
 from botorch_hetgp.ax.setbacks import Setbacks
 from botorch_hetgp.optim.recommendation import Recommendation, best_setting
 from botorch_hetgp.optim.success import TO_RECOMMEND
@@ -34,6 +37,31 @@ class RecommendingGenerator(BoTorchGenerator):
 
     #: Those of the experiment, as `best_point` should respect them.
     setbacks = Setbacks()
+
+    @property
+    def search_space_digest(self) -> SearchSpaceDigest:
+        """Ax's analyses try to slice along any feature that has a parameter's own name."""
+        digest = super().search_space_digest
+        names = [
+            name + " (choice)" * (k in digest.categorical_features)
+            for k, name in enumerate(digest.feature_names)
+        ]
+        return replace(digest, feature_names=names)
+
+    def gen(
+        self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
+    ) -> TorchGenResults:
+        """BoTorch's alternating optimiser would start between the levels, where nothing exists."""
+        digest, config = search_space_digest, torch_opt_config
+        if digest.categorical_features and "goal" not in self.acquisition_options:
+            choices = mk_discrete_choices(digest, config.fixed_features)
+            if determine_optimizer(digest, None, choices) == "optimize_acqf_mixed_alternating":
+                options: Any = dict(config.model_gen_options)
+                search = options.get("optimizer_kwargs", {})
+                start = {"initialization_strategy": "random"} | search.get("options", {})
+                options["optimizer_kwargs"] = search | {"options": start}
+                config = replace(config, model_gen_options=options)
+        return super().gen(n, digest, config)
 
     def evaluate_acquisition_function(  # type: ignore[override]
         self, X: Tensor, *, acq_options: dict[str, Any] | None = None, **kwargs: Any
@@ -90,12 +118,12 @@ class RecommendingAdapter(TorchAdapter):
 
     def model_best_point(self, *args: Any, **kwargs: Any) -> Any:
         if isinstance(self.generator, RecommendingGenerator):
-            self.generator.setbacks = Setbacks(**Setbacks.plain(self._experiment, self))
+            self.generator.setbacks = Setbacks(**Setbacks.plain(experiment_of(self), self))
         if (found := super().model_best_point(*args, **kwargs)) is None:
             return None
         if recommendation := getattr(self.generator, "recommendation", None):
             recommendation.warn_if_infeasible()
-        return snap(found[0], self._experiment), found[1]
+        return snap(found[0], experiment_of(self)), found[1]
 
 
 class HetGPGenerators(GeneratorRegistryBase):

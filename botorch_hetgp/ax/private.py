@@ -3,7 +3,9 @@
 `tests/test_ax.py` checks each assumption that is made here, and fails when Ax changes.
 """
 
+from ax.adapter.base import Adapter
 from ax.core.arm import Arm
+from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
@@ -11,6 +13,11 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 def runs_of_node(strategy: GenerationStrategy, name: str) -> list[GeneratorRun]:
     """Those that a node has generated, also within the present request for several trials."""
     return [run for run in strategy._generator_runs if run._generation_node_name == name]
+
+
+def experiment_of(adapter: Adapter) -> Experiment:
+    """The one to which it was fitted."""
+    return adapter._experiment
 
 
 def with_arms(run: GeneratorRun, arms: list[Arm], weights: list[float]) -> GeneratorRun:

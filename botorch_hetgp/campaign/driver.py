@@ -67,7 +67,9 @@ class Driver:
         if self._executor is None:
             future = run_here(job)
         else:
-            future = self._executor.submit(run_in_worker, job, process_name(), self._token)
+            future = self._executor.submit(
+                run_in_worker, job, process_name(), self._token, run.crashes
+            )
         self._futures[run.id] = future
         future.add_done_callback(partial(self._commit, run))
 

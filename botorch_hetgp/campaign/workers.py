@@ -155,10 +155,11 @@ def _seed_generators(job: Job) -> None:
         generator.manual_seed(job.seed)
 
 
-def run_in_worker(job: Job, driver: str, token: str) -> Outcome:
+def run_in_worker(job: Job, driver: str, token: str, attempt: int = 0) -> Outcome:
     """Forked workers start with copies of one stream, so each reseeds it for every run.
 
     Threads share their process's stream and take turns on it, so only the first run reseeds it.
+    `attempt` makes a second try another task, or Dask would answer it with the first one's crash.
     """
     if process_name() != driver:
         with _seeding:

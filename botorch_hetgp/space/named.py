@@ -1,5 +1,6 @@
 """The user's description of a study's inputs."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -139,6 +140,16 @@ class Space:
         """The values of each `Ordered`, by its place."""
         inputs = enumerate(self.inputs.values())
         return {index: list(each.values) for index, each in inputs if isinstance(each, Ordered)}
+
+    def rows(self) -> list[list[float]]:
+        """For each `Linear` constraint, its d coefficients, its lower limit and its upper limit."""
+        return [
+            [each.coefficients.get(name, 0.0) for name in self.names]
+            + [-math.inf if each.low is None else each.low]
+            + [math.inf if each.high is None else each.high]
+            for each in self.constraints
+            if isinstance(each, Linear)
+        ]
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> Self:
         """This space, with some inputs declared anew. Its rules lose the levels that are gone."""

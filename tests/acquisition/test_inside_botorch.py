@@ -17,7 +17,7 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.optim.fit import fit_gpytorch_mll_torch
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
-from gpytorch.settings import max_cholesky_size
+from gpytorch.settings import max_cholesky_size, max_root_decomposition_size
 
 from botorch_hetgp import HetGP, HetTP, fit_hetgp, qIMSPE
 from tests.oracles import FAMILY, close, fitted, runs, tensor, unit_box
@@ -69,9 +69,9 @@ MAXIMISERS = {
 @pytest.mark.parametrize("name", MAXIMISERS)
 def test_botorch_criteria_go_towards_the_maximum(name, cls):
     model = fitted(cls)
-    assert (
-        model.posterior(search(MAXIMISERS[name](model))).mean > model.posterior(SITES).mean.median()
-    )
+    criterion, grid = MAXIMISERS[name](model), torch.rand(2000, 1, 2, dtype=torch.float64)
+    x = search(criterion)
+    assert model.posterior(x).mean > model.posterior(grid).mean.quantile(0.8)
 
 
 def test_a_posterior_transform_minimises():
@@ -148,7 +148,7 @@ def test_an_outcome_constraint_is_respected(pair):
 def test_hypervolume_criteria_run_with_and_without_fantasies(pair):
     reference = tensor([-1.0, -60.0])
     acqf = qLogNoisyExpectedHypervolumeImprovement(pair, reference, SITES, sampler())
-    assert acqf(search(acqf, q=2)) > acqf(torch.rand(20, 2, 2, dtype=torch.float64)).median()
+    assert acqf(search(acqf, q=2)) > acqf(torch.rand(20, 2, 2, dtype=torch.float64)).max()
     acqf = qHypervolumeKnowledgeGradient(pair, reference, num_fantasies=2, num_pareto=2)
     x = torch.rand(3, 5, 2, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(acqf(x).sum(), x)[0][:, 0].abs().sum() > 0
@@ -170,7 +170,11 @@ def test_botorchs_cross_validations_are_refused_with_a_remedy():
         batch_cross_validation(HetGP, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y))
 
 
-def test_solves_stay_exact_above_gpytorchs_cholesky_limit():
-    with max_cholesky_size(3):
-        mean = fit_hetgp(HetGP(X, Y, bounds=BOX)).posterior(X).mean
-    assert torch.equal(mean, fitted().posterior(X).mean)
+def test_samples_stay_exact_above_gpytorchs_cholesky_limit():
+    model, points = fitted(), torch.rand(30, 2, dtype=torch.float64)
+    normals = torch.randn(4, 30, dtype=torch.float64)
+    posterior = model.posterior(points)
+    root = torch.linalg.cholesky(posterior.distribution.covariance_matrix)
+    with max_cholesky_size(3), max_root_decomposition_size(2):
+        samples = model.posterior(points).rsample_from_base_samples(torch.Size([4]), normals)
+    close(samples[..., 0], posterior.mean[:, 0] + normals @ root.mT, atol=1e-5)

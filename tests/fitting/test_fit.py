@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import botorch_hetgp as bh
 from benchmarks.problems import motorcycle_folds, synthetic
-from benchmarks.robustness import SATURATING, Formula, slab_gain
+from benchmarks.robustness import Formula
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
 from botorch_hetgp.test_functions import Bump, Forrester, Toy2D
 from tests.oracles import FAMILY, close, fitted, runs, tensor, unit_box
@@ -81,11 +81,9 @@ def test_many_rows_at_few_sites_recover_the_noise():
 
 
 def test_small_designs_without_replicates_do_not_interpolate_their_noise():
-    for seed in range(20):
-        split = synthetic(Bump(), 15, (1, 1), seed)
-        assert (
-            evaluate(fit_hetgp(HetGP(split.X, split.Y)), split.test_X, split.test_Y).coverage > 0.6
-        )
+    splits = [synthetic(Bump(), 15, (1, 1), seed) for seed in range(20)]
+    found = [evaluate(fit_hetgp(HetGP(s.X, s.Y)), s.test_X, s.test_Y).coverage for s in splits]
+    assert 0.92 < sum(found) / 20 < 0.99 and min(found) > 0.8
 
 
 def test_a_quickly_varying_signal_is_not_taken_for_noise():
@@ -106,8 +104,13 @@ def test_the_warp_helps_on_a_response_that_saturates():
 
 
 def test_the_warp_does_not_assume_that_a_response_stays_flat_beyond_the_data():
-    gains = [slab_gain(synthetic(SATURATING, 60, (2, 2), seed), 0, upper=True) for seed in range(8)]
-    assert sum(gains) / 8 > -0.05
+    x = torch.linspace(0, 0.8, 40, dtype=torch.float64).repeat(2)
+    y = (-9 * x).exp() + 0.01 * torch.randn_like(x)
+    model = fit_hetgp(HetGP(x, y, bounds=[[0.0], [2.0]]))
+    assert model.warp[0] > 1.5
+    # The warp has flattened that edge, yet the doubt grows as if the slope could be a usual one.
+    slope = (model.outputscale / model.lengthscale[0] ** 2).sqrt()
+    assert 0.5 < model.posterior([[1.0]]).variance.sqrt() / (0.2 * slope) < 2
 
 
 def test_the_joint_objective_finds_varying_noise_and_falls_back_without_it():

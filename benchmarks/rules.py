@@ -1,0 +1,99 @@
+"""What a lab's rules cost: a temperature for each plate, a library, and a level that is added."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import botorch_hetgp as bh
+from benchmarks.harness import (
+    Options,
+    in_workers,
+    isolated,
+    mean_and_error,
+    peak_megabytes,
+    table,
+    timed,
+)
+from benchmarks.real import BEST
+from benchmarks.real_methods import BATCH, Ours
+from benchmarks.real_problems import load
+
+PLATE, RUNS = 12, 96
+
+# The places of two inputs in the table of arylations.
+LIGAND, HEAT = 0, 4
+
+
+def _results(problem, X: np.ndarray, first: int) -> list[float]:
+    return [problem.run(x, first + k) for k, x in enumerate(X)]
+
+
+def by_plates(rule: str, seed: int, data: Path) -> tuple[float, float]:
+    """The regret, and the seconds for choosing a plate."""
+    problem, rng, seconds = load("arylation", data), np.random.default_rng(seed), 0.0
+    heat, count = f"x{HEAT}", problem.levels[HEAT]
+    ours = Ours(problem.levels, seed, per_batch=[heat] if rule == "per_batch" else None)
+    for done in range(0, RUNS, PLATE):
+        if rule == "random":
+            ours.campaign.change(bounds=bh.Space({heat: bh.Choice([rng.integers(count)])}))
+        start = time.process_time()
+        X = ours.ask(PLATE)
+        seconds += time.process_time() - start
+        assert rule == "free" or len(set(X[:, HEAT])) == 1
+        ours.tell(_results(problem, X, 1000 * seed + done))
+    ours.campaign.change(bounds=bh.Space({heat: bh.Choice(range(count))}))
+    return BEST["arylation"] - problem.truth(ours.answer()), seconds * PLATE / RUNS
+
+
+def tries_new_level(seed: int, data: Path) -> bool:
+    """The ligand of the best setting is added at half time."""
+    problem = load("arylation", data)
+    best = max(problem.results, key=lambda key: np.mean(problem.results[key]))[LIGAND]
+    inputs = {f"x{k}": bh.Choice(range(count)) for k, count in enumerate(problem.levels)}
+    name, others = f"x{LIGAND}", [k for k in range(problem.levels[LIGAND]) if k != best]
+    with tempfile.TemporaryDirectory() as folder:
+        space = bh.Space(inputs | {name: bh.Choice(others)})
+        campaign, tried = bh.Campaign(Path(folder, "a.db"), space, "optimize", seed=seed), False
+        for done in range(0, RUNS // 2 + 2 * BATCH, BATCH):
+            if done == RUNS // 2:
+                campaign.change(bounds=bh.Space({name: bh.Choice([*others, int(best)])}))
+            sheet = campaign.ask(BATCH)
+            tried |= best in set(sheet[name])
+            y = _results(problem, sheet[list(inputs)].to_numpy(float), 1000 * seed + done)
+            campaign.tell(sheet.assign(y=y))
+    return tried
+
+
+def from_library(size: int) -> list[str]:
+    """A batch of eight after 48 runs, among random settings of eight inputs."""
+    rng, names = np.random.default_rng(0), list("abcdefgh")
+    library, space = (
+        pd.DataFrame(rng.random((size, 8)), columns=names),
+        bh.Space(dict.fromkeys(names, bh.Real(0, 1))),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        campaign = bh.Campaign(Path(folder, "a.db"), space, "optimize", candidates=library, seed=0)
+        runs = library.head(48)
+        campaign.tell(runs, np.sin(4 * runs["a"]) + runs["b"] ** 2 + rng.normal(0, 0.1, 48))
+        _, seconds = timed(campaign.ask, BATCH)
+    return [f"{size:,}", f"{seconds:.2f}", f"{peak_megabytes():.0f}"]
+
+
+def run(options: Options):
+    rows = [isolated(from_library, size) for size in options.size([10_000, 100_000], [100])]
+    yield "library", table(["Candidates", "s", "MB"], rows)
+    if options.data is None or options.quick:
+        return
+    rows, seeds = [], range(options.first_seed, options.first_seed + 30)
+    for rule in ("free", "per_batch", "random"):
+        found = in_workers(
+            by_plates, [(rule, seed, options.data) for seed in seeds], jobs=options.jobs
+        )
+        regrets, seconds = np.transpose(found)
+        rows.append([rule, mean_and_error(regrets, 1), f"{seconds.mean():.2f}"])
+    yield "per_batch", table(["Temperature", "Regret", "s for a plate"], rows)
+    tried = in_workers(tries_new_level, [(seed, options.data) for seed in seeds], jobs=options.jobs)
+    yield "new_level", table(["Studies", "Tried it within two batches"], [[len(tried), sum(tried)]])
