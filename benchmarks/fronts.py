@@ -118,7 +118,7 @@ def fronts(options: Options) -> str:
 
 def curve(X):
     """The mean is 1 along a curve, from one end of which to the other the noise grows tenfold."""
-    return X[:, 0] + X[:, 1] ** 2 + 0.3 * (4 * X[:, 0]).sin(), 0.03 * 10 ** X[:, 1]
+    return 1.5 * X[:, 0] + X[:, 1] ** 2 + 0.3 * (4 * X[:, 0]).sin(), 0.03 * 10 ** X[:, 1]
 
 
 def excess_loss(sequential: bool, seed: int, runs: int) -> float:

@@ -63,7 +63,8 @@ def test_help_lists_every_command_without_importing_torch(tmp_path):
         [sys.executable, "-X", "importtime", HETGP, "--help"], capture_output=True, text=True
     )
     assert all(f"\n  {name} " in done.stdout for name in group.commands)
-    assert "click" in done.stderr and "torch" not in done.stderr.replace("botorch_hetgp_cli", "")
+    imported = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "click" in imported and "torch" not in imported
 
 
 def test_a_study_by_spreadsheet(tmp_path):

@@ -110,12 +110,14 @@ class FrontUtility(Outcomes):
         origin: The reference point, as m merits.
         scale: The unit of each merit.
         along: The directions, `c x m`.
+        tilt: The weight of the sum of the merits in `reach`, which breaks its ties.
         spread: The hypervolume that an average score of 1 stands for.
     """
 
     origin: Tensor
     scale: Tensor
     along: Tensor
+    tilt = 0.0
 
     def __init__(self, aims: Sequence[Aim], limits: Limits | None, reference: Reference) -> None:
         super().__init__(aims, limits)
@@ -165,7 +167,10 @@ class FrontUtility(Outcomes):
         shares = (
             (merit - origin) / unit for merit, origin, unit in zip(merits, self.origin, units)
         )
-        return reduce(torch.minimum, shares)
+        reach = reduce(torch.minimum, shares)
+        for merit, origin, scale in zip(merits, self.origin, self.scale) if self.tilt else ():
+            reach = reach.add((merit - origin) / scale, alpha=self.tilt)
+        return reach
 
     def _worth(self, reach: Tensor, log_chance: Tensor | None) -> Tensor:
         worth = reach.relu() ** len(self.merits)
@@ -182,12 +187,23 @@ class FrontUtility(Outcomes):
         safety = self.log_safety(terms, shifts, left, log_cdf) if self.limits else None
         return self._worth(self.reach(self.moved_merits(terms, shifts, left)), safety)
 
-    def best(self, survey: Survey, sds: float = 0.0) -> Tensor:
-        """The row that is best along each direction, if all merits were so many `sds` higher."""
+    def _hopes(self, survey: Survey, sds: float) -> Tensor:
         merits = torch.add(survey.merits, survey.sds, alpha=sds).mT
         # The hope of a higher merit goes with as much hope of being feasible.
         log_chance = survey.log_chance / (1 + sds) ** 2 if self.limits else None
-        return self._worth(self.reach(list(merits)), log_chance).argmax(-1)
+        return self._worth(self.reach(list(merits)), log_chance)
+
+    def best(self, survey: Survey, sds: float = 0.0) -> Tensor:
+        """The row that is best along each direction, if all merits were so many `sds` higher."""
+        return self._hopes(survey, sds).argmax(-1)
+
+    def rivals(self, survey: Survey, hopes: Sequence[float]) -> Tensor:
+        """`c x hopes` rows: for each hope in turn, the `best` of those that are not taken yet."""
+        rows = self.along.new_zeros(len(self.along), 0, dtype=torch.long)
+        for sds in hopes:
+            worth = self._hopes(survey, sds).scatter(-1, rows, -math.inf)
+            rows = torch.cat([rows, worth.argmax(-1, keepdim=True)], -1)
+        return rows
 
     def refined(
         self,

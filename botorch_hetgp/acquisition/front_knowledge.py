@@ -86,9 +86,7 @@ class LogFrontKG(KnowledgeGradient):
         survey = self._utility.first_survey(region, int(rng.integers(2**31)))
         utility = self._utility.within(survey, _DIRECTIONS * (len(self._models) - 1))
         survey = utility.refined(survey, region, HOPES, 2, rng)
-        rows, choices = torch.stack([utility.best(survey, sds) for sds in HOPES], -1).unique(
-            return_inverse=True
-        )
+        rows, choices = utility.rivals(survey, HOPES).unique(return_inverse=True)
         self.promising = self.rivals = survey.X[rows]
         runs: Tensor = self.rivals.new_tensor(_RUNS)
         self._gain = SampledGain(utility, self.rivals, runs, rng, choices=choices, draws=_DRAWS)

@@ -19,6 +19,7 @@ from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.algebra import Algebra
+from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.space.region import Region
 
@@ -43,6 +44,9 @@ _SHORTER, _LARGER = 0.7, 1.5
 # The runs show no signal if their fitted means vary by less than this share of the noise, and they
 # are this many or all equal. A search then expects one with this many times the noise's variance.
 _FAINT, _ENOUGH_RUNS, _HIDDEN = 0.25, 16, 10
+
+# With this variance of the log noise, two distant settings often differ threefold in their sd.
+_NOISE_RANGE = 2.0
 
 # A search and a recommendation share the guide of one posterior, by direction and knee.
 _GUIDES: WeakKeyDictionary[Algebra, dict[tuple[float, ...], ReplicatedModel]] = WeakKeyDictionary()
@@ -92,6 +96,28 @@ def _refitted(
 
 
 @torch.no_grad()
+@torch.no_grad()
+def with_doubted_noise(model: Model) -> ReplicatedModel | None:
+    """A model that allows for steadier settings than it has seen, if its noise is a fitted GP.
+
+    A few replicates often look like constant noise, and a search for a target would then never
+    leave the first setting that hits it.
+    """
+    if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):
+        return None
+    if (
+        not isinstance(model.algebra.noise, ProcessNoise)
+        or "noise_outputscale" not in model.state_dict()
+    ):
+        return None
+    other, kernel = model.with_runs(model.runs), model.algebra.kriging.kernel
+    assert isinstance(kernel, ProductKernel)
+    other.noise_outputscale = model.noise_outputscale.clamp_min(_NOISE_RANGE)
+    width = kernel.kinds.with_levels(kernel.span[1] - kernel.span[0], model.noise_lengthscale)
+    other.noise_lengthscale = model.noise_lengthscale.minimum(width)
+    return other
+
+
 def guide_of(model: Model, utility: Utility, region: Region | None) -> ReplicatedModel | None:
     """The guide to the setting of most `utility` in `region`, if the model can have one."""
     if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.base import Criterion, LogGain
 from botorch_hetgp.acquisition.exact_gain import ExactGain, mean_belief
-from botorch_hetgp.acquisition.guide import doubted, guide_of
+from botorch_hetgp.acquisition.guide import doubted, guide_of, with_doubted_noise
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
@@ -185,5 +185,7 @@ class LogKG(KnowledgeGradient):
         self.promising = self.rivals
 
     def _guides(self) -> Sequence[Model] | None:
+        if self._utility.merit.target is not None:
+            return None if (doubter := with_doubted_noise(self.model)) is None else [doubter]
         guide = guide_of(self.model, self._utility, self._region)
         return None if guide is None else [doubted(guide)]

@@ -12,7 +12,7 @@ from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.backtracking import change_point, merge_sequence
+from botorch_hetgp.optim.backtracking import MAX_LOSS, change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search
@@ -28,6 +28,9 @@ _EXCHANGE_ROUNDS = 5
 
 # The q merged batches are scored this many at a time, since each holds q x n integrals.
 _BATCHES_AT_ONCE = 8
+
+# Several starts and backtracking cost q⁴. Beyond this q, one start and a few steps gain as much.
+_JOINTLY, _FEW_STEPS = 128, 20
 
 # For inputs that a batch must share, this many values are tried, which so many free runs suggest.
 _VALUES_TRIED, _FREE_RUNS = 4, 6
@@ -85,6 +88,24 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
     return _backtracked(search, X, backtrack)
 
 
+def _large_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> Proposal:
+    """Greedy picks, whose new settings then climb together. Replicates move as one."""
+    X = pooled_batch(search, q, backtrack, MAX_LOSS).X
+    first, group = group_rows(X) if backtrack else [torch.arange(q, device=X.device)] * 2
+    old = (X[first, None] == search.repeatable.X).all(-1).any(-1, keepdim=True) & backtrack
+
+    def batch(settings: Tensor) -> Tensor:
+        return X[first].where(old, settings)[..., group, :]
+
+    def score(settings: Tensor, tags: Tensor | None = None) -> Tensor:
+        runs = search.pending.join(criterion.locate(batch(settings)))
+        return criterion.falls(runs)[..., -q:].sum(-1).log()
+
+    if search.region.pool is None:
+        X = batch(search.climb(score, X[None, first], first[:1] * 0, max_iterations=_FEW_STEPS)[0])
+    return _backtracked(search, search.merge(X), backtrack)
+
+
 def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     criterion, region, q = search.exact, search.region, len(X)
     assert isinstance(criterion, qIMSPE)
@@ -96,7 +117,7 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
 
     if not backtrack:
         return search.propose(X, falls(X)[-q:].sum().log())
-    batches = merge_sequence(X, search.repeatable.X, region)
+    batches = merge_sequence(X, search.repeatable.X, region) if q <= _JOINTLY else X[None]
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
     fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
     gains = fall[:, -q:].sum(-1)
@@ -125,7 +146,9 @@ def choose_batch(
     if per_batch and q > 1:
         return _shared_batch(search, q, backtrack, per_batch)
     if isinstance(search.criterion, qIMSPE):
-        return _joint_batch(search, search.criterion, q, backtrack)
+        return (_joint_batch if q <= _JOINTLY else _large_batch)(
+            search, search.criterion, q, backtrack
+        )
     greedy = searched_batch if search.criterion.promising is None else pooled_batch
     return greedy(search, q, backtrack)
 

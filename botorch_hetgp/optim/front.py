@@ -31,6 +31,10 @@ SIZE = 60
 # The directions for each objective beyond the first, and the rounds of moves along them.
 _DIRECTIONS, _ROUNDS = 96, 8
 
+# Along most directions a third objective does not bind, and would be left to chance. So it counts
+# by this much, which only loses trade-offs that are steeper than twenty to one.
+_TILT = 0.05
+
 # Probabilities come from this many draws, which puts them within about 0.02.
 _DRAWS = 500
 
@@ -106,11 +110,13 @@ def best_front(
     survey = utility.first_survey(region, 0)
     for rounds in (_ROUNDS // 2, _ROUNDS // 2, 0):  # A better front moves an inferred reference.
         utility = utility.within(survey, _DIRECTIONS * (len(aims) - 1))
+        utility.tilt = _TILT * (len(aims) - 2)
         survey = utility.refined(survey, region, [0.0], rounds, rng)
     front = survey.front
     wanted = front.select((front.merits > utility.origin).all(-1))
     front = _thinned(utility, wanted if len(wanted.X) else front, size)
     front = front.select(front.merits[:, 0].argsort(descending=True))
+    utility.tilt = 0.0
     chances, figures = _sureness(utility, listed, front, survey, region)
 
     columns: dict[str, Tensor] = {}

@@ -9,8 +9,9 @@ from botorch_hetgp.optim.lookahead import roll_out
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
 
-# Within one story, a dear criterion scores again only so many of the candidates that were best.
-_RESCORED = 48
+# Within one story, a dear criterion scores again only so many of the candidates that were best at
+# its start, and as many of those that seem best now. The latter alone may all be out of date.
+_RESCORED = 16
 
 
 def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:
@@ -29,23 +30,24 @@ def searched_batch(search: Search, q: int, replicate: bool) -> Proposal:
     return _proposal(search, planned, gains)
 
 
-def pooled_batch(search: Search, q: int, replicate: bool) -> Proposal:
+def pooled_batch(search: Search, q: int, replicate: bool, least_tolerance: float = 0.0) -> Proposal:
     """Each run is the best of the repeatable settings and the samples.
 
     The samples of a criterion that names `promising` settings are good enough as they are. A climb
     from them would cost more than all the rest, and their scatter helps to expose a wrong fit.
     """
-    criterion = search.criterion
+    criterion, tolerance = search.criterion, max(search.tolerance, least_tolerance)
     pool = search.repeatable.join(criterion.locate(search.samples))
     known = torch.arange(len(pool), device=pool.X.device) < len(search.repeatable)
-    planned, gains = search.pending, []
+    planned, gains, size = search.pending, [], min(len(pool), _RESCORED)
     for pick in range(q):
-        scorer, bonus = criterion.scorer(planned), search.tolerance * replicate * known
+        scorer, bonus = criterion.scorer(planned), tolerance * replicate * known
         if not criterion.is_dear or pick == 0 or len(planned) % STORY == 0:
             values = scorer(pool)
             best = (values + bonus).argmax(0, keepdim=True)
+            first = (values + bonus).topk(size).indices
         else:
-            rows = (values + bonus).topk(min(len(pool), _RESCORED)).indices
+            rows = torch.cat([first, (values + bonus).topk(size).indices])
             values = values.index_put((rows,), scorer(pool[rows]))
             best = rows[(values + bonus)[rows].argmax(0, keepdim=True)]
         planned, known = planned.join(pool[best]), known.index_fill(0, best, True)

@@ -1,6 +1,5 @@
 """The user's description of a study's inputs."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from botorch_hetgp import cells
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
-from botorch_hetgp.space.feasible import check_rules
+from botorch_hetgp.space.feasible import check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.kinds import Kinds
@@ -143,13 +142,7 @@ class Space:
 
     def rows(self) -> list[list[float]]:
         """For each `Linear` constraint, its d coefficients, its lower limit and its upper limit."""
-        return [
-            [each.coefficients.get(name, 0.0) for name in self.names]
-            + [-math.inf if each.low is None else each.low]
-            + [math.inf if each.high is None else each.high]
-            for each in self.constraints
-            if isinstance(each, Linear)
-        ]
+        return rows_of(self.constraints, self.names)
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> Self:
         """This space, with some inputs declared anew. Its rules lose the levels that are gone."""

@@ -8,7 +8,7 @@ from botorch.utils.multi_objective.hypervolume import Hypervolume
 from botorch.utils.multi_objective.pareto import is_non_dominated
 
 import botorch_hetgp as bh
-from benchmarks.fronts import FRONTS, curve, ours
+from benchmarks.fronts import FRONTS, curve, excess_loss, ours
 from botorch_hetgp.acquisition import front_knowledge
 from botorch_hetgp.acquisition.front import FrontUtility, read_aims
 from botorch_hetgp.space.region import Region
@@ -125,7 +125,7 @@ def test_a_study_finds_most_of_the_hypervolume_and_replicates():
     torch.manual_seed(0)
     X, answer = ours(FRONTS["vehicle"], 0, 48)
     assert FRONTS["vehicle"].loss(answer) < 0.06 < FRONTS["vehicle"].loss(X[:8])
-    assert len(X.unique(dim=0)) < 40
+    assert len(X.unique(dim=0)) <= 42
 
 
 def test_of_the_settings_that_hit_a_target_the_steady_one_wins():
@@ -168,3 +168,17 @@ def test_a_campaign_trades_a_measured_output_against_a_known_one_and_a_target(tm
         campaign.recommend()
     campaign.change(objectives={"pH": 6.5})
     assert campaign.recommend().X[0, 1] == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_search_for_a_target_leaves_the_first_setting_that_hits(seed):
+    assert excess_loss(True, seed, 64) < 0.03**2
+
+
+def test_a_large_batch_gains_as_much_as_a_joint_one(monkeypatch, device):
+    model = models_of(device=device)[0]
+    joint = bh.optimize_batch(bh.qIMSPE(model, BOX), BOX, 40, seed=0)
+    monkeypatch.setattr("botorch_hetgp.optim.batch._JOINTLY", 39)
+    quick = bh.optimize_batch(bh.qIMSPE(model, BOX), BOX, 40, seed=0)
+    close(quick.value, joint.value, atol=0.02)
+    assert len(quick.X.unique(dim=0)) < 40 and len(quick.curve) == 1

@@ -74,7 +74,7 @@ def test_ctrl_c_says_how_to_resume_and_blames_no_setting(path, capsys):
     for _ in range(4):
         with pytest.raises(KeyboardInterrupt, match="To resume"):
             campaign.run(lambda x: signal.raise_signal(signal.SIGINT), 3)
-    assert f"0 of 3 results stored. To resume, call Campaign('{path}')" in capsys.readouterr().err
+    assert f"0 of 3 results stored. To resume, run '{path}' again" in capsys.readouterr().err
     campaign.run(lambda x: 1.0, 3)
     assert campaign.to_frame()["status"].tolist() == ["done"] * 3
 
@@ -127,7 +127,7 @@ def test_the_migration_survives_a_kill_at_any_point(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED, *paths], check=True)
     assert any(tmp_path.glob("*-journal"))
     new = dump(paths[-1])
-    assert (old[0], new[0]) == (1, 2)
+    assert (old[0], new[0]) == (1, 3)
     for path in paths:
         assert dump(path) in (old, new)
         frame = Campaign(path).to_frame()
@@ -155,7 +155,7 @@ def test_version_1_is_only_read_while_an_older_release_drives_it(path):
             campaign.tell([[1.0]], [1.0])
         assert len(campaign.data()[0]) == 5 and dump(path)[0] == 1
     campaign.tell([[1.0]], [1.0])
-    assert len(campaign.data()[0]) == 6 and dump(path)[0] == 2
+    assert len(campaign.data()[0]) == 6 and dump(path)[0] == 3
 
 
 def test_a_file_of_version_2_opens_whole(path):

@@ -1,4 +1,5 @@
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_a_run_is_pending_until_it_has_all_its_outputs(campaign):
         (lambda s: s.assign(cost=s["cost"] + 0.01), r"Run 1 already has cost.*correct\(1, "),
         (lambda s: s.assign(workers=9 - s["workers"]), r"already has the setting.*correct\(1, "),
         (lambda s: s.assign(run=[1, 2, 99]), "no run 99"),
-        (lambda s: s.assign(run=[1, 2, 2]), "Run 2 already has"),
+        (lambda s: s.assign(run=[1, 2, 2]), "the id 2 in rows 1 and 2"),
         (lambda s: s.assign(run=[1, 2, 2.5]), "the id 2.5"),
         (lambda s: s.assign(cost=["1", "2", "3,5"]), "'3,5'.*'cost', row 2"),
         (lambda s: s.assign(heat=[30, 40, None]), "empty cell.*'heat', row 2"),
@@ -113,8 +114,8 @@ def test_likely_mistakes_warn(campaign):
 
 
 def test_errors_name_a_remedy_that_works(campaign):
-    with pytest.raises(ValueError, match="To add one, start a new model or campaign"):
-        campaign.change(bounds=bh.Space({"additive": bh.Choice(["None", "salt", "lime"])}))
+    with pytest.raises(ValueError, match="so_far"):
+        campaign.change(bounds=bh.Space({"acid": bh.Choice(["None", "lime"])}))
     with pytest.raises(ValueError, match=r"call change\(objective="):
         campaign.tell(campaign.ask(1)[list(SPACE.names)].assign(signal=1.0))
     with pytest.raises(TypeError, match=r"For a Campaign, pass its model\(\)"):
@@ -283,10 +284,12 @@ class Keeping(RuleBasedStateMachine):
             clash |= y not in (None, after[number][1])
         sheet = through_csv(pd.DataFrame([self.rows[number] | {"y": y} for number, y in entries]))
         if clash:
-            with pytest.raises(ValueError, match="correct"):
+            with pytest.raises(ValueError, match=r"correct|which differ"):
                 self.campaign.tell(sheet)
         else:
-            self.campaign.tell(sheet)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The sheet has several equal rows")
+                self.campaign.tell(sheet)
             self.runs = after
 
     def attempt(self, allowed, action, number, *arguments, then):

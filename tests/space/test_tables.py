@@ -123,7 +123,7 @@ def test_times_give_the_same_prediction_at_any_resolution(kind):
 def test_results_come_back_labelled():
     model, table = lab_model(), lab_runs()
     best = bh.recommend(model, SPACE).to_frame()
-    assert list(best) == [*SPACE.names, "mean", "sd", "noise_sd", "runs"]
+    assert list(best) == [*SPACE.names, "mean", "sd", "noise_sd", "runs", "low", "high", "regret"]
     assert best["solvent"][0] == "ethanol" and best["workers"][0] in (4, 5, 6)
     assert 7e-4 < best["rate"][0] < 1.4e-3
     close(model.predict(best)["mean"][0], best["mean"][0])
