@@ -6,6 +6,7 @@ from itertools import combinations
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import torch
 from matplotlib.colors import LogNorm
 
 import botorch_hetgp as bh
@@ -227,3 +228,14 @@ def test_a_contour_never_runs_between_two_levels(inputs):
     lines = [each for each in ax.collections if getattr(each, "filled", None) is False]
     x = np.concatenate([path.vertices for each in lines for path in each.get_paths()])
     assert len(x) and np.abs(x[:, inputs.index("x")] - 0.5).max() < 0.1
+
+
+def test_a_front_is_drawn_with_each_mean_and_its_interval():
+    X = torch.linspace(0, 1, 12, dtype=torch.float64)
+    outputs = {"gain": X, "cost": X**2, "pH": 6 + 2 * X}
+    models = {n: bh.fit_hetgp(bh.HetGP(X, y + 0.05 * torch.randn(12))) for n, y in outputs.items()}
+    front = bh.pareto_front(models, [[0], [1]], [True, False, True], target=[None, None, 7], size=8)
+    first, _, last = plots.plot_front(front)
+    across = first.containers[0].lines[2][0].get_segments()
+    ends = front["gain_mean"].to_numpy()[:, None] + 1.96 * np.outer(front["gain_sd"], [-1, 1])
+    assert np.allclose(np.array(across)[..., 0], ends) and "target 7" in last.get_ylabel()

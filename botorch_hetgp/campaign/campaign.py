@@ -268,7 +268,8 @@ class Campaign:
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
-        return replay(*self._desk.read("done", "failed"), check_count("stages", stages, 1))
+        _, runs = self._desk.read()
+        return replay(self._desk.fits, runs, check_count("stages", stages, 1))
 
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:

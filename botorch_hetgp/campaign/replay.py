@@ -10,7 +10,7 @@ import torch
 from botorch_hetgp.campaign.answers import front
 from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.progress import design_end, standing
-from botorch_hetgp.campaign.records import Run
+from botorch_hetgp.campaign.records import Run, having
 from botorch_hetgp.campaign.study import Study
 
 
@@ -35,8 +35,12 @@ def _stages(study: Study, done: list[Run], count: int) -> list[int]:
 
 
 @torch.no_grad()
-def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
-    """A row for each of up to `count` stages, as `Campaign.replay` describes it."""
+def replay(present: Fits, runs: list[Run], count: int) -> pd.DataFrame:
+    """A row for each of up to `count` stages, as `Campaign.replay` describes it.
+
+    The last is from the `present` fits, so that it is the campaign's own answer.
+    """
+    study, finished = present.study, having(runs, "done", "failed")
     fits, rows = Fits(study), list[dict[str, Any]]()
     places = [k for k, run in enumerate(finished) if run.status == "done"]
     done = [finished[k] for k in places]
@@ -44,15 +48,15 @@ def replay(study: Study, finished: list[Run], count: int) -> pd.DataFrame:
     with warnings.catch_warnings(record=True):
         stages, reference = _stages(study, done, count), None
         if study.is_optimizing and study.has_front:  # All hypervolumes need one reference.
-            reference = list(front(Fits(study), finished).attrs["reference"].values())
+            reference = list(front(present, runs).attrs["reference"].values())
         for size in stages:
             sites = len({tuple(run.x) for run in done[:size]})
-            known = finished[: places[size]] if size < len(done) else finished
-            rows.append({"runs": size, "sites": sites} | standing(fits, known, reference).figures)
+            known = (fits, finished[: places[size]]) if size < len(done) else (present, runs)
+            rows.append({"runs": size, "sites": sites} | standing(*known, reference).figures)
     table = pd.DataFrame(rows)
     if "X" in table:
         X = torch.cat(table.pop("X").tolist())
-        table["hindsight"] = fits.model(study.objective, done).predict(X)["mean"]
+        table["hindsight"] = present.model(study.objective, runs).predict(X)["mean"]
     table.attrs = {
         "objective": study.objective,
         "threshold": study.options["threshold"],

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp import cells
 from botorch_hetgp.campaign import answers
 from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.progress import as_tolerance, design_end, shortfall, standing
@@ -17,7 +18,8 @@ from botorch_hetgp.campaign.watch import findings
 from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
 from botorch_hetgp.optim.recommendation import Recommendation
 
-_WIDTH = 100
+# A status fits on a screen: lines of this width, and this many settings of a front.
+_WIDTH, _PRINTED = 100, 12
 
 _STATUSES = ("done", "pending", "failed", "discarded")
 
@@ -56,16 +58,17 @@ class Status:
     @property
     def progress(self) -> str:
         """The numbers of runs, in words."""
-        runs, suspects = self.figures["runs"], self.figures["suspects"]
+        runs = self.figures["runs"]
         rest = "".join(f", {runs[status]} {status}" for status in _STATUSES[1:] if runs[status])
-        doubted = f" Check for typos in the runs with the ids {suspects}." if suspects else ""
-        return f"Runs: {runs['done']} done at {self.figures['sites']} settings{rest}.{doubted}"
+        return f"Runs: {runs['done']} done at {self.figures['sites']} settings{rest}."
 
     def __repr__(self) -> str:
         parts = [self.goal, self.progress, self.answer, self.sureness, self.advice]
         lines = [textwrap.fill(part, _WIDTH) for part in parts if part]
         if self.front is not None:
-            lines.append(self.front.to_string(index=False, float_format=shown))
+            some = self.front[:: -(-len(self.front) // _PRINTED)]
+            lines += [f"These are {len(some)} of them."] * (len(some) < len(self.front))
+            lines.append(some.to_string(index=False, float_format=shown))
         return "\n\n".join(lines)
 
 
@@ -207,4 +210,9 @@ def status_of(fits: Fits, runs: list[Run], stop_within: float | None) -> Status:
         "answer": found.figures,
         "suspects": sorted({f.run.id for f in findings(fits, runs)}),
     }
+    if suspects := figures["suspects"]:
+        advice = (
+            f"First check {cells.listing('run', suspects)}, which the other runs do not bear out. "
+            f"If that is a typo, this answer may be wrong. {advice}"
+        )
     return Status(_goal(study), found.answer, found.sureness, advice, figures, found.front)

@@ -25,6 +25,9 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 
+# The true minus sign, and the full-width characters of East Asian keyboards.
+_PLAIN = {ord("−"): "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
+
 _ISO_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)")
 _LOCAL_DATE = re.compile(r"\d\d?([-/.]) ?\d\d?\1 ?\d{2,4}(?!\d)")
 _NAMED_MONTH = re.compile(
@@ -42,7 +45,7 @@ def _readings(cell: Any) -> dict[str, int | float]:
     """The number that a text is, by each decimal mark with which it is one."""
     if not isinstance(cell, str):
         return {}
-    text, found = cell.strip().lstrip("'").replace("−", "-"), {}
+    text, found = cell.strip().lstrip("'").translate(_PLAIN), {}
     for mark, pattern in _NUMBERS.items():
         if pattern.fullmatch(text):
             plain = re.sub(rf"[^\de+\-{mark}]", "", text.lower()).replace(",", ".")

@@ -25,7 +25,7 @@ from botorch_hetgp.plots.canvas import (
     thinned,
 )
 from botorch_hetgp.plots.labels import new_axes, wrap_labels, wrapped
-from botorch_hetgp.plots.scales import scale_axis, spans_decades, thin_ticks
+from botorch_hetgp.plots.scales import plain_log_ticks, scale_axis, spans_decades, thin_ticks
 from botorch_hetgp.plots.slices import Inputs, Slice
 from botorch_hetgp.replicates import find_replicates
 from botorch_hetgp.space.alignment import Bounds
@@ -134,6 +134,7 @@ def plot_main_effects(
     if spans_decades(host(result.noise.main_effects)):
         for panel in axes[1]:
             panel.set_yscale("log")
+            plain_log_ticks(panel.yaxis)
     else:
         # From zero, a noise that is nearly constant looks it.
         top = 1.05 * max(panel.get_ylim()[1] for panel in axes[1])

@@ -145,6 +145,9 @@ def write_report(
         * (len(whole) > len(table)),
     )
     suspects = find_suspects(model)
+    opening.say(
+        "Some runs look like typos, which can make this answer wrong; see below." * bool(suspects)
+    )
     figures = {
         name: [getattr(each, name) for each in suspects] for name in ("predicted", "sd", "sds")
     }
