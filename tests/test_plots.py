@@ -239,3 +239,15 @@ def test_a_front_is_drawn_with_each_mean_and_its_interval():
     across = first.containers[0].lines[2][0].get_segments()
     ends = front["gain_mean"].to_numpy()[:, None] + 1.96 * np.outer(front["gain_sd"], [-1, 1])
     assert np.allclose(np.array(across)[..., 0], ends) and "target 7" in last.get_ylabel()
+
+
+def test_many_main_effects_wrap_and_each_lies_inside_its_band():
+    X = torch.rand(60, 7, dtype=torch.float64)
+    y = X[:, 0] + (3 * X[:, 1]).sin() + (0.05 + X[:, 2]) * torch.randn(60) / 3
+    result = bh.sensitivity(bh.fit_hetgp(bh.HetGP(X, y)), [[0] * 7, [1] * 7], intervals=True)
+    for effects in (result.mean, result.noise):
+        for name in ("first_order", "total", "main_effects"):
+            estimate, (low, high) = getattr(effects, name), getattr(effects, f"{name}_interval")
+            assert ((low <= estimate) & (estimate <= high)).all()
+    axes = plots.plot_main_effects(result)
+    assert axes.shape == (2, 7) and len({ax.get_subplotspec().rowspan for ax in axes[0]}) > 1
