@@ -66,6 +66,8 @@ def _too_few(n: int, size: float) -> ValueError:
 def _replace_repeats(sites: Tensor, region: Region, rng: np.random.Generator) -> Tensor:
     """Under rules a step to a neighbour may be barred, so fresh draws replace what cannot stay."""
     spare = region.sample(_SPARE * len(sites), rng)
+    if (barred := region.is_barred(sites)).any():  # The nearest keeps the levels in balance.
+        sites = spare[region.distances(sites, spare).argmin(-1)].where(barred[:, None], sites)
     X = torch.cat([sites[region.contains(sites)], spare[rng.permutation(len(spare))]])
     distinct = X[group_rows(X)[0]]
     if len(distinct) < len(sites):
