@@ -155,9 +155,15 @@ def _answer(fits: Fits, runs: list[Run]) -> tuple[Status, float]:
                 "Go on if you can: with fewer than ten runs for each input, a peak is easily "
                 "missed."
             )
+        if math.isinf(best.regret):
+            advice = "Go on: all results are equal so far, so nothing is known of what is left."
         if not best.feasible:
             advice = "Go on, or relax a limit."
         figures = {"setting": _records(frame.iloc[:, :d])[0], "feasible": best.feasible}
+        if notes := study.notes(best.X[0].tolist()):
+            listed = ", ".join(f"{column} = {shown(value)}" for column, value in notes.items())
+            words = f"{words[0]} Among the candidates, it has {listed}.", words[1]
+            figures["candidate"] = notes
         own = frame.iloc[:, d:].rename(columns=lambda column: column.rstrip("_"))
         return Status("", *words, advice, figures | _records(own)[0]), left
     figures, left = standing(fits, runs)
