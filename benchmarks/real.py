@@ -19,7 +19,7 @@ from benchmarks.real_problems import SIMULATORS, TABLES, load
 
 CHECKPOINTS = (24, 48, 96)
 COLUMNS = [str(runs) for runs in CHECKPOINTS]
-OUR_SEEDS, PEER_SEEDS = 20, {"stock": 10, "ax": 3, "optuna": 3}
+OUR_SEEDS, PEER_SEEDS = 10, {"stock": 10, "ax": 3, "optuna": 3}
 
 # The best of each table, and the best value that many earlier studies found on each simulator.
 BEST = {

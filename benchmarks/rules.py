@@ -24,7 +24,7 @@ from benchmarks.real_problems import load
 PLATE, RUNS = 12, 96
 
 # The places of two inputs in the table of arylations.
-LIGAND, HEAT = 0, 4
+BASE, HEAT = 0, 4
 
 
 def _results(problem, X: np.ndarray, first: int) -> list[float]:
@@ -49,11 +49,11 @@ def by_plates(rule: str, seed: int, data: Path) -> tuple[float, float]:
 
 
 def tries_new_level(seed: int, data: Path) -> bool:
-    """The ligand of the best setting is added at half time."""
+    """The base of the best setting is added at half time."""
     problem = load("arylation", data)
-    best = max(problem.results, key=lambda key: np.mean(problem.results[key]))[LIGAND]
+    best = max(problem.results, key=lambda key: np.mean(problem.results[key]))[BASE]
     inputs = {f"x{k}": bh.Choice(range(count)) for k, count in enumerate(problem.levels)}
-    name, others = f"x{LIGAND}", [k for k in range(problem.levels[LIGAND]) if k != best]
+    name, others = f"x{BASE}", [k for k in range(problem.levels[BASE]) if k != best]
     with tempfile.TemporaryDirectory() as folder:
         space = bh.Space(inputs | {name: bh.Choice(others)})
         campaign, tried = bh.Campaign(Path(folder, "a.db"), space, "optimize", seed=seed), False

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.front import FrontUtility, Reference, read_aims
-from botorch_hetgp.acquisition.guide import sceptic_of
+from botorch_hetgp.acquisition.guide import firmer, sceptic_of
 from botorch_hetgp.acquisition.knowledge import KnowledgeGradient
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
@@ -51,7 +51,7 @@ class LogFrontKG(KnowledgeGradient):
             root mean square miss of one run, and so does its `reference`.
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the draws, which also change with the number of runs.
-        guided: False searches on the models as they are, and not with doubted hyperparameters.
+        guided: False searches on the models as they are, and not on fits with firmer priors.
 
     Attributes:
         reference: The one in use.
@@ -93,6 +93,6 @@ class LogFrontKG(KnowledgeGradient):
         self.reference = utility.reference
 
     def _guides(self) -> Sequence[Model] | None:
-        sceptics = [sceptic_of(model, None) for model in self._models]
+        sceptics = [sceptic_of(model, firmer(model)) for model in self._models]
         pairs = zip(sceptics, self._models)
         return [sceptic or model for sceptic, model in pairs] if any(sceptics) else None

@@ -96,7 +96,6 @@ def _refitted(
 
 
 @torch.no_grad()
-@torch.no_grad()
 def with_doubted_noise(model: Model) -> ReplicatedModel | None:
     """A model that allows for steadier settings than it has seen, if its noise is a fitted GP.
 
@@ -118,6 +117,18 @@ def with_doubted_noise(model: Model) -> ReplicatedModel | None:
     return other
 
 
+@torch.no_grad()
+def firmer(model: Model) -> ReplicatedModel | None:
+    """The guide of one of several objectives. All of its range matters, so none is compressed."""
+    if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):
+        return None
+    guides = _GUIDES.setdefault(model.algebra, {})
+    if () not in guides:
+        guides[()] = _refitted(model, 1.0, model.algebra.kriging.means, 0.0, 0.0)
+    return guides[()]
+
+
+@torch.no_grad()
 def guide_of(model: Model, utility: Utility, region: Region | None) -> ReplicatedModel | None:
     """The guide to the setting of most `utility` in `region`, if the model can have one."""
     if not isinstance(model, ReplicatedModel) or not _can_be_refitted(model):
