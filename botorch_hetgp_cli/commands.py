@@ -138,7 +138,16 @@ def confirm(study: Path, count: int, out: Path | None, overwrite: bool) -> None:
 @click.argument("sheet", type=_FILE)
 def tell(study: Path, sheet: Path) -> None:
     """Store the results in a CSV or xlsx file."""
-    click.echo(_open(study).tell(sheet))
+    campaign = _open(study)
+    click.echo(campaign.tell(sheet))
+    # A typo is cheapest to mend now, before the next sheet is chosen by it.
+    if campaign.space is not None and len(campaign.data()[0]):
+        for run_id in campaign.suspects().iloc[:, 0].unique():
+            click.echo(
+                f"Warning: Run {run_id} is far from what the others predict. If it has a typo, "
+                "mend it with `hetgp correct` before you ask for more.",
+                err=True,
+            )
 
 
 @hetgp.command()
@@ -165,6 +174,8 @@ def run(study: Path, command: tuple[str, ...], timeout: float | None, **options:
         {name: value for name, value in options.items() if value is not None},
     )
     campaign.run(Program(command, timeout=timeout), **given)
+    if failed := len(campaign.failures()[1]):
+        click.echo(f"Failed runs: {failed}. `hetgp export` shows why, under 'error'.", err=True)
     click.echo(campaign.status(options["stop_within"]))
 
 

@@ -217,3 +217,7 @@ def test_the_report_of_a_table_finds_its_best_setting_and_its_typo(tmp_path):
     text = Page(tmp_path / "clean.html").text
     assert float(re.search(r"is x = ([\d.]+), kind = b", text)[1]) == pytest.approx(7, abs=0.5)
     assert "It does not use run." in text
+
+
+def test_a_program_gets_a_seed_that_fits_a_signed_32_bit_integer():
+    assert Program([sys.executable, "-c", "print({seed})"])(seed=2**31 + 5) == 5

@@ -21,6 +21,9 @@ from botorch_hetgp.checks import as_number
 # Of its output, so many bytes are searched for the last line. Of its errors, so many are kept.
 _LAST_BYTES, _KEPT_BYTES = 2**20, 2000
 
+# Many programs take a signed 32-bit seed, and some treat all larger ones as the same.
+_SEEDS = 2**31
+
 _PLACE = re.compile(r"\{([^{}]+)\}")
 
 # An argument that is only a word in braces, perhaps after an option, must be meant as a place.
@@ -69,8 +72,8 @@ class Program:
 
     Args:
         command: The program and its arguments. `{name}` stands for the value of an input, and
-            `{seed}` for the run's seed. A value never splits its argument. Dates are in ISO 8601,
-            and durations in seconds.
+            `{seed}` for the run's seed modulo 2³¹. A value never splits its argument. Dates are in
+            ISO 8601, and durations in seconds.
         timeout: The most seconds for one run.
     """
 
@@ -114,9 +117,18 @@ class Program:
                 f"The command never gets the input {missing[0]!r}. Add {{{missing[0]}}} to its "
                 "arguments."
             )
+        if (
+            os.sep in self.command[0]
+            and os.path.isfile(self.command[0])
+            and not os.access(self.command[0], os.X_OK)
+        ):
+            raise PermissionError(
+                f"{self.command[0]!r} may not be executed. Allow that with chmod +x, or put its "
+                "interpreter first."
+            )
         if shutil.which(self.command[0]) is None:
             raise FileNotFoundError(
-                f"There is no program {self.command[0]!r}, or it may not be executed. Give its "
+                f"There is no program {self.command[0]!r}. Give its "
                 "path, such as ./simulate; for a script, put its interpreter first."
             )
 
@@ -160,6 +172,7 @@ class Program:
 
     def __call__(self, /, seed: Any = 0, **setting: Any) -> Any:
         """Make one run."""
+        seed = seed % _SEEDS if isinstance(seed, int) and seed >= _SEEDS else seed
         values = {name: _argument(value) for name, value in {"seed": seed, **setting}.items()}
         arguments = [
             _PLACE.sub(lambda found: values.get(found[1], found[0]), part) for part in self.command
