@@ -92,9 +92,10 @@ def shortfall(study: Study, runs: list[Run]) -> float:
     return max(1, _RUNS_PER_INPUT * len(study.space) / len(having(runs, "done"))) ** _STEEPLY
 
 
-def is_enough(fits: Fits, runs: list[Run], within: float) -> bool:
-    """Whether the first design is over, and what is left is `within` the user's tolerance."""
+def is_enough(fits: Fits, runs: list[Run], within: float, left: float | None = None) -> bool:
+    """Whether the first design is over, and at most `within` is `left`. That is found if None."""
     if design_end(fits.study, having(runs, "done")) is None or not fits.trusts_model(runs):
         return False
     with warnings.catch_warnings(action="ignore"):  # A poor answer so far is no news.
-        return standing(fits, runs).left * shortfall(fits.study, runs) <= within
+        left = standing(fits, runs).left if left is None else left
+    return left * shortfall(fits.study, runs) <= within

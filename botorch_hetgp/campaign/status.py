@@ -11,7 +11,7 @@ import pandas as pd
 from botorch_hetgp import cells
 from botorch_hetgp.campaign import answers
 from botorch_hetgp.campaign.fits import Fits
-from botorch_hetgp.campaign.progress import as_tolerance, design_end, shortfall, standing
+from botorch_hetgp.campaign.progress import as_tolerance, design_end, is_enough, shortfall, standing
 from botorch_hetgp.campaign.records import Run, having
 from botorch_hetgp.campaign.study import Study
 from botorch_hetgp.campaign.watch import findings
@@ -206,7 +206,7 @@ def status_of(fits: Fits, runs: list[Run], stop_within: float | None) -> Status:
     found, left = _answer(fits, runs)
     advice = found.advice if figures["first_design_done"] else first
     if within is not None and figures["first_design_done"]:
-        figures["enough"] = fits.trusts_model(runs) and left * shortfall(study, runs) <= within
+        figures["enough"] = is_enough(fits, runs, within, left)
         advice = (
             f"You can stop: at most {within:g} is left."
             if figures["enough"]
