@@ -39,7 +39,7 @@ def test_the_check_sees_a_moved_a_lost_and_a_newly_required_argument():
     assert all(fault(function, released) for function in broken)
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_released_calls_still_bind(release):
     faults = {}
     for name, released in json.loads((DATA / f"signatures_{release}.json").read_text()).items():
