@@ -3,7 +3,6 @@
 import io
 import threading
 import unicodedata
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,6 @@ import botorch_hetgp as bh
 
 LAB = bh.Space({"heat": bh.Real(20, 80), "solvent": bh.Choice(["water", "oil"])})
 SQUARE = bh.Space({"a": bh.Real(0, 1), "b": bh.Real(0, 1)})
-
-
-def objects(call):
-    """Whether the call refuses or warns."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            call()
-        except ValueError:
-            return True
-    return any(issubclass(each.category, UserWarning) for each in caught)
 
 
 def through_csv(sheet, **options):
@@ -41,41 +29,42 @@ def test_results_with_ids_go_to_their_own_runs(tmp_path):
     campaign = bh.Campaign(tmp_path / "c.db", LAB, outputs=["y", "cost"], seed=0)
     sheet = campaign.ask(3)
     results = pd.DataFrame({"run": [3, 1, 2], "y": [30.0, 10, 20], "cost": [3.0, 1, 2]})
-    if not objects(lambda: campaign.tell(sheet, results)):
-        assert campaign.to_frame()["y"].tolist() == [10, 20, 30]
+    campaign.tell(sheet, results)
+    assert campaign.to_frame()["y"].tolist() == [10, 20, 30]
 
 
-def test_tell_notices_responses_in_another_order(tmp_path):
+def test_tell_refuses_responses_in_another_order(tmp_path):
     # HetGP and update_hetgp warn of this.
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     sheet = campaign.ask(3)
     y = pd.Series([10.0, 20, 30], sheet.index).sort_values(ascending=False)
-    if not objects(lambda: campaign.tell(sheet[["heat", "solvent"]], y)):
-        assert campaign.to_frame()["y"].tolist() == [10, 20, 30]
+    with pytest.raises(ValueError, match="same index in different orders"):
+        campaign.tell(sheet[["heat", "solvent"]], y)
+    assert len(campaign.pending()) == 3
 
 
 def test_a_setting_told_before_its_result_is_kept(tmp_path):
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     sheet = campaign.ask(2)
     used = (sheet["heat"] + 3).round()
-    if not objects(lambda: campaign.tell(sheet.assign(heat=used))):
-        campaign.tell(pd.DataFrame({"run": sheet["run"], "y": [1.0, 2.0]}))
-        assert campaign.to_frame()["heat"].tolist() == used.tolist()
+    assert campaign.tell(sheet.assign(heat=used)).pending == (1, 2)
+    campaign.tell(pd.DataFrame({"run": sheet["run"], "y": [1.0, 2.0]}))
+    assert campaign.to_frame()["heat"].tolist() == used.tolist()
 
 
 def test_discarded_runs_do_not_count_in_a_new_file(tmp_path):
     old, new = (bh.Campaign(tmp_path / name, LAB, seed=0) for name in ("old.db", "new.db"))
     old.tell(old.ask(2).assign(y=[1.0, 999.0]))
     old.discard(2, "dirty flask")
-    if not objects(lambda: new.tell(old.to_frame().drop(columns="run"))):
-        assert new.data()[1].flatten().tolist() == [1.0]
+    new.tell(old.to_frame().drop(columns="run"))
+    assert new.data()[1].flatten().tolist() == [1.0]
 
 
 def test_an_unticked_error_box_is_no_failure(tmp_path):
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     sheet = campaign.ask(3).assign(y=[1.0, np.nan, np.nan], error=[False, True, False])
-    if not objects(lambda: campaign.tell(through_csv(sheet))):
-        assert campaign.to_frame()["status"].tolist() == ["done", "failed", "pending"]
+    campaign.tell(through_csv(sheet))
+    assert campaign.to_frame()["status"].tolist() == ["done", "failed", "pending"]
 
 
 def test_two_askers_at_once_get_different_runs(tmp_path):
@@ -101,15 +90,18 @@ def test_editing_a_note_does_not_double_an_old_run(tmp_path):
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     runs = pd.DataFrame({"heat": [30.0], "solvent": ["oil"], "y": [1.2345], "note": ["cloudy"]})
     campaign.tell(runs)
-    if not objects(lambda: campaign.tell(runs.assign(note="cloudy, checked"))):
-        assert len(campaign.data()[1]) == 1
+    with pytest.warns(UserWarning, match="To change a note, give the run's id"):
+        campaign.tell(runs.assign(note="cloudy, checked"))
+    assert campaign.to_frame()["note"].tolist() == ["cloudy"]
 
 
-def test_a_copied_row_with_the_same_result_is_not_dropped_silently(tmp_path):
+def test_copied_rows_with_the_same_result_on_other_days_are_refused(tmp_path):
     # With a response of 0 or 1, replicates often agree.
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     sheet = pd.concat([campaign.ask(1)] * 3, ignore_index=True).assign(y=1, day=[1, 2, 3])
-    assert objects(lambda: campaign.tell(sheet)) or len(campaign.data()[1]) == 3
+    with pytest.raises(ValueError, match="leave its id empty"):
+        campaign.tell(sheet)
+    assert campaign.tell(sheet.assign(run=[1, None, None])).stored == (1, 2, 3)
 
 
 def test_a_row_without_an_id_joins_the_site_that_it_repeats(tmp_path):
@@ -146,8 +138,8 @@ def test_failed_runs_do_not_make_memory_quadratic(tmp_path):
     campaign.tell(runs.assign(y=runs["y"].mask(crashed), error=np.where(crashed, "crash", None)))
     campaign.model()
     with LargestTensor() as largest:
-        objects(campaign.recommend)
-    assert largest.megabytes < 100
+        best = campaign.recommend()
+    assert largest.megabytes < 100 and 0.8 < best.X[0, 1] <= 0.9
 
 
 @pytest.mark.parametrize(
@@ -172,22 +164,17 @@ def test_levels_that_read_csv_merges_get_a_remedy_that_works(tmp_path):
     space = bh.Space({"heat": bh.Real(20, 80), "version": bh.Choice(["3.1", "3.10"])})
     campaign = bh.Campaign(tmp_path / "c.db", space, seed=0)
     sheet = campaign.ask(4).assign(y=1.0)
-    try:
+    with pytest.raises(ValueError, match="dtype=str"):
         campaign.tell(through_csv(sheet))
-    except ValueError as error:
-        assert "dtype" in str(error)
-    else:
-        assert campaign.to_frame()["version"].tolist() == sheet["version"].tolist()
+    campaign.tell(pd.read_csv(io.StringIO(sheet.to_csv()), dtype=str))
+    assert campaign.to_frame()["version"].tolist() == sheet["version"].tolist()
 
 
 def test_a_repeated_id_is_named_as_the_cause(tmp_path):
     campaign = bh.Campaign(tmp_path / "c.db", LAB, seed=0)
     sheet = pd.concat([campaign.ask(1)] * 2, ignore_index=True).assign(y=[1.0, 3.0])
-    try:
+    with pytest.raises(ValueError, match="the id 1 in rows 0 and 1, which differ"):
         campaign.tell(sheet)
-    except ValueError as error:
-        # The run has no stored result, so correct would refuse too.
-        assert "already has" not in str(error)
 
 
 def test_an_impossible_threshold_is_refused_before_any_run_is_spent(tmp_path):

@@ -8,7 +8,6 @@ import sqlite3
 import sys
 import threading
 import time
-import warnings
 
 import dask
 import distributed
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 
 import botorch_hetgp as bh
 
@@ -33,18 +33,16 @@ def foreign_table(library, columns):
 
 def test_the_runs_of_a_campaign_can_be_written_to_excel(path):
     campaign = bh.Campaign(path, SQUARE, seed=0)
-    campaign.ask(2)
-    campaign.to_frame().to_excel(io.BytesIO())
+    sheet, file = campaign.ask(2), io.BytesIO()
+    campaign.to_frame().to_excel(file)
+    assert pd.read_excel(file)["a"].tolist() == pytest.approx(sheet["a"].tolist())
 
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow", "narwhals"])
-def test_a_table_of_another_library_is_read_by_name_or_refused(library, path):
+def test_a_table_of_another_library_is_read_by_name(library, path):
     table = foreign_table(library, {"b": [0.9], "a": [0.1]})
     campaign = bh.Campaign(path, SQUARE, seed=0)
-    try:
-        campaign.tell(table, [1.0])
-    except (TypeError, ValueError):
-        return
+    campaign.tell(table, [1.0])
     assert campaign.to_frame().loc[0, ["a", "b"]].tolist() == [0.1, 0.9]
 
 
@@ -53,15 +51,8 @@ def test_a_duration_that_went_through_excel_is_not_read_as_seconds(path):
     campaign = bh.Campaign(path, space, seed=0)
     sheet, file = campaign.ask(1).assign(y=1.0), io.BytesIO()
     sheet.to_excel(file)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            campaign.tell(pd.read_excel(file))
-        except ValueError:
-            return
-    warned = any(each.category is UserWarning for each in caught)
-    stored, asked = campaign.to_frame().loc[0, "soak"], sheet.loc[0, "soak"]
-    assert warned or abs(stored - asked) < pd.Timedelta(seconds=1)
+    with pytest.raises(ValueError, match="seems to count days"):
+        campaign.tell(pd.read_excel(file))
 
 
 def test_dates_between_limits_with_a_time_zone_come_back_with_one():
@@ -172,26 +163,20 @@ def test_a_mixture_of_whole_numbers_prints_nothing(capfd):
     assert capfd.readouterr().out == ""
 
 
-def test_an_assigned_kernel_is_used_or_refused(tmp_path):
+def test_an_assigned_kernel_is_used():
     X, Y = bh.datasets.motorcycle()
     plain, model = bh.fit_hetgp(bh.HetGP(X, Y)), bh.HetGP(X, Y)
-    try:
-        model.covar_module = gpytorch.kernels.LinearKernel()
-    except Exception as error:
-        assert "covar_module" in str(error)
-        return
+    model.covar_module = gpytorch.kernels.LinearKernel()
     assert not torch.allclose(bh.fit_hetgp(model).posterior(X).mean, plain.posterior(X).mean)
 
 
-def test_botorchs_mixed_optimiser_takes_a_batch_by_imspe():
+def test_botorchs_mixed_optimiser_is_pointed_to_qimspe_for_a_batch():
     from botorch.optim import optimize_acqf_mixed
 
     runs = bh.initial_design(10, LAB, replicates=2, seed=0)
     y = runs["heat"] / 10 + np.random.default_rng(0).normal(size=len(runs))
-    acqf = bh.IMSPE(bh.fit_hetgp(bh.HetGP(runs, y, bounds=LAB)), LAB)
-    try:
-        X, _ = optimize_acqf_mixed(acqf, LAB.bounds, 2, 2, [{1: 0.0}, {1: 1.0}], raw_samples=16)
-    except Exception as error:
-        assert "qIMSPE" in str(error)  # The remedy must be one that this optimiser has.
-    else:
-        assert X.shape == (2, 2)
+    model, levels = bh.fit_hetgp(bh.HetGP(runs, y, bounds=LAB)), [{1: 0.0}, {1: 1.0}]
+    with pytest.raises(UnsupportedError, match="qIMSPE"):
+        optimize_acqf_mixed(bh.IMSPE(model, LAB), LAB.bounds, 2, 2, levels, raw_samples=16)
+    X, _ = optimize_acqf_mixed(bh.qIMSPE(model, LAB), LAB.bounds, 2, 2, levels, raw_samples=16)
+    assert X.shape == (2, 2) and set(X[:, 1].tolist()) <= {0, 1}
