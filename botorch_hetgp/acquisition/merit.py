@@ -1,7 +1,6 @@
 """What one objective makes of a setting: its mean, less any price of its noise, or its miss."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import input_places
 from botorch_hetgp.acquisition.reading import read_model, read_noise
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_number, as_sign
 from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.points import Points
@@ -82,10 +82,9 @@ class Merit:
         self._wariness = 0.0
         self._read(aim.model)
         if self.risk and self._noise is None and not self.response.transformed:
-            warnings.warn(
+            warn(
                 f"risk is {self.risk:g}, but this {type(aim.model).__name__} has no model of "
-                "varying noise, so no setting is steadier than another. Use a HetGP.",
-                stacklevel=5,
+                "varying noise, so no setting is steadier than another. Use a HetGP."
             )
 
     @property

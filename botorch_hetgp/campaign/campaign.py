@@ -207,8 +207,8 @@ class Campaign:
 
     def _warn_of_answer(self, runs: list[Run]) -> None:
         fits, study = self._desk.fits, self._desk.fits.study
-        self._watch.warn(fits, runs, stacklevel=3)
-        warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names, stacklevel=3)
+        self._watch.warn(fits, runs)
+        warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names)
 
     def status(self, stop_within: float | None = None) -> Status:
         """The progress, the answer, how sure it is and whether to go on, for any goal.
@@ -283,7 +283,7 @@ class Campaign:
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
         q, (_, runs) = check_count("q", q, 1), self._desk.read()
-        self._watch.warn(self._desk.fits, runs, stacklevel=2)  # First, in case warnings are errors.
+        self._watch.warn(self._desk.fits, runs)  # First, in case warnings are errors.
         runs = self._desk.issue(q, "ask")
         return self._handed_out(self._desk.fits.study, runs)
 

@@ -3,7 +3,6 @@
 import difflib
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_hetgp import cells
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import read_labels
 from botorch_hetgp.campaign.blocking import SEED, seed_of
 from botorch_hetgp.campaign.frames import own_columns
@@ -247,10 +247,9 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
     filled = {name: cell for row in told for name, cell in row.items()}
     numeric = [name for name in others if isinstance(filled.get(name), float)]
     if numeric and not filled.keys() & set(study.outputs):
-        warnings.warn(
+        warn(
             f"{_SHEET} has numbers under {numeric[0]!r} but none under {list(study.outputs)}, so "
-            "its runs stay pending. Fill in the campaign's outputs.",
-            stacklevel=4,
+            "its runs stay pending. Fill in the campaign's outputs."
         )
 
 

@@ -5,7 +5,6 @@ has its results. Else it goes to a run that waits at that setting, or becomes a 
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from botorch_hetgp import cells
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.blocking import new_labels
 from botorch_hetgp.campaign.matching import BySetting
 from botorch_hetgp.campaign.outputs import check_results
@@ -28,9 +28,6 @@ _READING_ERROR = 1e-12
 
 # A setting that moved by this share of a range was not merely rounded.
 _FAR = 0.1
-
-# Warnings point at the caller of `tell` or `correct`.
-_CALLER = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,10 +75,9 @@ def _equal(left: Any, right: Any, *, measured: bool) -> bool:
 def warn_if_outside(study: Study, settings: Sequence[Setting], labels: Sequence[Any]) -> None:
     """`labels` name the rows."""
     if outside := [label for label, x in zip(labels, settings) if study.is_outside(x)]:
-        warnings.warn(
+        warn(
             f"X is outside the campaign's bounds in {cells.listing('row', outside)}. It is stored "
-            "and fitted all the same; check its units.",
-            stacklevel=_CALLER,
+            "and fitted all the same; check its units."
         )
 
 
@@ -264,9 +260,7 @@ def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool)
     for kind, items in notes.items():
         if items:
             listed = {f"{noun}s": cells.listing(noun, items) for noun in ("run", "row")}
-            warnings.warn(
-                _NOTES[kind].format(outputs=list(study.outputs), **listed), stacklevel=_CALLER - 1
-            )
+            warn(_NOTES[kind].format(outputs=list(study.outputs), **listed))
     kinds = [("done",), ("failed",), ("updated", "cancelled", "discarded"), ("pending",)]
     ids = (tuple(k for k, outcome in outcomes.items() if outcome in kind) for kind in kinds)
     return Receipt(*ids, skipped=tuple(skipped))  # type: ignore[misc]

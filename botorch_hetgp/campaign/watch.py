@@ -1,12 +1,12 @@
 """Watch a campaign's results for typos."""
 
 import sqlite3
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
 import pandas as pd
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.analysis.suspects import Suspect, candidates, find_suspects
 from botorch_hetgp.campaign.fits import Fits
 from botorch_hetgp.campaign.frames import own_columns
@@ -81,7 +81,7 @@ class Watch:
         self._due |= {keys[each.row]: float("inf") for each in found}
         return [Finding(measured[each.row], output, each) for each in found]
 
-    def warn(self, fits: Fits, runs: list[Run], stacklevel: int) -> None:
+    def warn(self, fits: Fits, runs: list[Run]) -> None:
         """Of the outputs on which the campaign's choices depend."""
         study = fits.study
         for output in study.sought if fits.trusts_model(runs) else ():
@@ -91,4 +91,4 @@ class Watch:
                     self._store.transaction(write=True) as records,
                 ):
                     records.mark(finding.run, **{f"suspect {output}": finding.run.told[output]})
-                warnings.warn(str(finding), stacklevel=stacklevel + 1)
+                warn(str(finding))

@@ -7,7 +7,6 @@ import random
 import socket
 import threading
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.records import Outcome, Run, Setting, plain_cell, storable
 from botorch_hetgp.checks import check_count
 
@@ -230,9 +230,8 @@ def warn_of_shared_streams(done: list[Run], output: str) -> None:
     results = [(*run.x, y) for run in done if isinstance(y := run.told.get(output), float)]
     results = [result for result in results if round(result[-1], 8) != result[-1]]
     if len(set(results)) < len(results):
-        warnings.warn(
+        warn(
             "Some replicates are identical. If the simulator is random, its workers share a "
             "generator: give it a parameter named seed, and build the generator from that.",
             RuntimeWarning,
-            stacklevel=3,
         )

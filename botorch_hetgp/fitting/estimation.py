@@ -2,13 +2,13 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from tqdm import tqdm
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
@@ -37,9 +37,6 @@ _DIRECT_SITES, _FIRST_SITES, _ENOUGH_PER_SITE = 700, 350, 0.01
 
 # A fit shows its progress only after this many seconds, so that quick ones print nothing.
 _QUIET_SECONDS = 3
-
-# Warnings point at the caller of fit_hetgp or update_hetgp.
-_CALLER = 6
 
 
 class Fitted(NamedTuple):
@@ -80,16 +77,14 @@ def _check(name: str, optimum: Optimum, problem: Problem) -> None:
         )
     if optimum.ending is not Ending.CONVERGED:
         reason = optimum.ending.value.format(limit=problem.max_iterations)
-        warnings.warn(
+        warn(
             f"The fit of {name} did not converge, so its predictions may be poor. {reason}",
             OptimizationWarning,
-            stacklevel=_CALLER,
         )
     for parameter in problem.at_edge_of_prior(optimum.raw):
-        warnings.warn(
+        warn(
             f"The fit of {name} ended with {parameter} at the edge of its prior's support, so the "
-            "data would take it further. Widen the prior, or fix the value if you mean it.",
-            stacklevel=_CALLER,
+            "data would take it further. Widen the prior, or fix the value if you mean it."
         )
 
 

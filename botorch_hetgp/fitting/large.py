@@ -1,6 +1,5 @@
 """Carry a fit from a subset of the sites to all of them."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +8,7 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.fitting.approximation import (
     APPROXIMATION_NAMES,
     inducing_count,
@@ -57,9 +57,6 @@ _USUAL = 0.99
 
 # A gain is real if it reaches this many standard errors. Chance does so once in a thousand times.
 _STANDARD_ERRORS = 3.0
-
-# Warnings point at the caller of fit_hetgp or update_hetgp.
-_CALLER = 8
 
 
 def _sample(n: int, count: int, template: Tensor) -> Tensor:
@@ -126,11 +123,10 @@ def _with_neighbours(
 def _warn_of_lost_signal(inducing: int, shared: Tensor, residuals: Residuals) -> None:
     share = float(shared.sum() / (residuals.data.counts @ residuals.values.square()))
     if share > 1 - 1 / CLEARLY:
-        warnings.warn(
+        warn(
             f"With inducing={inducing}, about {min(share, 1):.0%} of the squared error is signal "
             "that neighbouring sites share. Leave out inducing, or pass True, so that the nearest "
-            "neighbours can predict it.",
-            stacklevel=_CALLER,
+            "neighbours can predict it."
         )
 
 

@@ -1,10 +1,9 @@
 """Checks of the variances that a user gives for the runs."""
 
-import warnings
-
 import torch
 from scipy.stats import chi2
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import name_indices
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.site_data import LEAST_NOISE
@@ -14,9 +13,6 @@ from botorch_hetgp.runs import Runs
 # Replicates contradict their variances if they differ from them by this factor, and chance would
 # do that this seldom. Variances that were themselves estimated from a few runs stay within it.
 _FACTOR, _CHANCE = 8.0, 1e-6
-
-# Warnings point at the caller of fit_hetgp or update_hetgp.
-_CALLER = 5
 
 
 def check_variances(options: Options, runs: Runs) -> None:
@@ -29,10 +25,9 @@ def check_variances(options: Options, runs: Runs) -> None:
             "To fit, give one for every run or for none."
         )
     if options.response == "log" and (wide := runs.variance > runs.y.square()).any():
-        warnings.warn(
+        warn(
             f"The given standard deviation exceeds the response in {name_indices(wide)}, so it "
-            "says little about the noise of log Y. Leave out the variances, or response='log'.",
-            stacklevel=_CALLER,
+            "says little about the noise of log Y. Leave out the variances, or response='log'."
         )
     index = (runs.cells(torch.ones_like(runs.y)) or runs.replicates).index
     dof, least = len(runs.y) - int(index.max()) - 1, LEAST_NOISE * runs.y.var()
@@ -43,9 +38,8 @@ def check_variances(options: Options, runs: Runs) -> None:
     # Identical replicates with no variance agree with it.
     narrower = misfit < min(dof / _FACTOR, chi2.ppf(_CHANCE, dof)) and runs.variance.min() > least
     if wider or narrower:
-        warnings.warn(
+        warn(
             f"The replicates vary {misfit / dof:.3g} times as much as Yvar says, so the fit may be "
             "poor. Pass the variance of one run, and not a standard deviation or the variance of a "
-            "mean; or leave Yvar out, so that the noise is learned.",
-            stacklevel=_CALLER,
+            "mean; or leave Yvar out, so that the noise is learned."
         )

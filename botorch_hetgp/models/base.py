@@ -1,7 +1,6 @@
 """What BoTorch, GPyTorch and Ax ask of a model of the family."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double
 from botorch_hetgp.fitting.entry import iterations_for_botorch
 from botorch_hetgp.models.core import ModelCore
@@ -134,5 +134,5 @@ class ReplicatedModel(ModelCore):
         else:
             return inputs
         message = f"{reason}: the noise is estimated from the responses. {remedy}"
-        warnings.warn(message, InputDataWarning, stacklevel=2)
+        warn(message, InputDataWarning)
         return {name: value for name, value in inputs.items() if name != "train_Yvar"}

@@ -1,10 +1,9 @@
 """What a model tells its user of its blocks."""
 
-import warnings
-
 import pandas as pd
 import torch
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.runs import Runs
 
@@ -13,7 +12,7 @@ class BlockWarning(UserWarning):
     """The runs cannot tell the effect of their blocks from something else."""
 
 
-def warn_if_confounded(runs: Runs, names: tuple[str, ...], stacklevel: int) -> None:
+def warn_if_confounded(runs: Runs, names: tuple[str, ...]) -> None:
     """`names` are those of the inputs."""
     if runs.blocks is None:
         return
@@ -39,7 +38,7 @@ def warn_if_confounded(runs: Runs, names: tuple[str, ...], stacklevel: int) -> N
         )
     else:
         return
-    warnings.warn(message, BlockWarning, stacklevel=stacklevel + 1)
+    warn(message, BlockWarning)
 
 
 @torch.no_grad()

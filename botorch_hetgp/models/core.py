@@ -1,7 +1,6 @@
 """A model of the family: runs, options, and the state that a fit leaves."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -16,6 +15,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import Blocks, read_labels
 from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike, as_choice, as_flag
@@ -121,7 +121,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         self.initial_runs = len(X)
         self._cache: tuple[Stamp, Algebra] | None = None
         self._reset()
-        warn_if_confounded(self.runs, self.reader.names, stacklevel=3)
+        warn_if_confounded(self.runs, self.reader.names)
 
     def _reset(self) -> None:
         state = unfitted_state(self.options.with_own_modules(), self.runs)
@@ -224,10 +224,9 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         self._sync()
         ready = self.runs_at_fit or all("fixed" in spec for spec in self.options.specs.values())
         if not (ready or self._is_quiet):
-            warnings.warn(
+            warn(
                 f"This {type(self).__name__} is not fitted, so it answers from its starting "
-                "values. Call fit_hetgp(model) first.",
-                stacklevel=2,
+                "values. Call fit_hetgp(model) first."
             )
         # What is cached under inference mode could not serve gradients later, so the lazy parts
         # are filled here too.

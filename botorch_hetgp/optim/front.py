@@ -1,7 +1,6 @@
 """The settings that trade several objectives off best."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from botorch_hetgp.acquisition.guide import sceptic_of
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.merit import Aim
 from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.posteriors import INTERVAL
 from botorch_hetgp.modes import outside_inference
@@ -138,14 +138,11 @@ def best_front(
     }
     table.attrs = {"objectives": goals, "reference": dict(zip(aims, utility.reference))} | figures
     if front.log_chance.max() < math.log(0.5):
-        warnings.warn(
-            "No setting is likely to be feasible. Make more runs, or relax a limit.", stacklevel=5
-        )
+        warn("No setting is likely to be feasible. Make more runs, or relax a limit.")
     elif not len(wanted.X):
-        warnings.warn(
+        warn(
             "No setting is predicted to beat the reference in every objective. Make more runs, or "
-            "relax the reference.",
-            stacklevel=5,
+            "relax the reference."
         )
     return table
 

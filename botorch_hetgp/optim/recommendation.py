@@ -1,7 +1,6 @@
 """The setting to use once the runs are spent."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.merit import at_worst
 from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_flag
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
@@ -113,11 +113,10 @@ class Recommendation:
     def warn_if_infeasible(self) -> None:
         """For the function that returns it to the user."""
         if not self.feasible:
-            warnings.warn(
+            warn(
                 "No setting is likely to be feasible: at the one returned, the limits hold with "
                 f"probability {math.prod(self.probabilities):.2g}. Make more runs, or relax "
-                "a limit.",
-                stacklevel=3,
+                "a limit."
             )
 
     def _by_limit(self) -> dict[str, float]:

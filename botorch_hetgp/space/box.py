@@ -1,10 +1,9 @@
 """A `2 x d` box: the lower limits in row 0, and the upper limits in row 1."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double, check_finite, name_indices
 
 # The runs must fit the transposed box this many times better before it is worth a warning.
@@ -46,10 +45,9 @@ def warn_if_transposed(bounds: Tensor, X: Tensor) -> None:
             ((box - reach).abs() / box_width(reach)).sum() for box in (bounds, bounds.T)
         )
         if _TRANSPOSED_FIT * flipped < given:
-            warnings.warn(
+            warn(
                 f"The runs fit the transpose of bounds {bounds.tolist()} far better than bounds "
-                "itself. Put the lower limits in row 0 and the upper limits in row 1.",
-                stacklevel=6,
+                "itself. Put the lower limits in row 0 and the upper limits in row 1."
             )
 
 

@@ -1,6 +1,5 @@
 """The user's description of a study's inputs."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Self
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp import cells
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
 from botorch_hetgp.space.feasible import check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
@@ -20,9 +20,6 @@ from botorch_hetgp.space.rules import Forbid, Linear, Rule, rule_from_plain
 from botorch_hetgp.space.tables import as_table, column_places, find_columns
 
 _CLASSES = {cls.__name__: cls for cls in (Real, Integer, Ordered, Choice)}
-
-# Warnings skip the reader's frames, to point near the user's call.
-_CALLER = 5
 
 
 class Space:
@@ -256,10 +253,9 @@ class Inferred(Space):
         """Numbers and times are `Real`, and a categorical column of text is a `Choice`."""
         names = [str(label) for label in table.columns]
         if repeated := [label for label in names if names.count(label) > 1]:
-            warnings.warn(
+            warn(
                 f"{name} repeats the column {repeated[0]!r}, so tables will be read by position. "
-                "Give each column a name of its own.",
-                stacklevel=_CALLER,
+                "Give each column a name of its own."
             )
         if repeated or table.empty:
             return None
@@ -282,9 +278,8 @@ class Inferred(Space):
         labels = table.columns.tolist()
         if any(column_places(labels, self.names)) or len(labels) != len(self):
             return super()._columns(name, table)
-        warnings.warn(
+        warn(
             f"{name} has none of the model's columns {list(self.names)}, so it is read by "
-            "position. Rename its columns, or pass an array.",
-            stacklevel=_CALLER,
+            "position. Rename its columns, or pass an array."
         )
         return list(range(len(self)))

@@ -1,6 +1,5 @@
 """From a user's tables and arrays to tensors in a model's order of inputs, and back."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double, as_points, as_runs, as_settings
 from botorch_hetgp.space.grid import ROUNDING, as_input_index
 from botorch_hetgp.space.named import Inferred, Space
@@ -31,10 +31,9 @@ def is_reordered(X: Any, Y: Any) -> bool:
 
 def _warn_if_reordered(X: Any, Y: Any) -> None:
     if is_reordered(X, Y):
-        warnings.warn(
+        warn(
             "X and Y have the same index in different orders, but rows are paired by position. "
-            "Pass Y.loc[X.index] to pair them by label.",
-            stacklevel=5,
+            "Pass Y.loc[X.index] to pair them by label."
         )
 
 
@@ -89,10 +88,9 @@ class Reader:
             return X
         if np.asarray(X).dtype.kind not in "mM" or self.template.abs().max() < _MOST_SECONDS:
             return X
-        warnings.warn(
+        warn(
             "The model holds times in a finer unit than seconds, so these are read in their own "
-            "resolution, which must be that of its runs. Fit it anew to be free of this.",
-            stacklevel=5,
+            "resolution, which must be that of its runs. Fit it anew to be free of this."
         )
         return np.array(X, float)
 
