@@ -13,7 +13,7 @@ from benchmarks import hard_cases
 from benchmarks.decision_problems import PROBLEMS
 from benchmarks.harness import Options, in_workers, mean_and_error, table
 from benchmarks.optimisation import best_mean
-from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
+from botorch_hetgp.fitting.noise_models.laplace import LaplaceNoise
 
 # The logarithmic inputs of each table.
 AWKWARD = {"dqn_lunar": ["learning_rate", "buffer_batch_size"], "metawards": []}
@@ -53,8 +53,8 @@ def split(name: str, seed: int, data: Path | None):
 def unchecked(*runs, **options) -> bh.HetGP:
     """A `HetGP` whose noise is never checked."""
     model = bh.HetGP(*runs, **options)
-    treatment = model.options.treatment
-    treatment.checked = super(LaplaceNoise, treatment).checked
+    noise_model = model.options.noise_model
+    noise_model.checked = super(LaplaceNoise, noise_model).checked
     return model
 
 

@@ -7,8 +7,8 @@ from benchmarks.harness import Options, isolated, peak_megabytes, table, timed
 from benchmarks.problems import synthetic
 from benchmarks.studies import lhs
 from botorch_hetgp import HetGP, evaluate, fit_hetgp, update_hetgp
+from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm
 from botorch_hetgp.fitting.terms import NoisePrior
-from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from botorch_hetgp.test_functions import Friedman, Toy2D
 
 

@@ -18,8 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import botorch_hetgp as bh
 from botorch_hetgp.devices import moved
+from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm
 from botorch_hetgp.fitting.terms import NoisePrior
-from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.acquisition.test_criteria import CRITERIA
 from tests.optim.test_batch import SPACES
 from tests.oracles import FAMILY, close, fitted, problem_of, runs, unit_box

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import botorch_hetgp as bh
-from botorch_hetgp.fitting.treatments.joint import JointTerm, joint_names, with_ratio
+from botorch_hetgp.fitting.noise_models.joint import JointTerm, joint_names, with_ratio
 from botorch_hetgp.kernels.averages import KernelAverages
 from botorch_hetgp.space.region import Region
 from tests.oracles import R_CASES, close, problem_of, r_model, tensor, unit_box

@@ -68,7 +68,7 @@ def _can_be_refitted(model: ReplicatedModel) -> bool:
     options = model.options
     chosen = options.signal.mean.known is not None or any(options.specs.values())
     chosen |= bool(options.modules) or type(options.signal.covariance) is not ProductCovariance
-    chosen |= options.treatment.keywords.get("noise_mean") is not None
+    chosen |= options.noise_model.keywords.get("noise_mean") is not None
     return model.is_as_fitted and not chosen and not model.algebra.is_approximate
 
 

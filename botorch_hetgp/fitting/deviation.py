@@ -3,9 +3,9 @@
 import math
 
 from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.noise_models.base import Earlier, NoiseModel
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.terms import GivenTerm
-from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 
 #: The blocks, times the square of the most sites in one, may be this many. An evaluation then takes
 #: about a second.
@@ -20,17 +20,17 @@ _SUPPORTED = 2.0
 
 
 def deviating_fit(
-    treatment: NoiseTreatment, problem: Problem, fit: Fit, state: State
+    noise_model: NoiseModel, problem: Problem, fit: Fit, state: State
 ) -> tuple[Fit, Problem] | None:
     """A fit with a deviation and its problem, if that beats this `fit` with offsets alone."""
     cells = problem.data.cells
     if cells is None or not 1 < len(cells.used) <= MOST_PAIRS / int(cells.sizes.max()) ** 2:
         return None
-    noise, smooth = treatment.noise_function(state, problem.family), problem.deviating(True)
+    noise, smooth = noise_model.noise_function(state, problem.family), problem.deviating(True)
     log_noise = noise.log_moments(problem.data.sites)[0]
     raw = {name: fit.optimum.raw[name] for name in problem.signal_names}
     before = float(problem.objective(GivenTerm(log_noise))(raw)[0])
-    after = smooth.objective(GivenTerm(log_noise + math.log(1 - _MOVED) * treatment.learns_noise))
+    after = smooth.objective(GivenTerm(log_noise + math.log(1 - _MOVED) * noise_model.learns_noise))
     variance, reach = log_noise.median().view(1) + math.log(_MOVED), "deviation_reach"
     usual = smooth.start([reach])[reach]
     starts = [{"deviation_variance": variance, reach: usual + math.log(r)} for r in _REACHES]
@@ -38,5 +38,5 @@ def deviating_fit(
     if not max(gains) > 0:
         return None
     earlier = Earlier(fit.optimum.raw | starts[gains.index(max(gains))], state, noise)
-    found = max(treatment.fits(smooth, earlier, False), key=lambda each: each.optimum.value)
+    found = max(noise_model.fits(smooth, earlier, False), key=lambda each: each.optimum.value)
     return (found, smooth) if found.optimum.value > fit.optimum.value + _SUPPORTED else None

@@ -20,8 +20,8 @@ def log_posterior(options: Options, runs: Runs, state: State) -> Tensor:
     problem = options.problem(runs, options.kernel_name(held))
     problem = problem.deviating(bool(held.get("deviates")))
     data = replace(problem.data, floor=float(held["noise_floor"]), span=held["span"])
-    problem, term, constant = options.treatment.training(replace(problem, data=data), held)
-    names = problem.names if options.treatment.trains else problem.signal_names
+    problem, term, constant = options.noise_model.training(replace(problem, data=data), held)
+    names = problem.names if options.noise_model.trains else problem.signal_names
     raw = {name: problem.declared[name].raw(state[name]) for name in names}
     at = {name: value.detach() for name, value in raw.items()}
     with torch.no_grad():

@@ -16,9 +16,9 @@ from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.deviation import deviating_fit
 from botorch_hetgp.fitting.large import spread_fit, subset
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
+from botorch_hetgp.fitting.noise_models.base import Earlier
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.problem import Fit, Problem
-from botorch_hetgp.fitting.treatments.base import Earlier
 from botorch_hetgp.fitting.variances import check_variances
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
@@ -63,7 +63,7 @@ def unfitted_state(options: Options, runs: Runs) -> State:
     kernel = next(iter(FAMILIES)) if options.kernel == "auto" else options.kernel
     sample = subset(options, runs) if options.approximates(runs) else runs
     problem, response = options.problem(sample, kernel), options.scale(runs)
-    fit = options.treatment.unfitted(problem)
+    fit = options.noise_model.unfitted(problem)
     state = _state(options, problem, fit, kernel, runs_at_fit=0, runs_at_restart=0)
     return state | ({"error_quantiles": response.law.quantiles} if response.transformed else {})
 
@@ -122,7 +122,7 @@ def _searched_state(
             problem = replace(
                 problem, max_iterations=limit, enough=enough, on_evaluation=bar.update
             )
-            for fit in options.treatment.fits(
+            for fit in options.noise_model.fits(
                 problem, earlier if kernel == present else None, fresh
             ):
                 state = _state(
@@ -137,14 +137,14 @@ def _searched_state(
 
     fit, state, problem = best_fit(candidates, errors_of)
     sound = final and math.isfinite(fit.optimum.value)
-    if sound and (smooth := deviating_fit(options.treatment, problem, fit, state)):
+    if sound and (smooth := deviating_fit(options.noise_model, problem, fit, state)):
         fit, problem = smooth
         state |= problem.state(fit)
     _check(name, fit.optimum, problem)
-    state = options.treatment.checked(problem, state, earlier)
+    state = options.noise_model.checked(problem, state, earlier)
     if problem.data.spread_to_floor:
         added = replace(problem.data, floor=float(state["noise_floor"])).added_ss
-        noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
+        noise = options.noise_model.noise_function(state, FAMILIES[options.kernel_name(state)])
         state["floor_misfit"] = (added / noise(problem.data.sites)).sum()
     return state
 
@@ -153,14 +153,14 @@ def _first_fit(
     name: str, options: Options, runs: Runs, limit: int, progress: bool
 ) -> tuple[Earlier | None, float | None]:
     """For many sites, a fit to some of them to start from, and the gain that then suffices."""
-    n, usual = len(runs.replicates.sites), options.treatment.scales and not options.modules
+    n, usual = len(runs.replicates.sites), options.noise_model.scales and not options.modules
     if n <= _DIRECT_SITES or options.inducing is False or not usual:
         return None, None
     some = subset(options, runs, _FIRST_SITES)
     state = _searched_state(name, options, some, None, True, limit, progress)
     if "baseline_error" in state:  # That of fewer sites would only show that it has changed.
         state["baseline_error"] = state["baseline_error"] * math.nan
-    noise = options.treatment.noise_function(state, FAMILIES[options.kernel_name(state)])
+    noise = options.noise_model.noise_function(state, FAMILIES[options.kernel_name(state)])
     return Earlier.of(options.declared, state, noise), _ENOUGH_PER_SITE * n
 
 

@@ -19,10 +19,10 @@ from botorch_hetgp.fitting.choice import CLEARLY
 from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.components.covariance import kernel_of
 from botorch_hetgp.fitting.local import Metric, Residuals, fit_local
+from botorch_hetgp.fitting.noise_models.base import NoiseModel
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.scoring import Scoring
-from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.blocked_inducing import BlockedSummary
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
@@ -100,7 +100,7 @@ def _is_real(gains: Tensor) -> bool:
 
 
 def _with_neighbours(
-    treatment: NoiseTreatment,
+    noise_model: NoiseModel,
     problem: Problem,
     state: State,
     residuals: Residuals,
@@ -111,8 +111,8 @@ def _with_neighbours(
     left_out = partial(residuals.left_out, local)
     # Where the subset took a narrow peak for noise, scoring from there would keep that reading.
     start = scoring.start.clamp_max(scoring.start.median())
-    found = treatment.at_scale(problem, state, replace(scoring, start=start, left_out=left_out))
-    noise = treatment.noise_function(found, problem.family)
+    found = noise_model.at_scale(problem, state, replace(scoring, start=start, left_out=left_out))
+    noise = noise_model.noise_function(found, problem.family)
     site_noise = noise_at_sites(noise, problem.runs, None, scoring.progress)
     errors, _ = left_out(problem.runs.pooled(site_noise, data.floor).variance)
     before, after = (data.counts * each.square() for each in (residuals.values, errors))
@@ -158,9 +158,9 @@ def _through_inducing(
     count: int, options: Options, runs: Runs, state: State, progress: Progress
 ) -> State:
     """The state with at most `count` inducing sites, and with neighbours if those help."""
-    problem, treatment = options.problem(runs, options.kernel_name(state)), options.treatment
+    problem, noise_model = options.problem(runs, options.kernel_name(state)), options.noise_model
     problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
-    noise = treatment.noise_function(state, problem.family)
+    noise = noise_model.noise_function(state, problem.family)
     state = {name: value for name, value in state.items() if name not in APPROXIMATION_NAMES}
     site_noise = noise_at_sites(noise, problem.runs, None, progress)
     pooled = problem.runs.pooled(site_noise, problem.data.floor)
@@ -184,11 +184,11 @@ def _through_inducing(
     left = Residuals.at_start(problem.data, residuals, metric)
     shared, found = left.shared(), None
     if _is_real(shared) and chooses:
-        found = _with_neighbours(treatment, problem, state, left, scoring)
+        found = _with_neighbours(noise_model, problem, state, left, scoring)
     elif _is_real(shared):
         _warn_of_lost_signal(count, shared, left)
     if found is None:
-        state = treatment.at_scale(problem, state, scoring)
+        state = noise_model.at_scale(problem, state, scoring)
     else:
         sample = data.sites[_sample(len(errors), _CALIBRATION_SITES, errors)]
         usual = InducingKriging.of(first).at(sample, noise=False).variance.quantile(_USUAL)

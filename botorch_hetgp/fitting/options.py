@@ -20,9 +20,9 @@ from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.user_module import UserModule
 from botorch_hetgp.fitting.floors import rounding_variance
 from botorch_hetgp.fitting.hyperparameters import Spec, as_spec
+from botorch_hetgp.fitting.noise_models.base import NoiseModel
 from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.site_data import SiteData
-from botorch_hetgp.fitting.treatments.base import NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.inducing import SiteMeans
@@ -54,7 +54,7 @@ class Options:
     """
 
     signal: Signal
-    treatment: NoiseTreatment
+    noise_model: NoiseModel
     bounds: list[list[float]] | None
     response: str
     kernel: str
@@ -66,7 +66,7 @@ class Options:
     @property
     def components(self) -> list[Component]:
         """All that own hyperparameters."""
-        return [*self.signal, self.treatment]
+        return [*self.signal, self.noise_model]
 
     @property
     def declared(self) -> dict[str, Declared]:
@@ -107,7 +107,7 @@ class Options:
     def approximates(self, runs: Runs) -> bool:
         """Whether a fit to these runs uses inducing sites. Refuses runs that no method can take."""
         n, inducing = len(runs.replicates.sites), self.inducing
-        able = self.treatment.scales and not (self.signal.tails.rescales or self.modules)
+        able = self.noise_model.scales and not (self.signal.tails.rescales or self.modules)
         if inducing and not able:
             raise UnsupportedError(f"inducing is {inducing}, but {_ONLY_SOME} Leave it out.")
         if inducing is not False and able:
@@ -155,10 +155,10 @@ class Options:
         seen = runs.on_gp_scale(response)
         kinds = Kinds() if self.space is None else self.space.kinds(runs.X)
         data = SiteData.of(seen, self.box(runs), kinds)
-        if self.treatment.learns_noise and "fixed" not in self.specs.get("noise", {}):
+        if self.noise_model.learns_noise and "fixed" not in self.specs.get("noise", {}):
             rounding = rounding_variance(runs.y, runs.replicates.index, response)
             data = data.with_floor(rounding, student=self.signal.tails.rescales)
-        parts = self.signal, self.treatment.declared, self.specs
+        parts = self.signal, self.noise_model.declared, self.specs
         return Problem(seen, data, FAMILIES[kernel], *parts, self.ard)
 
     def approximate_algebra(
@@ -171,7 +171,9 @@ class Options:
     ) -> Algebra:
         """The posterior through inducing sites, from any `earlier` one with the first runs."""
         family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
-        noise = earlier.noise if earlier else noise or self.treatment.noise_function(state, family)
+        noise = (
+            earlier.noise if earlier else noise or self.noise_model.noise_function(state, family)
+        )
         runs = runs.on_gp_scale(response)
         pooled = runs.pooled(noise_at_sites(noise, runs, earlier, progress), state["noise_floor"])
         kernel = kernel_of(state, family)
@@ -194,7 +196,7 @@ class Options:
     ) -> Algebra:
         """The exact posterior. An update may pass the `noise` and the `gaussian` that it has."""
         family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
-        noise = noise or self.treatment.noise_function(state, family)
+        noise = noise or self.noise_model.noise_function(state, family)
         runs, sites = runs.on_gp_scale(response), runs.replicates.sites
         if gaussian is None or (runs.variance is not None and runs.variance.isnan().any()):
             site_noise = noise(sites)

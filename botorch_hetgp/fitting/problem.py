@@ -74,7 +74,7 @@ class Problem:
         data: The same, by site.
         family: Of any product kernel.
         signal: The components of the mean process.
-        of_noise: The hyperparameters of the noise treatment.
+        of_noise: The hyperparameters of the noise model.
         specs: What the user specified for each hyperparameter that the model has.
         ard: Whether each input has its own lengthscale.
         max_iterations: The limit for each search.

@@ -24,8 +24,8 @@ from botorch_hetgp.fitting.components.tails import StudentTails
 from botorch_hetgp.fitting.entry import Fittable
 from botorch_hetgp.fitting.estimation import fit_state, is_settled, unfitted_state
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
+from botorch_hetgp.fitting.noise_models.base import Earlier, NoiseModel
 from botorch_hetgp.fitting.options import Options
-from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.noise import Noise
@@ -57,7 +57,7 @@ _FEW_RUNS, _SITES_PER_RUN = 4, 32
 
 
 class ModelCore(Trainable, Fittable):  # type: ignore[misc]
-    """Runs, a kernel and a noise `treatment`. The other arguments are those of `HetGP`.
+    """Runs, a kernel and a `noise_model`. The other arguments are those of `HetGP`.
 
     Beside the public attributes, the layers above may use `options`, `algebra`,
     `with_runs` and the methods of `Fittable`.
@@ -67,7 +67,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         self,
         train_X: ArrayLike,
         train_Y: ArrayLike,
-        treatment: NoiseTreatment,
+        noise_model: NoiseModel,
         train_Yvar: ArrayLike | None = None,
         *,
         input_transform: InputTransform | None = None,
@@ -110,11 +110,11 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
             "covar_module": covar_module,
             "mean_module": mean_module,
         }
-        signal = build_signal(treatment, self._units, self._linearized(space), **own)
-        signal = signal if blocks is None else with_blocks(signal, treatment)
+        signal = build_signal(noise_model, self._units, self._linearized(space), **own)
+        signal = signal if blocks is None else with_blocks(signal, noise_model)
         box = None if bounds is None else bounds.tolist()
         options = Options(
-            signal, treatment, box, response, kernel, ard, {}, space, as_inducing(inducing)
+            signal, noise_model, box, response, kernel, ard, {}, space, as_inducing(inducing)
         )
         self.options = options.specified(*self._sites.shape)
         # The constructor's own runs and its keywords rebuild a saved model.
@@ -126,8 +126,8 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
     def _reset(self) -> None:
         state = unfitted_state(self.options.with_own_modules(), self.runs)
         self._replace_state({n: v for n, v in state.items() if n not in self.options.modules})
-        # The treatment that made the state. Only loading another model's state can change it.
-        self._fitted_by = self.options.treatment
+        # The noise model that made the state. Only loading another model's state can change it.
+        self._fitted_by = self.options.noise_model
         # Samples from a cached root would be normal, whatever the posterior.
         self._supports_cache_root = not (
             self.options.signal.tails.rescales or self._response.transformed
@@ -151,7 +151,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         kept = options.keywords() | options.modules
         own = {n: kept[n] for n in SIGNAL_KEYWORDS if n in kept} | {name: module}
         signal = build_signal(
-            options.treatment, self._units, self._linearized(options.space), **own
+            options.noise_model, self._units, self._linearized(options.space), **own
         )
         self._change_signal(covariance=signal.covariance, mean=signal.mean)
 
@@ -316,7 +316,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         name = type(self).__name__
         state, algebra = fit_state(name, options, self.runs, earlier, max_iterations, progress)
         self._replace_state(state)
-        self._fitted_by = self.options.treatment
+        self._fitted_by = self.options.noise_model
         if algebra is not None and not torch.is_inference_mode_enabled():
             self._keep(algebra)
         self.eval()

@@ -10,9 +10,9 @@ from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike, as_choice
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
-from botorch_hetgp.fitting.treatments.given import GivenNoise
-from botorch_hetgp.fitting.treatments.joint import JointNoise
-from botorch_hetgp.fitting.treatments.laplace import LaplaceNoise
+from botorch_hetgp.fitting.noise_models.given import GivenNoise
+from botorch_hetgp.fitting.noise_models.joint import JointNoise
+from botorch_hetgp.fitting.noise_models.laplace import LaplaceNoise
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds
@@ -122,14 +122,14 @@ class HetGP(ReplicatedModel):
             if train_Yvar is None
             else GivenNoise
         )
-        treatment = kind(
+        noise_model = kind(
             noise_mean, noise_lengthscale=noise_lengthscale, **{n: noise[n] for n in used}
         )
-        treatment.keywords["objective"] = objective
+        noise_model.keywords["objective"] = objective
         super().__init__(
             train_X,
             train_Y,
-            treatment,
+            noise_model,
             train_Yvar,
             input_transform=input_transform,
             outcome_transform=outcome_transform,
@@ -149,7 +149,7 @@ class HetGP(ReplicatedModel):
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         # Models with given and with estimated noise can take each other's state.
-        own = self.options.treatment
+        own = self.options.noise_model
         if isinstance(own, GivenNoise | LaplaceNoise) and prefix + "latent" in state_dict:
             kind = GivenNoise if prefix + "site_noise" in state_dict else LaplaceNoise
             self._fitted_by = kind(own.noise_mean)

@@ -9,7 +9,7 @@ from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
-from botorch_hetgp.fitting.treatments.constant import ConstantNoise
+from botorch_hetgp.fitting.noise_models.constant import ConstantNoise
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds

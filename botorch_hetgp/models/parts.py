@@ -14,8 +14,8 @@ from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.components.user_module import Units
 from botorch_hetgp.fitting.components.users import ModuleCovariance, ModuleMean, adopt
-from botorch_hetgp.fitting.treatments.base import NoiseTreatment
-from botorch_hetgp.fitting.treatments.joint import JointNoise
+from botorch_hetgp.fitting.noise_models.base import NoiseModel
+from botorch_hetgp.fitting.noise_models.joint import JointNoise
 
 # The arguments that each module replaces, with the values that say nothing against it.
 _REPLACED: dict[str, dict[str, tuple[Any, ...]]] = {
@@ -32,8 +32,8 @@ _REPLACED: dict[str, dict[str, tuple[Any, ...]]] = {
 SIGNAL_KEYWORDS = [*_REPLACED, *(name for names in _REPLACED.values() for name in names)]
 
 
-def _check(treatment: NoiseTreatment, module: str, given: dict[str, Any]) -> None:
-    if isinstance(treatment, JointNoise):
+def _check(noise_model: NoiseModel, module: str, given: dict[str, Any]) -> None:
+    if isinstance(noise_model, JointNoise):
         raise UnsupportedError(
             f"objective='joint' is the papers' own model, and cannot take a {module}. Leave out "
             "the objective."
@@ -49,9 +49,9 @@ def _check(treatment: NoiseTreatment, module: str, given: dict[str, Any]) -> Non
             )
 
 
-def with_blocks(signal: Signal, treatment: NoiseTreatment) -> Signal:
+def with_blocks(signal: Signal, noise_model: NoiseModel) -> Signal:
     """For runs that have blocks."""
-    if isinstance(treatment, JointNoise):
+    if isinstance(noise_model, JointNoise):
         raise UnsupportedError(
             "objective='joint' is the papers' own model, and cannot take blocks. Leave out the "
             "objective."
@@ -59,12 +59,12 @@ def with_blocks(signal: Signal, treatment: NoiseTreatment) -> Signal:
     return signal._replace(shared=SharedInBlocks())
 
 
-def build_signal(treatment: NoiseTreatment, units: Units, sites: Tensor, **given: Any) -> Signal:
+def build_signal(noise_model: NoiseModel, units: Units, sites: Tensor, **given: Any) -> Signal:
     """From any of `SIGNAL_KEYWORDS`. The user's modules see the linearized `sites` in `units`."""
     modules = {}
     for name in _REPLACED:
         if given.get(name) is not None:
-            _check(treatment, name, given)
+            _check(noise_model, name, given)
             modules[name] = adopt(name, given[name], units, sites)
     covariance: Covariance
     if "covar_module" in modules:

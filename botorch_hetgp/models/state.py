@@ -199,14 +199,14 @@ class FittedState(Module):
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         self._sync()
-        treatment, buffers = self.options.treatment, self._buffers
+        noise_model, buffers = self.options.noise_model, self._buffers
         with torch.inference_mode(False):
             if all(prefix + name in state_dict for name in (*self._links, "span")):
-                for name in (*treatment.optional, "floor_misfit", *APPROXIMATION_NAMES):
+                for name in (*noise_model.optional, "floor_misfit", *APPROXIMATION_NAMES):
                     buffers.pop(name, None)
                     if prefix + name in state_dict:
                         buffers[name] = state_dict[prefix + name].to(self.span).clone()
-            for name in treatment.per_site:
+            for name in noise_model.per_site:
                 own, incoming = buffers.get(name), state_dict.get(prefix + name)
                 if own is not None and incoming is not None and incoming.shape[1:] == own.shape[1:]:
                     buffers[name] = own.new_zeros(incoming.shape)

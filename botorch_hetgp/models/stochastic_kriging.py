@@ -7,7 +7,7 @@ from gpytorch.means import Mean
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
-from botorch_hetgp.fitting.treatments.given import SampleNoise
+from botorch_hetgp.fitting.noise_models.given import SampleNoise
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.alignment import Bounds
@@ -43,7 +43,7 @@ class StochasticKriging(ReplicatedModel):
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
     ) -> None:
-        treatment = SampleNoise(
+        noise_model = SampleNoise(
             min_runs,
             noise_mean,
             noise_lengthscale=noise_lengthscale,
@@ -52,7 +52,7 @@ class StochasticKriging(ReplicatedModel):
         super().__init__(
             train_X,
             train_Y,
-            treatment,
+            noise_model,
             input_transform=input_transform,
             outcome_transform=outcome_transform,
             bounds=bounds,

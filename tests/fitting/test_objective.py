@@ -10,9 +10,9 @@ from botorch_hetgp.fitting.components.covariance import Covariance
 from botorch_hetgp.fitting.components.mean import Mean
 from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.factorization import Factorization
+from botorch_hetgp.fitting.noise_models.joint import JointTerm, with_ratio
+from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoisePrior
-from botorch_hetgp.fitting.treatments.joint import JointTerm, with_ratio
-from botorch_hetgp.fitting.treatments.latent import LaplaceTerm
 from tests.oracles import FAMILY, KERNELS, close, correlation, fitted, problem_of, runs
 from tests.space.lab import SPACE, lab_runs
 

@@ -1,1 +1,1 @@
-"""The parts of a model that own hyperparameters, but for the treatments of its noise."""
+"""The parts of a model that own hyperparameters, but for the noise models."""

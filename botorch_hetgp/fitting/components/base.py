@@ -48,7 +48,7 @@ class Declared:
 
 
 class Component:
-    """A kernel, a trend, the tails or a noise treatment. It holds options only.
+    """A kernel, a trend, the tails or a noise model. It holds options only.
 
     Args:
         **given: What the user passed for any of its hyperparameters.

@@ -1,1 +1,1 @@
-"""The ways of treating noise. Each fits itself and gives its noise function."""
+"""The released path of `noise_models`, for the one class that users were shown to import."""

@@ -1,4 +1,4 @@
-"""What a way of treating noise has to provide."""
+"""What a model of the noise has to provide."""
 
 import math
 from abc import ABC, abstractmethod
@@ -74,7 +74,7 @@ class Earlier(NamedTuple):
         return cls({name: each.raw(state[name]) for name, each in declared.items()}, state, noise)
 
 
-class NoiseTreatment(Component, ABC):
+class NoiseModel(Component, ABC):
     """How a model learns the noise of its runs.
 
     Attributes:
@@ -122,8 +122,8 @@ class NoiseTreatment(Component, ABC):
         return [self.fit(problem, start) for start in starts]
 
 
-class ProcessTreatment(NoiseTreatment):
-    """A treatment in which a second GP carries the log noise, with the constant `noise_mean`."""
+class ProcessTreatment(NoiseModel):
+    """A noise model in which a second GP carries the log noise, with the constant `noise_mean`."""
 
     declared: tuple[Declared, ...] = (
         Declared("noise_lengthscale", _lengthscale, "input"),

@@ -1,4 +1,4 @@
-"""The default treatment: a latent log noise, fitted so that it does not take signal for noise.
+"""The default noise model: a latent log noise, fitted so that it does not take signal for noise.
 
 Where a response is flat but for one peak, the Laplace objective is highest when it calls the peak
 noise: a signal variance large enough for the peak costs too much in the flat part. More starts do
@@ -20,25 +20,25 @@ from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.floors import latent_floor
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
-from botorch_hetgp.fitting.problem import Fit, Problem
-from botorch_hetgp.fitting.scoring import Scoring, Step
-from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
-from botorch_hetgp.fitting.terms import NoisePrior
-from botorch_hetgp.fitting.treatments.base import (
+from botorch_hetgp.fitting.noise_models.base import (
     Earlier,
-    NoiseTreatment,
+    NoiseModel,
     ProcessTreatment,
     Training,
 )
-from botorch_hetgp.fitting.treatments.constant import ConstantNoise
-from botorch_hetgp.fitting.treatments.latent import LaplaceTerm, fit_latent, refit_latent
-from botorch_hetgp.fitting.treatments.tempering import (
+from botorch_hetgp.fitting.noise_models.constant import ConstantNoise
+from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm, fit_latent, refit_latent
+from botorch_hetgp.fitting.noise_models.tempering import (
     TO_CAP,
     TO_CHECK,
     held_out_share,
     luck,
     tempering,
 )
+from botorch_hetgp.fitting.problem import Fit, Problem
+from botorch_hetgp.fitting.scoring import Scoring, Step
+from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
+from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.blocked import BlockedKriging
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
@@ -57,9 +57,9 @@ class _Baseline(NamedTuple):
     now: float
 
 
-def _errors(treatment: NoiseTreatment, problem: Problem, fit: Fit) -> SiteErrors:
+def _errors(noise_model: NoiseModel, problem: Problem, fit: Fit) -> SiteErrors:
     state, data = problem.state(fit), problem.data
-    noise = treatment.noise_function(state, problem.family)(data.sites)
+    noise = noise_model.noise_function(state, problem.family)(data.sites)
     return SiteErrors.of(problem.kriging(state, noise), data.counts)
 
 

@@ -3,16 +3,16 @@
 from torch import Tensor
 
 from botorch_hetgp.fitting.components.base import State
+from botorch_hetgp.fitting.noise_models.base import Earlier, NoiseModel, Training
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
 from botorch_hetgp.fitting.starts import constant_term, fit_constant
 from botorch_hetgp.fitting.terms import NOISE
-from botorch_hetgp.fitting.treatments.base import Earlier, NoiseTreatment, Training
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.noise import FlatNoise, floored
 
 
-class ConstantNoise(NoiseTreatment):
+class ConstantNoise(NoiseModel):
     """The variance of a run is the one hyperparameter `noise`."""
 
     declared, scales = (NOISE,), True

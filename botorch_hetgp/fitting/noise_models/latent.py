@@ -8,11 +8,11 @@ from torch import Tensor
 from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
+from botorch_hetgp.fitting.noise_models.base import NOISE_SMOOTHNESS
+from botorch_hetgp.fitting.noise_models.smoother import Smoother
 from botorch_hetgp.fitting.problem import TOLERANCE, Problem
 from botorch_hetgp.fitting.starts import log_chi_square_bias
 from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoisePrior, NoiseTerm, TermShare
-from botorch_hetgp.fitting.treatments.base import NOISE_SMOOTHNESS
-from botorch_hetgp.fitting.treatments.smoother import Smoother
 
 # An update's search may stop early, since the next update goes on from it.
 _WARM_TOLERANCE = 10 * TOLERANCE

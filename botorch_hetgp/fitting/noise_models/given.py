@@ -13,11 +13,11 @@ from botorch_hetgp.checks import check_count, name_indices
 from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
 from botorch_hetgp.fitting.lbfgs import Ending, Optimum
+from botorch_hetgp.fitting.noise_models.base import Earlier, ProcessTreatment, Training
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.starts import fit_constant, fit_given, log_chi_square_bias
 from botorch_hetgp.fitting.terms import GivenTerm
-from botorch_hetgp.fitting.treatments.base import Earlier, ProcessTreatment, Training
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.noise import ProcessNoise
 

@@ -17,12 +17,12 @@ from botorch_hetgp.fitting.components.base import Declared, State
 from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Block, Ending, Optimum
+from botorch_hetgp.fitting.noise_models.base import NOISE_SMOOTHNESS, Earlier, ProcessTreatment
+from botorch_hetgp.fitting.noise_models.smoother import Smoother
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.starts import fit_constant, log_chi_square_bias
 from botorch_hetgp.fitting.terms import Backward, ConstantTerm, GivenTerm, NoiseTerm, TermShare
-from botorch_hetgp.fitting.treatments.base import NOISE_SMOOTHNESS, Earlier, ProcessTreatment
-from botorch_hetgp.fitting.treatments.smoother import Smoother
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.density import log_density
 from botorch_hetgp.kriging.noise import ProcessNoise
