@@ -80,7 +80,7 @@ def awkward_noise(options: Options) -> str:
         before, after, fired, *seconds = np.transpose(in_workers(noise_figures, tasks))
         scores = (mean_and_error(each, 2) for each in (before, after))
         rows.append([name, *scores, int(fired.sum()), f"{seconds[1].sum() / seconds[0].sum():.1f}"])
-    titles = ["Unchecked, over `HomGP`", "Checked, over `HomGP`", "Fits tempered", "Time ratio"]
+    titles = ["Unchecked, over `HomGP`", "Checked, over `HomGP`", "Fits shrunk", "Time ratio"]
     return table(["Data", *titles], rows)
 
 

@@ -1,4 +1,4 @@
-"""Runs that share their luck: the block of each run, and the cells of one site in one block."""
+"""Runs that share a random effect: the block of each run, and the cells of one site in one block."""
 
 import itertools
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ def read_labels(given: Any, size: int) -> list[Level]:
     if len(given) != size:
         raise ValueError(f"blocks has {len(given)} labels for {size} runs. Pass one for each.")
     if (empty := cells.is_empty(given)).any():
-        remedy = "Fill it in. If a run shared its luck with no other, give it a label of its own."
+        remedy = "Fill it in. If a run shared its effect with no other, give it a label of its own."
         cells.refuse("blocks", given, empty, "no label", remedy)
     return [_plain(label) for label in given]
 

@@ -211,7 +211,9 @@ def report(study: Path, out: Path, overwrite: bool, stop_within: float | None) -
     help="A column that explains it; repeat for each. By default, all that vary.",
 )
 @click.option("--minimize", is_flag=True, help="A lower response is better.")
-@click.option("--block", help="A column, such as the day, that marks runs which share their luck.")
+@click.option(
+    "--block", help="A column, such as the day, that marks runs which share a random effect."
+)
 @_page
 @_overwrite
 def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> None:

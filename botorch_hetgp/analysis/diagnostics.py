@@ -117,7 +117,7 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     """Leave out each site with all its runs, in closed form.
 
     The hyperparameters and the noise function stay as fitted to all runs. So it cannot see a noise
-    that has followed the luck of each site, and its scores flatter a flexible noise model. To see
+    that has followed each site too closely, and its scores flatter a flexible noise model. To see
     that, or to choose between models, use `compare_models`. With blocks, each run is predicted in
     its own block, whose effect the other sites show.
     """

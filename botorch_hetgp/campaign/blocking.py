@@ -23,7 +23,7 @@ def _seed(study: Study, *entropy: int) -> int:
 
 
 def seed_of(study: Study, run: Run) -> int:
-    """The number from which a run that the campaign issued draws its luck."""
+    """The number from which a run that the campaign issued draws its randomness."""
     shared = study.block == SEED and isinstance(run.told.get(SEED), int | float)
     return int(run.told[SEED]) if shared else _seed(study, run.id)
 
@@ -58,7 +58,7 @@ def labels_of(study: Study, runs: Sequence[Run]) -> list[Level] | None:
     if missing := [run.id for run in runs if study.block not in run.told]:
         raise ValueError(
             f"There is no {study.block!r} for {cells.listing('run', missing)}, but the campaign "
-            "takes that column for its blocks. Fill it in. If a run shared its luck with no other, "
+            "takes that column for its blocks. Fill it in. If a run shared its effect with no other, "
             "give it a label of its own."
         )
     return [run.told[study.block] for run in runs]

@@ -25,7 +25,7 @@ def confirming_runs(study: Study, done: Sequence[Run]) -> list[Run]:
 def confirmation_of(study: Study, runs: Sequence[Run], model: ReplicatedModel) -> Confirmation:
     """Their mean, with Student's interval. One run gives no interval.
 
-    With blocks, each block's mean counts once. Runs in a single block cannot show its luck, so the
+    With blocks, each block's mean counts once. Runs in a single block cannot show its effect, so the
     `model` adds that.
     """
     y = pd.Series([run.told[study.objective] for run in runs], dtype=float)

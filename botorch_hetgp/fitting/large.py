@@ -65,7 +65,7 @@ def _sample(n: int, count: int, template: Tensor) -> Tensor:
 
 
 def _sampled_sites(runs: Runs, size: int) -> Tensor:
-    """About `size` at random. Small blocks come whole, or the sample would not show their luck."""
+    """About `size` at random. Small blocks come whole, or the sample would not show their effects."""
     sites = runs.replicates.sites
     cells = runs.cells(torch.ones_like(runs.y))
     if cells is None or cells.sizes.double().mean() > size / _FEWEST_BLOCKS:

@@ -91,31 +91,31 @@ class ProcessNoise(Noise):
         return covariance.masked_fill(on_left.unsqueeze(-1) | on_right.unsqueeze(-2), 0.0)
 
 
-def tempered(noise: Tensor, share: Tensor, cap: Tensor, average: Tensor) -> Tensor:
+def shrunk(noise: Tensor, share: Tensor, cap: Tensor, average: Tensor) -> Tensor:
     """(1 - `share`) min(`noise`, `cap`) + `share` · `average`: (D52)."""
     return noise.minimum(cap).lerp(average, share)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TemperedNoise(ProcessNoise):
-    """A `ProcessNoise` that is `tempered`."""
+class ShrunkNoise(ProcessNoise):
+    """A `ProcessNoise` that is `shrunk`."""
 
     share: Tensor
     cap: Tensor
     average: Tensor
 
     @classmethod
-    def of(cls, noise: ProcessNoise, tempering: Tensor) -> "TemperedNoise":
+    def of(cls, noise: ProcessNoise, shrinkage: Tensor) -> "ShrunkNoise":
         """From the three numbers, in that order."""
         own = {field.name: getattr(noise, field.name) for field in fields(ProcessNoise)}
-        return cls(**own, **dict(zip(("share", "cap", "average"), tempering)))
+        return cls(**own, **dict(zip(("share", "cap", "average"), shrinkage)))
 
     def lean(self, variance: Tensor) -> Tensor:
         return (1 - self.share * self.average / variance).clamp_min(0)
 
     def log_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = super().log_moments(X)
-        noise = tempered((mean + variance / 2).exp(), self.share, self.cap, self.average)
+        noise = shrunk((mean + variance / 2).exp(), self.share, self.cap, self.average)
         variance = variance * self.lean(noise).square()
         return noise.log() - variance / 2, variance
 

@@ -104,14 +104,14 @@ def describe_fit(
     if in_table and options.space is not None:
         lines += _describe_inputs(kriging.kernel, state, in_table, options.space)
     notes = [_describe_guard(y, response)] if state.get("anchored") else []
-    notes += [_describe_tempering(float(state["tempering"][0]))] if "tempering" in state else []
+    notes += [_describe_shrinkage(float(state["tempering"][0]))] if "tempering" in state else []
     indented = partial(textwrap.fill, width=80, initial_indent="  ", subsequent_indent="  ")
     return "\n".join([*lines, *map(indented, notes)])
 
 
-def _describe_tempering(share: float) -> str:
+def _describe_shrinkage(share: float) -> str:
     """The note on a noise that was checked on unseen sites."""
-    note = "The noise was tempered: it followed the luck of single sites, so it is capped."
+    note = "The noise was shrunk: it followed single sites, so it is capped."
     checked = f" A check on unseen sites has also drawn it {share:.1%} of the way to a constant."
     return note + checked * (share > 0)
 

@@ -43,7 +43,7 @@ def plot_calibration(
 ) -> np.ndarray:
     """Two panels: site means against their leave-one-out predictions, and residual quantiles.
 
-    Like `leave_one_out`, it cannot show a noise that has followed the luck of each site.
+    Like `leave_one_out`, it cannot show a noise that has followed each site too closely.
     """
     result = leave_one_out(model)
     left, right = axes = panels(ax, 1, 2)

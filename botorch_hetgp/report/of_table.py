@@ -106,7 +106,7 @@ def write_report(
         inputs: The columns that explain it. By default they are all that vary, but for ids, seeds
             and notes. The report names them.
         maximize: Whether the best setting is that with the highest mean, or the lowest.
-        block: A column whose equal labels mark runs that share their luck.
+        block: A column whose equal labels mark runs that share a random effect.
         overwrite: Whether to replace a file that exists.
         **model_options: As for `HetGP`.
     """

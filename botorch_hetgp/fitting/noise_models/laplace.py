@@ -28,12 +28,12 @@ from botorch_hetgp.fitting.noise_models.base import (
 )
 from botorch_hetgp.fitting.noise_models.constant import ConstantNoise
 from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm, fit_latent, refit_latent
-from botorch_hetgp.fitting.noise_models.tempering import (
+from botorch_hetgp.fitting.noise_models.shrinkage import (
     TO_CAP,
     TO_CHECK,
+    cap_and_average,
     held_out_share,
-    luck,
-    tempering,
+    influence,
 )
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
@@ -42,7 +42,7 @@ from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.blocked import BlockedKriging
 from botorch_hetgp.kriging.inducing import InducingKriging, SiteMeans, Summary
-from botorch_hetgp.kriging.noise import ProcessNoise, TemperedNoise
+from botorch_hetgp.kriging.noise import ProcessNoise, ShrunkNoise
 
 # The baseline's signal variance is an average over the flat part and the peak. Under the larger
 # noise at the peak, it would flatten that peak.
@@ -96,11 +96,11 @@ class LaplaceNoise(ProcessTreatment):
 
     def noise_function(self, state: State, family: Family) -> ProcessNoise:
         noise = ProcessNoise(self.process(state, family, warped=True), state["noise_floor"])
-        return TemperedNoise.of(noise, state["tempering"]) if "tempering" in state else noise
+        return ShrunkNoise.of(noise, state["tempering"]) if "tempering" in state else noise
 
     def checked(self, problem: Problem, state: State, earlier: Earlier | None) -> State:
         noise = self.noise_function(state, problem.family)
-        if (sign := luck(noise.process)) < TO_CAP:
+        if (sign := influence(noise.process)) < TO_CAP:
             return state
         problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
         baseline = _stored_baseline(problem, state)
@@ -117,7 +117,9 @@ class LaplaceNoise(ProcessTreatment):
         share = before["tempering"][0] if kept else problem.data.means.new_zeros(())
         if sign >= TO_CHECK and not share:
             share = held_out_share(problem, refit)
-        return state | {"tempering": torch.cat([share.view(1), tempering(noise, problem, state)])}
+        return state | {
+            "tempering": torch.cat([share.view(1), cap_and_average(noise, problem, state)])
+        }
 
     def training(self, problem: Problem, state: State) -> Training:
         data = problem.data

@@ -22,18 +22,18 @@ def shortfall(model, X, y, *test):
 
 
 @pytest.fixture(scope="module")
-def tempered():
+def shrunk():
     return bh.fit_hetgp(bh.HetGP(*wild_runs()[:2]))
 
 
-def test_wild_runs_leave_the_intervals_open_and_the_summary_says_so(tempered):
-    assert shortfall(tempered, *wild_runs()) < 1
-    assert "unseen" in repr(tempered)
+def test_wild_runs_leave_the_intervals_open_and_the_summary_says_so(shrunk):
+    assert shortfall(shrunk, *wild_runs()) < 1
+    assert "unseen" in repr(shrunk)
 
 
 def test_a_smooth_noise_is_left_alone():
     model = bh.fit_hetgp(bh.HetGP(*bh.datasets.motorcycle()))
-    assert "tempering" not in model.state_dict() and "tempered" not in repr(model)
+    assert "tempering" not in model.state_dict() and "shrunk" not in repr(model)
 
 
 def test_wild_runs_that_come_in_an_update_are_checked():
@@ -45,15 +45,15 @@ def test_wild_runs_that_come_in_an_update_are_checked():
     assert shortfall(bh.update_hetgp(model, X[late], y[late]), X, y, *test) < 1
 
 
-def test_a_fit_through_inducing_sites_is_tempered_too():
+def test_a_fit_through_inducing_sites_is_shrunk_too():
     X, y, *test = wild_runs(150)
     model = bh.fit_hetgp(bh.HetGP(X, y, inducing=40))
     assert model.algebra.is_approximate and shortfall(model, X, y, *test) < 1
 
 
-def test_the_posterior_of_the_log_noise_gives_the_tempered_noise(tempered, tmp_path):
+def test_the_posterior_of_the_log_noise_gives_the_shrunk_noise(shrunk, tmp_path):
     X = torch.tensor(wild_runs()[2][:30])
-    model = tempered.with_runs(tempered.runs)
+    model = shrunk.with_runs(shrunk.runs)
     model.tempering[0] = 0.3
     log_noise = model.noise_posterior(X)
     close((log_noise.mean + log_noise.variance / 2).exp(), model.noise_variance(X))

@@ -1,7 +1,7 @@
 """Check a latent noise on sites that its fit has not seen, and draw it towards a constant: (D52).
 
-Where runs either succeed or stall, or a few are wild, replicates often agree by luck. The latent
-GP then follows each site's luck. Its own leave-one-out values hide that, since its hyperparameters
+Where runs either succeed or stall, or a few are wild, replicates often agree by chance. The latent
+GP then follows single sites. Its own leave-one-out values hide that, since its hyperparameters
 have seen every site, so the check makes real refits.
 """
 
@@ -14,14 +14,14 @@ from torch import Tensor
 from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.problem import Problem
-from botorch_hetgp.kriging.noise import ProcessNoise, tempered
+from botorch_hetgp.kriging.noise import ProcessNoise, shrunk
 from botorch_hetgp.kriging.predictor import Kriging
 
-# The noise is capped from this `luck` on, and checked from this. In trials, a smooth noise stayed
+# The noise is capped from this `influence` on, and checked from this. In trials, a smooth noise stayed
 # below 0.3, and its check could do harm. Runs that stall or are wild gave more than 0.4.
 TO_CAP, TO_CHECK = 0.2, 0.35
 
-# One site's luck counts as if it were among this many at most, so that one wild run still shows.
+# One site's influence counts as if it were among this many at most, so that one wild run still shows.
 _MOST_DILUTED = 60
 
 # With fewer sites, a fold's fit would say little about the whole fit.
@@ -37,15 +37,15 @@ _ROUGH, _ROUGH_ITERATIONS = 1.0, 15
 Refit = Callable[[Problem], tuple[State, ProcessNoise]]
 
 
-def luck(process: Kriging) -> float:
-    """The cheap sign: the mean square by which the log noise at a site rests on its own runs."""
+def influence(process: Kriging) -> float:
+    """The mean square by which the log noise at a site rests on its own runs. It is cheap."""
     if len(process.sites) < _FEWEST_SITES:
         return 0.0
     pulls = (process.mean(process.sites) - process.leave_one_out()[0]).square()
     return float(pulls.mean().maximum(pulls.max() / _MOST_DILUTED))
 
 
-def tempering(noise: ProcessNoise, problem: Problem, state: State) -> Tensor:
+def cap_and_average(noise: ProcessNoise, problem: Problem, state: State) -> Tensor:
     """The cap and the average of (D52): the largest median noise, and the runs' mean square."""
     data, at_sites = problem.data, noise(problem.data.sites)
     there = problem.kriging(state, at_sites).at(data.sites, noise=False)
@@ -59,10 +59,14 @@ def _held_out_densities(problem: Problem, held: Tensor, refit: Refit, shares: Te
     rest, data = problem.at_sites(~held), problem.data
     state, noise = refit(rest)
     sites, counts, densities = data.sites[held], data.counts[held], []
-    levels, known, unseen = tempering(noise, rest, state), noise(rest.data.sites), noise(sites)
+    levels, known, unseen = (
+        cap_and_average(noise, rest, state),
+        noise(rest.data.sites),
+        noise(sites),
+    )
     for share in shares:
-        there = rest.kriging(state, tempered(known, share, *levels)).at(sites)
-        variance = there.variance + tempered(unseen, share, *levels)
+        there = rest.kriging(state, shrunk(known, share, *levels)).at(sites)
+        variance = there.variance + shrunk(unseen, share, *levels)
         squares = data.within_ss[held] + counts * (data.means[held] - there.mean).square()
         densities.append(-(squares / variance + counts * variance.log()).sum() / 2)
     return torch.stack(densities)
