@@ -30,8 +30,8 @@ from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.noise import Noise
 from botorch_hetgp.models.block_report import effects_table, warn_if_confounded
+from botorch_hetgp.models.component_factory import SIGNAL_KEYWORDS, build_signal, with_blocks
 from botorch_hetgp.models.noise_posterior import log_noise_posterior
-from botorch_hetgp.models.parts import SIGNAL_KEYWORDS, build_signal, with_blocks
 from botorch_hetgp.models.posteriors import Normal, in_chunks, predict
 from botorch_hetgp.models.state import Stamp
 from botorch_hetgp.models.summary import describe_data, describe_fit

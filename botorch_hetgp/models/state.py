@@ -1,7 +1,7 @@
 """A module whose fitted state can change size, always stays in float64, and can be trained.
 
 The state is a set of buffers in the user's units, with the parameters of any modules of the user's.
-Each of the model's own hyperparameters also has a raw copy in a `Holder`, for an optimiser.
+Each of the model's own hyperparameters also has a raw copy in a `RawParameters`, for an optimiser.
 Whichever of the two has changed is copied to the other before either is used.
 """
 
@@ -19,7 +19,7 @@ from botorch_hetgp.fitting.approximation import APPROXIMATION_NAMES
 from botorch_hetgp.fitting.components.base import Declared, State
 from botorch_hetgp.fitting.options import Options
 from botorch_hetgp.kernels.families import FAMILIES
-from botorch_hetgp.models.holders import Holder, OwnKernel
+from botorch_hetgp.models.raw_parameters import OwnKernel, RawParameters
 
 # `tensor.data` changes a tensor without a trace, and GPyTorch's `initialize` uses it. So a stamp
 # keeps the values of tensors up to this size, which covers every state of an exact fit.
@@ -83,17 +83,17 @@ class FittedState(Module):
             for part in options.components:
                 own = [each for each in part.declared if each.per != "module"]
                 if own:
-                    kind = OwnKernel if part.holder == "covar_module" else Holder
-                    holder = self._modules.get(part.holder)
-                    children[part.holder] = holder = holder if type(holder) is kind else kind()
+                    kind = OwnKernel if part.child == "covar_module" else RawParameters
+                    module = self._modules.get(part.child)
+                    children[part.child] = module = module if type(module) is kind else kind()
                 for each in own:
                     value = self._buffers[each.name]
-                    assert value is not None and holder is not None
+                    assert value is not None and module is not None
                     raw, parameter = each.raw(value).clone(), None
                     if part.trains and "fixed" not in options.specs[each.name]:
-                        parameter = holder._parameters.get(f"raw_{each.name}")
+                        parameter = module._parameters.get(f"raw_{each.name}")
                         if parameter is None:
-                            parameter = holder._parameters[f"raw_{each.name}"] = Parameter(raw)
+                            parameter = module._parameters[f"raw_{each.name}"] = Parameter(raw)
                         parameter.data = raw.clone()
                     links[each.name] = _Link(each, parameter, raw, value.clone())
         if isinstance(kernel := children["covar_module"], OwnKernel):

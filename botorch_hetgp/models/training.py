@@ -15,8 +15,8 @@ from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.differentiable import log_posterior
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
-from botorch_hetgp.models.holders import Level
 from botorch_hetgp.models.interface import KrigingModel
+from botorch_hetgp.models.raw_parameters import Level
 from botorch_hetgp.models.state import FittedState
 from botorch_hetgp.runs import Runs
 

@@ -56,13 +56,13 @@ class Component:
     Attributes:
         declared: Its hyperparameters.
         keywords: Any other arguments of the model's constructor, which a saved model keeps.
-        holder: The model's child module that holds its raw hyperparameters for training.
+        child: The model's child module that holds its raw hyperparameters for training.
         trains: Whether gradient steps on `ReplicatedMLL` change its hyperparameters.
         own: The user's GPyTorch module, if it stands for one.
     """
 
     declared: tuple[Declared, ...] = ()
-    holder, trains = "noise_module", True
+    child, trains = "noise_module", True
     own: UserModule | None = None
 
     def __init__(self, **given: Hyperparameter) -> None:

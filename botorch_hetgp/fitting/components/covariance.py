@@ -66,7 +66,7 @@ class Covariance(Component, ABC):
         is_users: Whether it is the user's own, so that a constant noise gets no prior either.
     """
 
-    holder, shape = "covar_module", "lengthscale"
+    child, shape = "covar_module", "lengthscale"
     restricted = is_users = False
 
     @abstractmethod

@@ -28,7 +28,7 @@ def _unchanged(detrended: Detrended, raw: Raw) -> Detrended:
 class Mean(Component):
     """A constant, which is `known` or else estimated. A subclass may declare an offset instead."""
 
-    holder = "trend_module"
+    child = "trend_module"
 
     def __init__(self, known: float | None = None) -> None:
         super().__init__()

@@ -50,7 +50,7 @@ _DEVIATION = (
 class Shared(Component):
     """For runs without blocks, which share nothing."""
 
-    holder = "block_module"
+    child = "block_module"
 
     def frame(self, template: Tensor) -> State:
         """The entries of a state that say which variant was fitted."""

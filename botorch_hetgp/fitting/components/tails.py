@@ -26,7 +26,7 @@ class Tails(Component):
         rescales: Whether the process rescales all its variances to the spread that it sees.
     """
 
-    holder, rescales = "tails_module", False
+    child, rescales = "tails_module", False
 
     def density(
         self, raw: Raw, misfit: Tensor, log_det: Tensor, size: int

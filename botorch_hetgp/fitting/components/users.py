@@ -84,7 +84,7 @@ def _strongest_periods(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nda
 class ModuleCovariance(Covariance):
     """A kernel that has no variance of its own is scaled by the model's `outputscale`."""
 
-    holder, shape, is_users = "scale_module", "covar_module", True
+    child, shape, is_users = "scale_module", "covar_module", True
     own: UserModule
 
     def __init__(self, own: UserModule, sites: Tensor) -> None:

@@ -18,7 +18,7 @@ from botorch_hetgp.kernels.families import Family
 _UNUSED = Positive()
 
 
-class Holder(Module):
+class RawParameters(Module):
     """It has the parameter `raw_` + name for each hyperparameter that is not fixed.
 
     The model's `state_dict` holds them in the user's units, so this adds nothing to it.
@@ -31,7 +31,7 @@ class Holder(Module):
         pass
 
 
-class OwnKernel(Holder, Kernel):
+class OwnKernel(RawParameters, Kernel):
     """A model's own covariance as a GPyTorch kernel. The model keeps `source` up to date."""
 
     source: tuple[Covariance, Family, State]
