@@ -1,4 +1,4 @@
-"""What differs between a CPU and a GPU: the size of a block, waiting for the host, and moving."""
+"""What differs between a CPU and a GPU: the size of a chunk, waiting for the host, and moving."""
 
 import copy
 from collections.abc import Callable
@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 # A core's cache holds a few temporaries of the first size. A GPU needs the second to be kept busy.
-_CPU_BLOCK, _GPU_BLOCK = 2**17, 2**26
+_CPU_CHUNK, _GPU_CHUNK = 2**17, 2**26
 
 # A chunk of work that ends in a matrix product needs this many elements to run at full speed.
 _LEAST_CHUNK = 2**20
 
 
-def block_elements(template: Tensor) -> int:
+def chunk_elements(template: Tensor) -> int:
     """How many elements a temporary of entrywise work should hold on this device."""
-    return _CPU_BLOCK if template.is_cpu else _GPU_BLOCK
+    return _CPU_CHUNK if template.is_cpu else _GPU_CHUNK
 
 
 def chunk_rows(row_size: int, template: Tensor) -> int:
     """How many points should meet `row_size` others at a time on this device."""
-    return max(1, max(_LEAST_CHUNK, block_elements(template)) // row_size)
+    return max(1, max(_LEAST_CHUNK, chunk_elements(template)) // row_size)
 
 
 def cholesky(K: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
 from botorch_hetgp.acquisition.outcomes import Outcomes
-from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import FIELDS, Points
 from botorch_hetgp.response.scales import TINY
@@ -163,8 +163,8 @@ class SampledGain:
             state = after(shifts[:, rows], moves[:, rows], left[:, rows])
             return utility.score(terms[rows], *state, _rough_log_cdf).max(-1).indices
 
-        blocks = row_blocks(len(terms), self._draws.shape[1] * moves[0, 0].numel(), terms)
-        winner = torch.cat([winners(rows) for rows in blocks])
+        chunks = row_chunks(len(terms), self._draws.shape[1] * moves[0, 0].numel(), terms)
+        winner = torch.cat([winners(rows) for rows in chunks])
         pair = torch.stack([winner, incumbent[:, None, None].expand_as(winner)], -1)
         picked = (each.take_along_dim(pair[None], -1) for each in (shifts, moves, left))
         better, worse = utility.score(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kernels.marginals import have_closed_form, marginals
-from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.uniform import sobol
@@ -69,7 +69,7 @@ def closed_form_indices(kriging: Kriging, region: Region, grid: Tensor) -> Indic
     single = described.single.mT  # d x n
     marginal = weights * _others(single)
     first, total, variance = torch.zeros_like(grid[0]), torch.zeros_like(grid[0]), z.new_zeros(())
-    for rows in row_blocks(len(z), z.numel(), z):
+    for rows in row_chunks(len(z), z.numel(), z):
         pairs = integrals.pairs(described.features[rows], described.features)  # d x rows x n
         independent = single[:, rows, None] * single[:, None]
         covariance = pairs - independent

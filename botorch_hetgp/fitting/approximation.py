@@ -96,8 +96,8 @@ def local_process(state: State) -> LocalProcess:
     """The one that a state with neighbours describes."""
     kernel = kernel_of(state, FAMILIES["matern52"], "neighbour_lengthscale")
     levels = state["neighbour_levels"].long().tolist()
-    by_block = state["neighbour_centres"], state["neighbour_variances"]
-    return LocalProcess(kernel, levels, *by_block, *state["neighbour_scalars"].unbind())
+    by_leaf = state["neighbour_centres"], state["neighbour_variances"]
+    return LocalProcess(kernel, levels, *by_leaf, *state["neighbour_scalars"].unbind())
 
 
 def local_state(local: LocalProcess) -> State:

@@ -27,12 +27,12 @@ def log_posterior(options: Options, runs: Runs, state: State) -> Tensor:
     with torch.no_grad():
         value, gradients = problem.objective(term)(at)
         # The user's modules have added their own priors.
-        if blocks := problem.blocks([name for name in names if name not in options.modules]):
-            prior, by_prior = log_prior(blocks, at)
+        if variables := problem.variables([name for name in names if name not in options.modules]):
+            prior, by_prior = log_prior(variables, at)
             value = value + prior
-        for name, block in blocks.items():
+        for name, variable in variables.items():
             gradient = gradients[name] + by_prior[name]
-            gradients[name] = gradient.mean().expand_as(gradient) if block.tied else gradient
+            gradients[name] = gradient.mean().expand_as(gradient) if variable.tied else gradient
     if not value.isfinite():
         raise ValueError(
             "The likelihood is not finite at the model's parameters. Lower the learning rate, and "

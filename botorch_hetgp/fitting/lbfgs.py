@@ -32,23 +32,23 @@ _FLAT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Variable:
     """One raw hyperparameter, as the search sees it.
 
     Attributes:
         start: Its values at the start.
-        step: The change in it that should matter about as much as any other block's step.
+        step: The change in it that should matter about as much as any other variable's step.
             Zero fixes it.
         lower: Its least value.
         upper: Its greatest value.
-        centre: The mean of its normal prior, measured from the block `relative_to` if any.
+        centre: The mean of its normal prior, measured from the variable `relative_to` if any.
         variance: The variance of that prior.
         shared: A further variance, which all its values have in common.
         linked: Masks the values to which `relative_to` applies.
         tail: If finite, the prior is a Student-t with these degrees of freedom and that
             squared scale.
         prior: The log density of the user's prior at each of its raw values.
-        tied: Whether its values move as one. In a default block, whether `ard=False` ties them.
+        tied: Whether its values move as one. In a default variable, whether `ard=False` ties them.
     """
 
     start: np.ndarray
@@ -63,6 +63,10 @@ class Block:
     linked: np.ndarray | float = 1.0
     prior: Callable[[Tensor], Tensor] | None = None
     tied: bool = False
+
+
+#: The released name.
+Block = Variable
 
 
 class Ending(Enum):
@@ -91,26 +95,26 @@ class Optimum(NamedTuple):
 class _Layout:
     """Maps the optimiser's vector x to all raw values: start + step · x[index]."""
 
-    def __init__(self, blocks: dict[str, Block]) -> None:
-        self.blocks = blocks
-        self.sizes = [len(block.start) for block in blocks.values()]
+    def __init__(self, variables: dict[str, Variable]) -> None:
+        self.variables = variables
+        self.sizes = [len(variable.start) for variable in variables.values()]
         ends = np.cumsum(self.sizes)
         self.slices = {
-            name: slice(end - size, end) for name, size, end in zip(blocks, self.sizes, ends)
+            name: slice(end - size, end) for name, size, end in zip(variables, self.sizes, ends)
         }
 
         def spread(field: str) -> np.ndarray:
             return np.concatenate(
-                [np.zeros(len(b.start)) + getattr(b, field) for b in blocks.values()]
+                [np.zeros(len(each.start)) + getattr(each, field) for each in variables.values()]
             )
 
         self.start, self.step, self.centre = spread("start"), spread("step"), spread("centre")
         self.precision = 1 / spread("variance")
         self.index = np.arange(ends[-1])
-        for name, block in blocks.items():
-            if block.tied:
+        for name, variable in variables.items():
+            if variable.tied:
                 self.index[self.slices[name]] = self.slices[name].start
-                self.precision[self.slices[name]] /= len(block.start)
+                self.precision[self.slices[name]] /= len(variable.start)
         moves = self.step > 0
         step = np.where(moves, self.step, 1.0)
         limits = [
@@ -122,12 +126,12 @@ class _Layout:
         return self.start + self.step * x[self.index]
 
     def probes(self, x: np.ndarray) -> list[list[np.ndarray]]:
-        """For each block under a user's prior: x with it 1 lower and 1 higher, where allowed."""
+        """For each variable under a user's prior: x with it 1 lower and 1 higher, where allowed."""
         found = []
-        for name, block in self.blocks.items():
-            if block.prior is not None and np.all(block.step > 0):
+        for name, variable in self.variables.items():
+            if variable.prior is not None and np.all(variable.step > 0):
                 move = np.zeros_like(x)
-                for other, linked in self.blocks.items():
+                for other, linked in self.variables.items():
                     if name in (other, linked.relative_to) and np.all(linked.step > 0):
                         move[self.slices[other]] = 1 / linked.step
                 pair = [x + sign * move for sign in (-1, 1)]
@@ -136,40 +140,42 @@ class _Layout:
 
     def split(self, values: np.ndarray, template: Tensor) -> Raw:
         return dict(
-            zip(self.blocks, torch.as_tensor(values, device=template.device).split(self.sizes))
+            zip(self.variables, torch.as_tensor(values, device=template.device).split(self.sizes))
         )
 
     def log_prior(self, values: np.ndarray, raw: Raw) -> tuple[float, np.ndarray]:
         """The log prior density, up to a constant, and its gradient in the raw values."""
         linked = [
-            (self.slices[n], self.slices[b.relative_to], b.linked)
-            for n, b in self.blocks.items()
-            if b.relative_to
+            (self.slices[n], self.slices[each.relative_to], each.linked)
+            for n, each in self.variables.items()
+            if each.relative_to
         ]
         deviation = values - self.centre
         for own, other, mask in linked:
             deviation[own] -= mask * values[other]
         gradient = -self.precision * deviation
-        for name, block in self.blocks.items():
-            if block.shared:  # Sherman and Morrison's inverse of the prior covariance.
+        for name, variable in self.variables.items():
+            if variable.shared:  # Sherman and Morrison's inverse of the prior covariance.
                 part = gradient[self.slices[name]]
-                part -= part.sum() * block.shared / (block.variance + len(part) * block.shared)
+                part -= (
+                    part.sum() * variable.shared / (variable.variance + len(part) * variable.shared)
+                )
         terms = gradient * deviation / 2
-        for name, block in self.blocks.items():
-            if block.tail < math.inf:
+        for name, variable in self.variables.items():
+            if variable.tail < math.inf:
                 own = self.slices[name]
-                spread = 1 - 2 * terms[own] / block.tail
-                terms[own] = -(block.tail + 1) / 2 * np.log(spread)
-                gradient[own] *= (1 + 1 / block.tail) / spread
+                spread = 1 - 2 * terms[own] / variable.tail
+                terms[own] = -(variable.tail + 1) / 2 * np.log(spread)
+                gradient[own] *= (1 + 1 / variable.tail) / spread
         total = terms.sum()
         for own, other, mask in linked:
             gradient[other] -= mask * gradient[own]
-        for name, block in self.blocks.items():
-            if block.prior is not None:
+        for name, variable in self.variables.items():
+            if variable.prior is not None:
                 with torch.enable_grad():
                     leaf = raw[name].clone().requires_grad_()
-                    density = block.prior(leaf)
-                    density = density.mean() if block.tied else density.sum()
+                    density = variable.prior(leaf)
+                    density = density.mean() if variable.tied else density.sum()
                     if density.requires_grad:
                         gradient[self.slices[name]] += (
                             torch.autograd.grad(density, leaf)[0].cpu().numpy()
@@ -178,9 +184,9 @@ class _Layout:
         return total, gradient
 
 
-def log_prior(blocks: dict[str, Block], raw: Raw) -> tuple[float, Raw]:
-    """The log density of the priors of `blocks` up to a constant, and its gradient."""
-    layout, values = _Layout(blocks), torch.cat([raw[name] for name in blocks])
+def log_prior(variables: dict[str, Variable], raw: Raw) -> tuple[float, Raw]:
+    """The log density of the priors of `variables` up to a constant, and its gradient."""
+    layout, values = _Layout(variables), torch.cat([raw[name] for name in variables])
     total, gradient = layout.log_prior(values.cpu().numpy(), raw)
     return total, layout.split(gradient, values)
 
@@ -192,7 +198,7 @@ def _thread_pools() -> ThreadpoolController:
 
 def maximize(
     objective: Callable[[Raw], tuple[Tensor, Raw]],
-    blocks: dict[str, Block],
+    variables: dict[str, Variable],
     template: Tensor,
     *,
     max_iterations: int,
@@ -200,11 +206,11 @@ def maximize(
     on_evaluation: Callable[[], object],
     window: int = WINDOW,
 ) -> Optimum:
-    """Maximise `objective` plus the priors of `blocks`, on the device of `template`.
+    """Maximise `objective` plus the priors of `variables`, on the device of `template`.
 
     `tolerance` is in units of log density, so it means the same for any unit or amount of data.
     """
-    layout = _Layout(blocks)
+    layout = _Layout(variables)
     lower, upper = layout.bounds.lb, layout.bounds.ub
     history: list[float] = []  # The loss after each iteration.
     start_loss, refusals = math.inf, 0
@@ -215,7 +221,9 @@ def maximize(
         raw = layout.split(values, template)
         with torch.inference_mode():
             value, gradients = objective(raw)
-            result = torch.cat([*(gradients[name] for name in blocks), value.view(1)]).cpu().numpy()
+            result = (
+                torch.cat([*(gradients[name] for name in variables), value.view(1)]).cpu().numpy()
+            )
         on_evaluation()
         prior, by_prior = layout.log_prior(values, raw)
         total, gradient = result[-1] + prior, result[:-1] + by_prior

@@ -18,7 +18,7 @@ from botorch_hetgp.fitting.components.shared import Shared, SharedInBlocks
 from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.hyperparameters import Raw, Spec, Transform
-from botorch_hetgp.fitting.lbfgs import WINDOW, Block, Optimum, maximize
+from botorch_hetgp.fitting.lbfgs import WINDOW, Optimum, Variable, maximize
 from botorch_hetgp.fitting.objective import Objective
 from botorch_hetgp.fitting.priors import build_prior
 from botorch_hetgp.fitting.site_data import LEAST_NOISE, SiteData
@@ -51,18 +51,18 @@ def _host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().ravel()
 
 
-def _under_prior(block: Block, transform: Transform, prior: Distribution) -> Block:
-    """`block` with the user's prior in place of its own, kept within that prior's support."""
+def _under_prior(variable: Variable, transform: Transform, prior: Distribution) -> Variable:
+    """`variable` with the user's prior in place of its own, kept within that prior's support."""
     low, high = transform.support(prior)
     margin = np.minimum(_MARGIN, (high - low) / 100)
-    lower = np.where(np.isfinite(low), low + margin, np.minimum(block.lower, high - 1))
-    upper = np.where(np.isfinite(high), high - margin, np.maximum(block.upper, low + 1))
+    lower = np.where(np.isfinite(low), low + margin, np.minimum(variable.lower, high - 1))
+    upper = np.where(np.isfinite(high), high - margin, np.maximum(variable.upper, low + 1))
     # At the edge, a density can be too steep for a search to start from.
-    inward = np.minimum(block.step, (high - low) / 2)
-    start = np.where(block.start <= low, low + inward, block.start)
-    start = np.where(block.start >= high, high - inward, start)
-    block = replace(block, start=start, lower=lower, upper=upper, variance=math.inf)
-    return replace(block, prior=lambda raw: prior.log_prob(transform.from_raw(raw)))
+    inward = np.minimum(variable.step, (high - low) / 2)
+    start = np.where(variable.start <= low, low + inward, variable.start)
+    start = np.where(variable.start >= high, high - inward, start)
+    variable = replace(variable, start=start, lower=lower, upper=upper, variance=math.inf)
+    return replace(variable, prior=lambda raw: prior.log_prob(transform.from_raw(raw)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,31 +110,37 @@ class Problem:
         """The model's hyperparameters, and the constant noise from which any fit may start."""
         return {each.name: each for each in (NOISE, *self.signal.declared, *self.of_noise)}
 
-    def default_block(self, name: str) -> Block:
-        """The block of a hyperparameter that the user has left alone."""
-        block = self.declared[name].default(self.data)
-        if block.relative_to and block.relative_to not in self.declared:
-            block = replace(block, centre=block.start, relative_to=None)
-        if block.tied and not self.ard:
-            return replace(block, variance=block.variance + block.shared, shared=0.0)
-        return replace(block, tied=False)
+    def default_variable(self, name: str) -> Variable:
+        """The variable of a hyperparameter that the user has left alone."""
+        variable = self.declared[name].default(self.data)
+        if variable.relative_to and variable.relative_to not in self.declared:
+            variable = replace(variable, centre=variable.start, relative_to=None)
+        if variable.tied and not self.ard:
+            return replace(variable, variance=variable.variance + variable.shared, shared=0.0)
+        return replace(variable, tied=False)
 
-    def block(self, name: str, start: Tensor | None = None, default: Block | None = None) -> Block:
-        """The default block, with the user's spec, and started at the raw `start` if any."""
-        block, spec = default or self.default_block(name), self.specs.get(name, {})
+    def variable(
+        self, name: str, start: Tensor | None = None, default: Variable | None = None
+    ) -> Variable:
+        """The default variable, with the user's spec, and started at the raw `start` if any."""
+        variable, spec = default or self.default_variable(name), self.specs.get(name, {})
         template, declared = self.data.means, self.declared[name]
         if "fixed" in spec:
-            return Block(_host(declared.raw(template.new_tensor(spec["fixed"]))), 0.0)
+            return Variable(_host(declared.raw(template.new_tensor(spec["fixed"]))), 0.0)
         if start is None and "start" in spec:
             start = declared.raw(template.new_tensor(spec["start"]))
         if start is not None:
-            shift = _host(start) - block.start
-            block = replace(block, start=block.start + (shift.mean() if block.tied else shift))
+            shift = _host(start) - variable.start
+            variable = replace(
+                variable, start=variable.start + (shift.mean() if variable.tied else shift)
+            )
         if "prior" in spec:
-            block = _under_prior(block, declared.transform, build_prior(spec["prior"], template))
+            variable = _under_prior(
+                variable, declared.transform, build_prior(spec["prior"], template)
+            )
         if name in self.held:
-            return replace(block, start=_host(self.held[name]), step=0.0)
-        return block
+            return replace(variable, start=_host(self.held[name]), step=0.0)
+        return variable
 
     def at_edge_of_prior(self, raw: Raw) -> list[str]:
         """The hyperparameters that `raw` has at an end of the support of the user's prior."""
@@ -146,14 +152,14 @@ class Problem:
                     found.append(name)
         return found
 
-    def blocks(self, names: Sequence[str], start: Raw | None = None) -> dict[str, Block]:
-        """The blocks of `names`, started at `start` where it has them."""
-        return {name: self.block(name, (start or {}).get(name)) for name in names}
+    def variables(self, names: Sequence[str], start: Raw | None = None) -> dict[str, Variable]:
+        """The variables of `names`, started at `start` where it has them."""
+        return {name: self.variable(name, (start or {}).get(name)) for name in names}
 
     def start(self, names: Sequence[str], start: Raw | None = None) -> Raw:
-        """The raw values at which `blocks` start."""
+        """The raw values at which `variables` start."""
         return {
-            n: self.data.means.new_tensor(b.start) for n, b in self.blocks(names, start).items()
+            n: self.data.means.new_tensor(b.start) for n, b in self.variables(names, start).items()
         }
 
     def unsearched(self, names: Sequence[str]) -> Optimum:
@@ -211,15 +217,15 @@ class Problem:
     def maximize(
         self,
         noise: NoiseTerm,
-        blocks: dict[str, Block],
+        variables: dict[str, Variable],
         *,
         iterations: int | None = None,
         tolerance: float = TOLERANCE,
     ) -> Optimum:
-        """Search over `blocks`, for at most `iterations`."""
+        """Search over `variables`, for at most `iterations`."""
         return maximize(
             self.objective(noise),
-            blocks,
+            variables,
             self.data.means,
             max_iterations=min(iterations or self.max_iterations, self.max_iterations),
             tolerance=self.enough or tolerance,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.blocks import Cells
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import box_width, enclosing_box
 from botorch_hetgp.space.kinds import Kinds
@@ -127,11 +127,11 @@ class SiteData:
         """Masks the inputs that are not choices."""
         return ~self.kinds.is_choice(self.width).cpu().numpy()
 
-    def lengthscale_block(self) -> Block:
+    def lengthscale_variable(self) -> Variable:
         """For log lengthscales that start at ½√d times the side of the box, with no prior."""
         width = self.width.log().cpu().numpy()
         typical = width + math.log(math.sqrt(len(width)) / 2)
-        return Block(typical, self.step, width - 8, width + 8, tied=True)
+        return Variable(typical, self.step, width - 8, width + 8, tied=True)
 
     def with_floor(self, floor: float, *, student: bool) -> "SiteData":
         """These data with at least this floor, for a Gaussian or a Student-t process."""

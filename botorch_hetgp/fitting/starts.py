@@ -21,7 +21,7 @@ def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Ra
     def search(start: Raw | None) -> Optimum:
         return problem.maximize(
             noise,
-            problem.blocks(names, start),
+            problem.variables(names, start),
             iterations=_ROUGH_ITERATIONS,
             tolerance=_ROUGH_TOLERANCE,
         )
@@ -36,7 +36,7 @@ def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Ra
 def fit_with(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw | None) -> Optimum:
     """Search over `names` under this noise term, from `start` or else from rough fits."""
     starts = _rough_fits(problem, noise, names) if start is None else [start]
-    optima = [problem.maximize(noise, problem.blocks(names, raw)) for raw in starts]
+    optima = [problem.maximize(noise, problem.variables(names, raw)) for raw in starts]
     return max(optima, key=lambda optimum: optimum.value)
 
 
@@ -64,7 +64,7 @@ def rough_constant_fits(problem: Problem) -> list[Raw]:
 def refine_constant(problem: Problem, rough: Raw) -> Optimum:
     """Go on from a rough fit until its predictions have settled."""
     noise, names = _constant_noise(problem)
-    return problem.maximize(noise, problem.blocks(names, rough), tolerance=_PREDICTION_TOLERANCE)
+    return problem.maximize(noise, problem.variables(names, rough), tolerance=_PREDICTION_TOLERANCE)
 
 
 def fit_given(problem: Problem, log_noise: Tensor, start: Raw | None = None) -> Optimum:

@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 from botorch_hetgp.fitting.components.base import Declared
 from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 
 #: Without replicates, the noise starts this far below the variance of Y.
@@ -27,12 +27,12 @@ _LEAST_START = 1e-4
 _ENOUGH, _MANY_REPEATS = 3.0, 10
 
 
-def _constant_noise(data: SiteData) -> Block:
+def _constant_noise(data: SiteData) -> Variable:
     start = data.variance / SIGNAL_TO_NOISE
     if (pooled := data.pooled_variance) is not None:
         start = max(pooled, _LEAST_START * data.variance)
     limits = math.log(data.floor) - 2, data.log_variance + 7
-    return Block(np.array([math.log(start)]), math.sqrt(2 / float(data.counts.sum())), *limits)
+    return Variable(np.array([math.log(start)]), math.sqrt(2 / float(data.counts.sum())), *limits)
 
 
 #: One variance for all runs.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.kernels.marginals import marginals
-from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.space.region import Region
 
@@ -59,8 +59,8 @@ class KernelAverages:
             from_ramps = mixed @ other_own.mT + own @ other_mixed.mT
         batch = max(left.shape[:-2].numel(), right.shape[:-2].numel())
         row_size = batch * self._marginals.pair_size * right.shape[-2]
-        blocks = [
+        chunks = [
             _product(self._marginals.pairs(left[..., rows, :], right), -3)
-            for rows in row_blocks(left.shape[-2], row_size, left)
+            for rows in row_chunks(left.shape[-2], row_size, left)
         ]
-        return torch.cat(blocks, -2) if from_ramps is None else torch.cat(blocks, -2) + from_ramps
+        return torch.cat(chunks, -2) if from_ramps is None else torch.cat(chunks, -2) + from_ramps

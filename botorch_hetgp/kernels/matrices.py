@@ -1,4 +1,4 @@
-"""Kernel matrices with hand-written gradients, computed in blocks that stay in cache."""
+"""Kernel matrices with hand-written gradients, computed in chunks that stay in cache."""
 
 from collections.abc import Iterator
 from functools import partial, reduce
@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_hetgp.devices import block_elements
+from botorch_hetgp.devices import chunk_elements
 from botorch_hetgp.kernels.families import Capped, Factors, Family
 from botorch_hetgp.modes import is_transformed
 
-# Up to this many blocks of differences, the forward pass keeps its factors for the backward pass.
-_KEPT_BLOCKS = 8
+# Up to this many chunks of differences, the forward pass keeps its factors for the backward pass.
+_KEPT_CHUNKS = 8
 
 # Whatever the device, it keeps no more differences than this, whose factors take 1.6 GB.
 _MOST_KEPT = 2**26
 
 
-def row_blocks(rows: int, row_size: int, template: Tensor) -> list[slice]:
-    """Split `rows` rows of `row_size` elements into blocks of about `block_elements`."""
-    step = max(1, block_elements(template) // max(1, row_size))
+def row_chunks(rows: int, row_size: int, template: Tensor) -> list[slice]:
+    """Split `rows` rows of `row_size` elements into chunks of about `chunk_elements`."""
+    step = max(1, chunk_elements(template) // max(1, row_size))
     return [slice(start, start + step) for start in range(0, max(1, rows), step)]
 
 
@@ -29,10 +29,10 @@ def _factors(family: Family, left: Tensor, right: Tensor) -> Factors:
     return family.factors(left.unsqueeze(-1) - right.unsqueeze(-2))
 
 
-def _cross_blocks(family: Family, left: Tensor, right: Tensor) -> Iterator[tuple[slice, Factors]]:
+def _cross_chunks(family: Family, left: Tensor, right: Tensor) -> Iterator[tuple[slice, Factors]]:
     left, right = left.mT.contiguous(), right.mT.contiguous()
     row_size = max(left.shape[:-1].numel(), right.shape[:-1].numel()) * right.shape[-1]
-    for rows in row_blocks(left.shape[-1], row_size, left):
+    for rows in row_chunks(left.shape[-1], row_size, left):
         yield rows, _factors(family, left[..., rows], right)
 
 
@@ -51,8 +51,8 @@ def plain_correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, family: Family, left: Tensor, right: Tensor) -> Tensor:
-        blocks = [factors.product() for _, factors in _cross_blocks(family, left, right)]
-        result = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -2)
+        chunks = [factors.product() for _, factors in _cross_chunks(family, left, right)]
+        result = chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)
         ctx.family = family
         ctx.save_for_backward(left, right, result)
         return result
@@ -67,7 +67,7 @@ class _Correlation(torch.autograd.Function):
             return None, by_left, by_right
         weighted = (grad * result).unsqueeze(-3)
         by_row, by_column = [], []
-        for rows, factors in _cross_blocks(ctx.family, left, right):
+        for rows, factors in _cross_chunks(ctx.family, left, right):
             terms = ctx.family.slope(factors).mul_(weighted[..., rows, :])
             if ctx.needs_input_grad[1]:
                 by_row.append(terms.sum(-1))
@@ -105,16 +105,16 @@ class Gram:
     def __init__(self, family: Family, coordinates: Tensor, log_scales: Tensor) -> None:
         self._family, self._coordinates = family, coordinates
         p, d, n = coordinates.shape
-        self._blocks = row_blocks(n, p * d * n * 2 // 3, coordinates)
+        self._chunks = row_chunks(n, p * d * n * 2 // 3, coordinates)
         self._kept: list[Factors] = []
         self.matrices = coordinates.new_empty(p, n, n)
-        for rows in self._blocks:
-            factors = self._block(rows)
+        for rows in self._chunks:
+            factors = self._chunk(rows)
             self.matrices[:, rows, : rows.stop] = factors.product(log_scales)
-            if p * d * n * n <= min(_KEPT_BLOCKS * block_elements(coordinates), _MOST_KEPT):
+            if p * d * n * n <= min(_KEPT_CHUNKS * chunk_elements(coordinates), _MOST_KEPT):
                 self._kept.append(factors)
 
-    def _block(self, rows: slice) -> Factors:
+    def _chunk(self, rows: slice) -> Factors:
         z = self._coordinates
         return _factors(self._family, z[..., rows], z[..., : rows.stop])
 
@@ -129,8 +129,8 @@ class Gram:
         gradient = torch.zeros_like(self._coordinates)
         # A capped difference is not that of two coordinates, so it is summed pair by pair: (D33).
         capped, by_pairs = isinstance(self._family, Capped), []
-        for block, rows in enumerate(self._blocks):
-            factors = self._kept[block] if self._kept else self._block(rows)
+        for chunk, rows in enumerate(self._chunks):
+            factors = self._kept[chunk] if self._kept else self._chunk(rows)
             terms = self._family.slope(factors).mul_(weighted[:, :, rows, : rows.stop])
             gradient[..., rows].sub_(terms.sum(-1), alpha=2)
             if rows.start > 0:

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 
 from botorch_hetgp import devices
 from botorch_hetgp.kernels.families import FAMILIES
-from botorch_hetgp.kernels.matrices import row_blocks
+from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.points import Points
@@ -23,8 +23,8 @@ NEIGHBOURS = 128
 # The misfit of this many of the nearest tells how rough the response is there.
 _NEAREST = 32
 
-# A place at the corner of its block is about as near to this many centres as to its own.
-_NEAR_BLOCKS = 6
+# A place at the corner of its leaf is about as near to this many centres as to its own.
+_NEAR_LEAVES = 6
 
 # Squared distances come from inner products, whose rounding this share on a diagonal outweighs.
 _JITTER = 1e-8
@@ -69,8 +69,8 @@ class LocalProcess:
     Attributes:
         kernel: Gives the `places`.
         levels: As for `places`.
-        centres: The places of `b` blocks of sites.
-        variances: That of the process in each block, `b`.
+        centres: The places of `b` leaves of sites.
+        variances: That of the process in each leaf, `b`.
         nugget: What each setting adds of its own, and yet is not noise, as a share of the variance.
         calibration: The factor on predicted variances that makes them fit left-out sites.
         usual: The variance that inducing sites leave within the data. More means extrapolation.
@@ -91,8 +91,8 @@ class LocalProcess:
         return places(self.kernel, X, self.levels)
 
     def variance_at(self, z: Tensor) -> Tensor:
-        """At `c` places: that of the nearest blocks, weighted by the inverse squared distance."""
-        count = min(_NEAR_BLOCKS, len(self.centres))
+        """At `c` places: that of the nearest leaves, weighted by the inverse squared distance."""
+        count = min(_NEAR_LEAVES, len(self.centres))
         near = torch.cdist(z, self.centres).topk(count, largest=False)
         weights = near.values.square().clamp_min(1e-30).reciprocal()
         return (weights * self.variances[near.indices]).sum(-1) / weights.sum(-1)
@@ -165,7 +165,7 @@ class NeighbourKriging(InducingKriging):
         z = self.local.places(X.flatten(0, -2))
         ranks = np.arange(skipped, min(NEIGHBOURS + skipped, len(self.sites))) + 1
         parts = []
-        for rows in row_blocks(len(z), len(ranks) ** 2, z):
+        for rows in row_chunks(len(z), len(ranks) ** 2, z):
             near = self._search.tree.query(z[rows].detach().nan_to_num().cpu().numpy(), ranks)[1]
             parts.append(self._krige(z[rows], torch.as_tensor(near, device=z.device)))
         return torch.cat(parts, -1).view(3, *X.shape[:-1])

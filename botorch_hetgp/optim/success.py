@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.base import pull_back, recording
 from botorch_hetgp.fitting.hyperparameters import Raw
-from botorch_hetgp.fitting.lbfgs import Block, maximize
+from botorch_hetgp.fitting.lbfgs import Variable, maximize
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.matrices import correlation
 from botorch_hetgp.kriging.logistic import Logistic
@@ -116,12 +116,12 @@ class Success:
 
         d = sites.shape[1]
         reach, sd = np.full(d, math.log(math.sqrt(d) / 2)), np.log([_TYPICAL_SD])
-        blocks = {
-            "lengthscale": Block(reach, 0.5, reach - 4, reach + 4, reach, 1.0),
-            "sd": Block(sd, 0.5, sd - 4, sd + 4, sd, 2.0),
+        variables = {
+            "lengthscale": Variable(reach, 0.5, reach - 4, reach + 4, reach, 1.0),
+            "sd": Variable(sd, 0.5, sd - 4, sd + 4, sd, 2.0),
         }
         limits: dict[str, Any] = {"max_iterations": _MOST_ITERATIONS, "tolerance": _TOLERANCE}
-        self._raw = maximize(objective, blocks, yes, on_evaluation=lambda: None, **limits).raw
+        self._raw = maximize(objective, variables, yes, on_evaluation=lambda: None, **limits).raw
         features = self._features(sites, self._raw)
         self._weights = Logistic(features, yes, no).mode()
         chances = (features @ self._weights).sigmoid()

@@ -8,7 +8,7 @@ from torch.distributions import Exponential, Gamma, HalfCauchy, HalfNormal, LogN
 
 import botorch_hetgp as bh
 from botorch_hetgp import Estimate, HetGP, HetTP, fit_hetgp
-from botorch_hetgp.fitting.lbfgs import Block, Ending, maximize
+from botorch_hetgp.fitting.lbfgs import Ending, Variable, maximize
 from tests.oracles import close, runs, tensor
 
 
@@ -19,9 +19,9 @@ def search(function, start, max_iterations=200):
             value = function(x)
             return value.detach(), {"x": torch.autograd.grad(value, x)[0]}
 
-    blocks = {"x": Block(np.array(start), 1.0)}
+    variables = {"x": Variable(np.array(start), 1.0)}
     options = {"max_iterations": max_iterations, "tolerance": 1e-6, "on_evaluation": lambda: None}
-    return maximize(objective, blocks, tensor([0.0]), **options)
+    return maximize(objective, variables, tensor([0.0]), **options)
 
 
 def test_a_search_backs_away_from_nan_and_reaches_the_optimum():

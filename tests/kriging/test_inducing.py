@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import botorch_hetgp as bh
-from botorch_hetgp.fitting.blocks import Blocks
+from botorch_hetgp.fitting.leaves import Blocks
 from botorch_hetgp.kriging.projection import choose_inducing
 from botorch_hetgp.replicates import SiteIndex, find_equal
 from tests.oracles import KERNELS, close, correlation, dense_posterior, prior, runs, unit_box

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.user_module import UserModule
 from botorch_hetgp.fitting.hyperparameters import POSITIVE, Hyperparameter, Raw, Transform
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 
 # A model's hyperparameters, and any other tensors that its predictions need, in the user's units.
@@ -32,7 +32,7 @@ class Declared:
     """
 
     name: str
-    default: Callable[[SiteData], Block]
+    default: Callable[[SiteData], Variable]
     per: Literal["model", "input", "site", "module"] = "model"
     transform: Transform = POSITIVE
     shown: bool = True

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.base import Component, Declared, State, pull_back, recording
 from botorch_hetgp.fitting.hyperparameters import Raw, Spec
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.families import Family
@@ -30,9 +30,9 @@ def kernel_of(
     return ProductKernel(family, state[lengthscale], state["span"], warp, Kinds.of_state(state))
 
 
-def _outputscale(variance: float, data: SiteData) -> Block:
+def _outputscale(variance: float, data: SiteData) -> Variable:
     usual = data.log_variance
-    return Block(np.array([usual]), data.step, usual - 20, usual + 14, usual, variance)
+    return Variable(np.array([usual]), data.step, usual - 20, usual + 14, usual, variance)
 
 
 def declare_outputscale(variance: float) -> Declared:

@@ -18,7 +18,7 @@ from botorch_hetgp.fitting.components.covariance import (
     kernel_of,
 )
 from botorch_hetgp.fitting.hyperparameters import REAL, Hyperparameter, Raw, Spec
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.families import Family, for_choices
@@ -50,12 +50,12 @@ class SignalPrior:
     scale_variance: float = 9.0
     restricted: bool = False
 
-    def lengthscale(self, data: SiteData) -> Block:
-        """Its default block."""
-        block = data.lengthscale_block()
-        centre = block.start + data.is_number * math.log(2 * self.reach)
-        block = replace(block, start=centre - math.log(2), step=data.step / 2, centre=centre)
-        return replace(block, variance=self.own_variance, shared=self.shared_variance)
+    def lengthscale(self, data: SiteData) -> Variable:
+        """Its default variable."""
+        variable = data.lengthscale_variable()
+        centre = variable.start + data.is_number * math.log(2 * self.reach)
+        variable = replace(variable, start=centre - math.log(2), step=data.step / 2, centre=centre)
+        return replace(variable, variance=self.own_variance, shared=self.shared_variance)
 
 
 WEAK = SignalPrior()
@@ -66,8 +66,10 @@ WEAK = SignalPrior()
 FIRM = SignalPrior(0.4, 0.5, 0.5, 1.0, restricted=True)
 
 
-def _warp(data: SiteData) -> Block:
-    return Block(np.zeros(len(data.width)), min(data.step, 0.2), -8, 8, variance=0.2**2, tail=2.0)
+def _warp(data: SiteData) -> Variable:
+    return Variable(
+        np.zeros(len(data.width)), min(data.step, 0.2), -8, 8, variance=0.2**2, tail=2.0
+    )
 
 
 class ProductCovariance(Covariance):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.base import Component, Declared, State
 from botorch_hetgp.fitting.components.covariance import kernel_of
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.terms import NOISE
 from botorch_hetgp.kernels.families import FAMILIES
@@ -23,21 +23,21 @@ _SHARE, _WIDE = 0.5, 9.0
 _BLOCKS_PER_CURVATURE = 4
 
 
-def _variance(data: SiteData) -> Block:
+def _variance(data: SiteData) -> Variable:
     assert data.cells is not None
     start = NOISE.default(data).start + math.log(_SHARE)
     step = 1 / math.sqrt(1 + len(data.cells.used) / _BLOCKS_PER_CURVATURE)
-    return Block(start, step, math.log(data.floor) - 2, data.log_variance + 7, start, _WIDE)
+    return Variable(start, step, math.log(data.floor) - 2, data.log_variance + 7, start, _WIDE)
 
 
-def _reach(data: SiteData) -> Block:
+def _reach(data: SiteData) -> Variable:
     """Of the deviation: its lengthscales, as a share of the sides of the box."""
     usual = np.log([math.sqrt(len(data.width)) / 2])
-    return Block(usual, 2 * data.step, usual - 4, usual + 4, usual, 1.0)
+    return Variable(usual, 2 * data.step, usual - 4, usual + 4, usual, 1.0)
 
 
-def _idle(declared: Declared, data: SiteData) -> Block:
-    return Block(declared.default(data).start, 0.0)
+def _idle(declared: Declared, data: SiteData) -> Variable:
+    return Variable(declared.default(data).start, 0.0)
 
 
 _OFFSET = Declared("block_variance", _variance, shown=False)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.base import Component, Declared, State
 from botorch_hetgp.fitting.hyperparameters import Above, Raw
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kriging.density import log_density
 
@@ -15,8 +15,8 @@ from botorch_hetgp.kriging.density import log_density
 _TYPICAL_EXCESS = math.log(8)
 
 
-def _df(data: SiteData) -> Block:
-    return Block(np.array([_TYPICAL_EXCESS]), 1.0, -3.0, 7.0, _TYPICAL_EXCESS, 1.0)
+def _df(data: SiteData) -> Variable:
+    return Variable(np.array([_TYPICAL_EXCESS]), 1.0, -3.0, 7.0, _TYPICAL_EXCESS, 1.0)
 
 
 class Tails(Component):

@@ -16,7 +16,7 @@ from torch.func import functional_call
 
 from botorch_hetgp.devices import Frozen
 from botorch_hetgp.fitting.hyperparameters import Transform
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 
 # A positive parameter is searched within this many factors of e from its start.
 _REACH = 30.0
@@ -145,7 +145,7 @@ class UserModule:
         """Between `vector` and the scale of a search."""
         return _ForSearch(self._ranges)
 
-    def block(self, template: Tensor, step: np.ndarray | float) -> Block:
+    def variable(self, template: Tensor, step: np.ndarray | float) -> Variable:
         """A search from the present values, within the constraints."""
         soft, low, high = self._ranges().T
         start = self.transform.to_raw(self.vector(template).detach()).cpu().numpy()
@@ -153,4 +153,6 @@ class UserModule:
             np.where(low > 0, np.log(np.where(low > 0, end, 1)), end) for end in (low, high)
         )
         reach = np.where(soft > 0, _REACH, np.inf)
-        return Block(start, step, np.maximum(low, start - reach), np.minimum(high, start + reach))
+        return Variable(
+            start, step, np.maximum(low, start - reach), np.minimum(high, start + reach)
+        )

@@ -17,7 +17,7 @@ from botorch_hetgp.fitting.components.mean import Mean
 from botorch_hetgp.fitting.components.product import WEAK
 from botorch_hetgp.fitting.components.user_module import Units, UserModule
 from botorch_hetgp.fitting.hyperparameters import Raw, Spec
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.families import Family
@@ -64,7 +64,7 @@ def adopt(name: str, given: object, units: Units, sites: Tensor) -> UserModule:
     return UserModule(name, given, units)
 
 
-def _declare(own: UserModule, default: Callable[[SiteData], Block]) -> Declared:
+def _declare(own: UserModule, default: Callable[[SiteData], Variable]) -> Declared:
     return Declared(own.name, default, "module", own.transform, shown=False)
 
 
@@ -106,8 +106,8 @@ class ModuleCovariance(Covariance):
         own = _declare(self.own, self._default)
         return (own,) if self._is_scaled else (own, declare_outputscale(WEAK.scale_variance))
 
-    def _default(self, data: SiteData) -> Block:
-        return self.own.block(data.means, data.step)
+    def _default(self, data: SiteData) -> Variable:
+        return self.own.variable(data.means, data.step)
 
     def prior(self, state: State, family: Family, sites: Tensor) -> tuple[Kernel, Tensor]:
         function = self.own.function(state[self.shape])
@@ -197,22 +197,24 @@ class ModuleMean(Mean):
         return self.own.function(state[self.own.name])(None)
 
     @torch.no_grad()
-    def _default(self, data: SiteData) -> Block:
+    def _default(self, data: SiteData) -> Variable:
         """A few parameters start a Gauss-Newton step on, and step by what moves the mean alike."""
         own, y, X = self.own.copied(), data.means, data.kinds.linearize(data.sites)
-        block, transform = own.block(y, data.step), own.transform
-        if not 0 < len(block.start) <= _FEW_PARAMETERS:
-            return block
+        variable, transform = own.variable(y, data.step), own.transform
+        if not 0 < len(variable.start) <= _FEW_PARAMETERS:
+            return variable
 
         def residuals(raw: np.ndarray) -> np.ndarray:
             return (y - own.function(transform.from_raw(y.new_tensor(raw)))(X)).cpu().numpy()
 
-        left, moves = residuals(block.start), _DIFFERENCE * np.eye(len(block.start))
-        slopes = np.stack([left - residuals(block.start + move) for move in moves], 1) / _DIFFERENCE
+        left, moves = residuals(variable.start), _DIFFERENCE * np.eye(len(variable.start))
+        slopes = (
+            np.stack([left - residuals(variable.start + move) for move in moves], 1) / _DIFFERENCE
+        )
         sizes = np.sqrt(np.square(slopes).mean(0))
         sizes = np.where(sizes > 0, sizes, data.variance**0.5)
-        start = block.start + np.linalg.lstsq(slopes / sizes, left)[0] / sizes
-        start = start.clip(block.lower, block.upper)
+        start = variable.start + np.linalg.lstsq(slopes / sizes, left)[0] / sizes
+        start = start.clip(variable.lower, variable.upper)
         better = np.square(residuals(start)).sum() < np.square(left).sum()
         step = data.step * data.variance**0.5 / sizes
-        return replace(block, start=start if better else block.start, step=step)
+        return replace(variable, start=start if better else variable.start, step=step)

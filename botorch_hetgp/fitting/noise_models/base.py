@@ -13,7 +13,7 @@ from botorch_hetgp.checks import as_number
 from botorch_hetgp.fitting.components.base import Component, Declared, State
 from botorch_hetgp.fitting.components.covariance import kernel_of
 from botorch_hetgp.fitting.hyperparameters import REAL, Hyperparameter, Raw
-from botorch_hetgp.fitting.lbfgs import Block
+from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring
 from botorch_hetgp.fitting.site_data import SiteData
@@ -32,20 +32,20 @@ _NOISE_INDUCING = 400
 NOISE_SMOOTHNESS = 2
 
 
-def _lengthscale(data: SiteData) -> Block:
+def _lengthscale(data: SiteData) -> Variable:
     # Levels with nearly the same mean can differ widely in noise, so a choice is not linked.
-    block, linked = data.lengthscale_block(), data.is_number
-    centre = math.log(NOISE_SMOOTHNESS) + block.start * ~linked
-    return replace(block, centre=centre, variance=1.0, relative_to="lengthscale", linked=linked)
+    variable, linked = data.lengthscale_variable(), data.is_number
+    centre = math.log(NOISE_SMOOTHNESS) + variable.start * ~linked
+    return replace(variable, centre=centre, variance=1.0, relative_to="lengthscale", linked=linked)
 
 
-def _latent(data: SiteData) -> Block:
+def _latent(data: SiteData) -> Variable:
     start = np.full(len(data.sites), data.log_variance - math.log(SIGNAL_TO_NOISE))
-    return Block(start, (2 / data.counts).sqrt().cpu().numpy())
+    return Variable(start, (2 / data.counts).sqrt().cpu().numpy())
 
 
-def _outputscale(data: SiteData) -> Block:
-    return Block(np.zeros(1), 2 * data.step, -12.0, 6.0, variance=4.0)
+def _outputscale(data: SiteData) -> Variable:
+    return Variable(np.zeros(1), 2 * data.step, -12.0, 6.0, variance=4.0)
 
 
 class Training(NamedTuple):

@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_hetgp.fitting.components.base import Declared, State
 from botorch_hetgp.fitting.components.covariance import NoiseProcess
 from botorch_hetgp.fitting.hyperparameters import Raw
-from botorch_hetgp.fitting.lbfgs import Block, Ending, Optimum
+from botorch_hetgp.fitting.lbfgs import Ending, Optimum, Variable
 from botorch_hetgp.fitting.noise_models.base import NOISE_SMOOTHNESS, Earlier, ProcessTreatment
 from botorch_hetgp.fitting.noise_models.smoother import Smoother
 from botorch_hetgp.fitting.problem import Fit, Problem
@@ -40,12 +40,12 @@ _FIRST_SMOOTHING = 1e-6
 _LEAST_SCALE, _LEAST_DISTANCE = 1e-12, 1e-6
 
 
-def _ratio(data: SiteData) -> Block:
-    return Block(np.log([NOISE_SMOOTHNESS]), data.step, 0.0, math.log(100))
+def _ratio(data: SiteData) -> Variable:
+    return Variable(np.log([NOISE_SMOOTHNESS]), data.step, 0.0, math.log(100))
 
 
-def _smoothing(data: SiteData) -> Block:
-    return Block(np.zeros(1), data.step, math.log(1e-8), 0.0)
+def _smoothing(data: SiteData) -> Variable:
+    return Variable(np.zeros(1), data.step, math.log(1e-8), 0.0)
 
 
 # A search has the first in place of `noise_lengthscale`, which is so many times `lengthscale`.
@@ -100,7 +100,7 @@ class JointTerm(NoiseTerm):
         return smoother.log_noise, backward
 
 
-def _lengthscale_block(problem: Problem) -> Block:
+def _lengthscale_variable(problem: Problem) -> Variable:
     data, family = problem.data, problem.family
     width = data.width.cpu().numpy()
     near, far = np.quantile(
@@ -116,20 +116,22 @@ def _lengthscale_block(problem: Problem) -> Block:
     lower = np.log(width * max(near, _LEAST_DISTANCE) / distance_at(_NEAR_CORRELATION))
     upper = np.log(width * far / distance_at(_FAR_CORRELATION))
     return replace(
-        problem.default_block("lengthscale"), start=(lower + upper) / 2, lower=lower, upper=upper
+        problem.default_variable("lengthscale"), start=(lower + upper) / 2, lower=lower, upper=upper
     )
 
 
-def _blocks(problem: Problem, names: list[str], start: Raw) -> dict[str, Block]:
-    blocks = {}
+def _variables(problem: Problem, names: list[str], start: Raw) -> dict[str, Variable]:
+    variables = {}
     for name in names:
         default = (
-            _lengthscale_block(problem) if name == "lengthscale" else problem.default_block(name)
+            _lengthscale_variable(problem)
+            if name == "lengthscale"
+            else problem.default_variable(name)
         )
         if name not in ("warp", "df"):
             default = replace(default, variance=math.inf)
-        blocks[name] = problem.block(name, start.get(name), default)
-    return blocks
+        variables[name] = problem.variable(name, start.get(name), default)
+    return variables
 
 
 def with_ratio(problem: Problem) -> Problem:
@@ -180,7 +182,7 @@ def _fit_joint(problem: Problem, mean: float | None, start: Raw | None) -> Optim
     """
     counts, signal = problem.data.counts, problem.signal_names
     constant = problem.maximize(
-        ConstantTerm(counts, None), _blocks(problem, [*signal, "noise"], {})
+        ConstantTerm(counts, None), _variables(problem, [*signal, "noise"], {})
     )
     flat = constant.raw["noise"].expand(len(counts))
     baseline = _log_likelihood(problem, constant.raw, flat)
@@ -188,8 +190,8 @@ def _fit_joint(problem: Problem, mean: float | None, start: Raw | None) -> Optim
         guesses = _noise_start(problem, mean, constant.raw)
         start = constant.raw | problem.unless_started(guesses)
     noise = JointTerm(counts, mean, baseline)
-    blocks = _blocks(problem, [*signal, *joint_names(problem)], start)
-    raw = problem.maximize(noise, blocks, iterations=_ITERATIONS).raw
+    variables = _variables(problem, [*signal, *joint_names(problem)], start)
+    raw = problem.maximize(noise, variables, iterations=_ITERATIONS).raw
     problem.objective(noise)(raw)
     value = _log_likelihood(problem, raw, noise.log_noise)
     chosen = mean is not None or "fixed" in problem.specs["latent"]

@@ -67,8 +67,8 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
 
 def _search(problem: Problem, mean: float | None, start: Raw, tolerance: float) -> Optimum:
     term = LaplaceTerm(problem.data.counts, NoisePrior.of(problem.data), mean)
-    blocks = problem.blocks(problem.names, start)
-    return problem.maximize(term, blocks, tolerance=tolerance)
+    variables = problem.variables(problem.names, start)
+    return problem.maximize(term, variables, tolerance=tolerance)
 
 
 def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
