@@ -1,4 +1,4 @@
-"""Runs that share a random effect: the block of each run, and the cells of one site in one block."""
+"""Runs that share a random effect: the block of each run, and the groups of one site in one block."""
 
 import itertools
 from collections.abc import Sequence
@@ -75,17 +75,17 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Groups:
     """The runs of one site in one block, pooled. They are in order of their sites.
 
     Attributes:
-        site: Of each of c cells.
+        site: Of each of c groups.
         block: Of each, among the b blocks that have runs.
         used: The place of each of those among the labels, `b`.
-        weights: The sum of the weights of each cell's runs, `c`.
+        weights: The sum of the weights of each group's runs, `c`.
         means: Their weighted mean, `c`.
         within: Their weighted sum of squares about it, `c`.
-        index: The cell of each run, `N`.
+        index: The group of each run, `N`.
     """
 
     site: Tensor
@@ -97,13 +97,13 @@ class Cells:
     index: Tensor
 
     @classmethod
-    def of(cls, site: Tensor, blocks: Blocks, y: Tensor, weights: Tensor) -> "Cells":
+    def of(cls, site: Tensor, blocks: Blocks, y: Tensor, weights: Tensor) -> "Groups":
         """From the site, the response and the weight of each run."""
         used, block = blocks.index.unique(return_inverse=True)
         keys, index = (site * len(used) + block).unique(return_inverse=True)
         return cls(keys // len(used), keys % len(used), used, *pool(index, y, weights), index)
 
-    def over(self, site_noise: Tensor) -> "Cells":
+    def over(self, site_noise: Tensor) -> "Groups":
         """With each weight divided by the noise of its site."""
         noise = site_noise[self.site]
         return replace(self, weights=self.weights / noise, within=self.within / noise)
@@ -119,12 +119,12 @@ class Cells:
 
     @cached
     def sizes(self) -> Tensor:
-        """The number of cells in each block, `b`."""
+        """The number of groups in each block, `b`."""
         return self.block.bincount()
 
     @cached
     def members(self) -> tuple[Tensor, Tensor]:
-        """The cells of each block, padded to `b x m`; and which entries are real."""
+        """The groups of each block, padded to `b x m`; and which entries are real."""
         places = torch.arange(int(self.sizes.max()), device=self.block.device)
         real = places < self.sizes.unsqueeze(-1)
         return torch.zeros_like(real).long().masked_scatter(real, self.block.argsort()), real

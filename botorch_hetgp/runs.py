@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_hetgp.blocks import Blocks, Cells, fresh_label
+from botorch_hetgp.blocks import Blocks, Groups, fresh_label
 from botorch_hetgp.cells import Level
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 from botorch_hetgp.response.scales import Response
@@ -96,11 +96,11 @@ class Runs:
         replicates = replace(self.replicates, means=means, within_ss=within_ss)
         return replace(self, y=y, replicates=replicates)
 
-    def cells(self, weights: Tensor) -> Cells | None:
+    def groups(self, weights: Tensor) -> Groups | None:
         """These runs pooled by site and block, with `N` weights, if they have blocks."""
         if self.blocks is None:
             return None
-        return Cells.of(self.replicates.index, self.blocks, self.y, weights)
+        return Groups.of(self.replicates.index, self.blocks, self.y, weights)
 
     def pooled(self, site_noise: Tensor, floor: Tensor | float) -> Pooled:
         """Average each site's runs, weighted by their precisions.

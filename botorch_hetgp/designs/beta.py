@@ -49,7 +49,7 @@ def _redraw(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.nda
 
 
 def _swap(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Swap two sites' Latin cells along one input, and jitter them within the cells."""
+    """Swap two sites' Latin strata along one input, and jitter them within the strata."""
     n, d = X.shape
     first, gap, column, *jitter = rng.random((5, _MOVES))
     rows = (np.stack([first * n, (first * n).astype(int) + 1 + gap * (n - 1)], 1) % n).astype(int)

@@ -29,8 +29,10 @@ def spread_within(region: Region, n: int, rng: np.random.Generator) -> Tensor:
     for _ in range(_ROUNDS):
         owner = cdist(unit, unit[chosen]).argmin(1)
         for site in np.unique(owner):
-            (cell,) = np.nonzero(owner == site)
-            chosen[site] = cell[cdist(unit[cell], unit[cell].mean(0, keepdims=True)).argmin()]
+            (stratum,) = np.nonzero(owner == site)
+            chosen[site] = stratum[
+                cdist(unit[stratum], unit[stratum].mean(0, keepdims=True)).argmin()
+            ]
     return X[rng.permutation(chosen)]
 
 

@@ -142,9 +142,9 @@ def approximate_kriging(
         data = _site_means(runs, pooled, slice(fitted)) if later else everything
         summary = Summary.of(projection, data, known_mean, progress)
     kriging = InducingKriging.of(summary, noise)
-    if shared is not None and (cells := runs.cells(1 / pooled.run_variance)):
+    if shared is not None and (groups := runs.groups(1 / pooled.run_variance)):
         offsets = BlockLaw(shared.variance)
-        summary = BlockedSummary.from_plain(summary, cells, offsets.offset, progress)
+        summary = BlockedSummary.from_plain(summary, groups, offsets.offset, progress)
         kriging = replace(InducingKriging.of(summary, offsets.added_to(noise)), shared=offsets)
     if later:
         kriging = kriging.with_later(_site_means(runs, pooled, slice(fitted, None)), everything)

@@ -14,18 +14,18 @@ from botorch_hetgp.kriging.predictor import JITTER
 
 
 class BlockedObjective(Objective):
-    """The site means have a dense covariance. Autograd carries its gradient to the cells."""
+    """The site means have a dense covariance. Autograd carries its gradient to the groups."""
 
     def _likelihood(
         self, raw: Raw, K: Tensor, detrended: Detrended, log_noise: Tensor
     ) -> tuple[Tensor, Raw, Tensor, Tensor, Tensor]:
         data, shared = self._data, self._shared
-        assert data.cells is not None and isinstance(shared, SharedInBlocks)
+        assert data.groups is not None and isinstance(shared, SharedInBlocks)
         own = {each.name: raw[each.name] for each in shared.declared}
         with recording(own | {"log_noise": log_noise}) as leaves:
             h = floored(leaves["log_noise"], self._log_floor.clone())
             law = block_law(data.frame | shared.values(leaves), shared.deviates)
-            sums = Sums.of(data.cells.over(h.exp()), law, data.sites, data.means)
+            sums = Sums.of(data.groups.over(h.exp()), law, data.sites, data.means)
             of_runs = data.counts.dot(h)
         shift, V, misfit, log_det = Collapsed.of(sums)
         K.diagonal().mul_(1 + JITTER)  # The rest of K is still needed for its gradient.

@@ -23,8 +23,8 @@ def deviating_fit(
     noise_model: NoiseModel, problem: Problem, fit: Fit, state: State
 ) -> tuple[Fit, Problem] | None:
     """A fit with a deviation and its problem, if that beats this `fit` with offsets alone."""
-    cells = problem.data.cells
-    if cells is None or not 1 < len(cells.used) <= MOST_PAIRS / int(cells.sizes.max()) ** 2:
+    groups = problem.data.groups
+    if groups is None or not 1 < len(groups.used) <= MOST_PAIRS / int(groups.sizes.max()) ** 2:
         return None
     noise, smooth = noise_model.noise_function(state, problem.family), problem.deviating(True)
     log_noise = noise.log_moments(problem.data.sites)[0]

@@ -67,19 +67,19 @@ def _sample(n: int, count: int, template: Tensor) -> Tensor:
 def _sampled_sites(runs: Runs, size: int) -> Tensor:
     """About `size` at random. Small blocks come whole, or the sample would not show their effects."""
     sites = runs.replicates.sites
-    cells = runs.cells(torch.ones_like(runs.y))
-    if cells is None or cells.sizes.double().mean() > size / _FEWEST_BLOCKS:
+    groups = runs.groups(torch.ones_like(runs.y))
+    if groups is None or groups.sizes.double().mean() > size / _FEWEST_BLOCKS:
         return _sample(len(sites), size, sites)
-    ranks = _sample(len(cells.used), len(cells.used), sites)
-    in_turn = cells.site[ranks[cells.block].argsort(stable=True)]
+    ranks = _sample(len(groups.used), len(groups.used), sites)
+    in_turn = groups.site[ranks[groups.block].argsort(stable=True)]
     return in_turn[group_rows(in_turn.unsqueeze(-1))[0][:size]]
 
 
 def _less_offsets(problem: Problem, summary: BlockedSummary) -> Problem:
     """The problem without blocks. The doubt about each run's offset adds to its squared error."""
-    cells, problem = summary.cells, problem.unblocked(summary.shifts)
-    doubt = summary.left[cells.block] * cells.index.bincount()
-    within_ss = problem.data.within_ss + cells.by_site(doubt, len(problem.data.sites))
+    groups, problem = summary.groups, problem.unblocked(summary.shifts)
+    doubt = summary.left[groups.block] * groups.index.bincount()
+    within_ss = problem.data.within_ss + groups.by_site(doubt, len(problem.data.sites))
     return replace(problem, data=replace(problem.data, within_ss=within_ss))
 
 
@@ -174,8 +174,8 @@ def _through_inducing(
         data.variance if chooses else None,
     )
     first = Summary.of(projection, data, options.signal.mean.known, progress)
-    if cells := problem.runs.cells(1 / pooled.run_variance):
-        first = BlockedSummary.from_plain(first, cells, state["block_variance"], progress)
+    if groups := problem.runs.groups(1 / pooled.run_variance):
+        first = BlockedSummary.from_plain(first, groups, state["block_variance"], progress)
         problem = _less_offsets(problem, first)
     residuals, errors, variance = first.errors(progress=progress)
     scoring = Scoring(problem.data, site_noise.log(), lambda _: (errors, variance), progress)

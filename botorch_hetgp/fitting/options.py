@@ -205,7 +205,7 @@ class Options:
             site_noise = gaussian.site_variance * runs.replicates.counts
         pooled = runs.pooled(site_noise, state["noise_floor"])
         data = SiteMeans(sites, pooled.means, pooled.variance)
-        cells = runs.cells(1 / pooled.run_variance)
-        gaussian = gaussian or self.signal.kriging(state, family, data, noise, cells)
+        groups = runs.groups(1 / pooled.run_variance)
+        gaussian = gaussian or self.signal.kriging(state, family, data, noise, groups)
         student = self.signal.tails.of_state(state)
         return Algebra(response, runs, pooled, noise, gaussian, *student)

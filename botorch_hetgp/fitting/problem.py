@@ -174,7 +174,7 @@ class Problem:
         """The problem of fitting an unwarped GP, with the noise's specs, to one value a site."""
         ones = logs.new_ones(len(logs))
         data = replace(self.data, sites=sites, counts=ones, means=logs, within_ss=0 * ones)
-        data = replace(data, variance=1.0, floor=LEAST_NOISE, spread_to_floor=False, cells=None)
+        data = replace(data, variance=1.0, floor=LEAST_NOISE, spread_to_floor=False, groups=None)
         signal = Signal(ProductCovariance(), Mean(mean), Tails())
         specs = {each.name: self.specs.get(f"noise_{each.name}", {}) for each in signal.declared}
         return replace(self, data=data, signal=signal, specs=specs, enough=None)
@@ -186,7 +186,7 @@ class Problem:
 
     def deviating(self, deviates: bool) -> "Problem":
         """With or without a smooth deviation for each block, if there are blocks."""
-        if self.data.cells is None:
+        if self.data.groups is None:
             return self
         return replace(self, signal=self.signal._replace(shared=SharedInBlocks(deviates)))
 
@@ -206,12 +206,12 @@ class Problem:
     def kriging(self, state: State, noise: Tensor) -> Kriging:
         """The posterior of the mean process, under this variance of a run at each site."""
         data = SiteMeans(self.data.sites, self.data.means, noise / self.data.counts)
-        cells = self.data.cells and self.data.cells.over(noise)
-        return self.signal.kriging(state, self.family, data, cells=cells)
+        groups = self.data.groups and self.data.groups.over(noise)
+        return self.signal.kriging(state, self.family, data, groups=groups)
 
     def objective(self, noise: NoiseTerm) -> Objective:
         """The objective with this noise term."""
-        kind = Objective if self.data.cells is None else BlockedObjective
+        kind = Objective if self.data.groups is None else BlockedObjective
         return kind(self.data, self.family, self.signal, noise)
 
     def maximize(

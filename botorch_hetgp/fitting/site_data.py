@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_hetgp.blocks import Cells
+from botorch_hetgp.blocks import Groups
 from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.box import box_width, enclosing_box
@@ -57,7 +57,7 @@ class SiteData:
             A Student-t process needs that, since it rescales all its variances, the floor too,
             to the spread that it sees.
         kinds: Which inputs are logarithmic, and which are choices.
-        cells: If the runs have blocks. Their weights add up to the `counts`.
+        groups: If the runs have blocks. Their weights add up to the `counts`.
     """
 
     sites: Tensor
@@ -70,7 +70,7 @@ class SiteData:
     floor: float
     spread_to_floor: bool = False
     kinds: Kinds = field(default_factory=Kinds)
-    cells: Cells | None = None
+    groups: Groups | None = None
 
     @classmethod
     def of(cls, runs: Runs, bounds: Tensor, kinds: Kinds) -> "SiteData":
@@ -94,12 +94,14 @@ class SiteData:
                 f"Y varies on a scale of {spread:.0e}, whose powers leave float64. Rescale Y."
             )
         scales = span, width, spread**2, LEAST_NOISE * spread**2
-        return cls(*_columns(runs), *scales, kinds=kinds, cells=runs.cells(torch.ones_like(runs.y)))
+        return cls(
+            *_columns(runs), *scales, kinds=kinds, groups=runs.groups(torch.ones_like(runs.y))
+        )
 
     def for_runs(self, runs: Runs) -> "SiteData":
         """The data of other runs, on the same scales."""
         own: dict[str, Any] = dict(zip(("sites", "counts", "means", "within_ss"), _columns(runs)))
-        return replace(self, **own, cells=runs.cells(torch.ones_like(runs.y)))
+        return replace(self, **own, groups=runs.groups(torch.ones_like(runs.y)))
 
     @property
     def log_variance(self) -> float:

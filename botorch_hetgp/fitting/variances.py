@@ -29,7 +29,7 @@ def check_variances(options: Options, runs: Runs) -> None:
             f"The given standard deviation exceeds the response in {name_indices(wide)}, so it "
             "says little about the noise of log Y. Leave out the variances, or response='log'."
         )
-    index = (runs.cells(torch.ones_like(runs.y)) or runs.replicates).index
+    index = (runs.groups(torch.ones_like(runs.y)) or runs.replicates).index
     dof, least = len(runs.y) - int(index.max()) - 1, LEAST_NOISE * runs.y.var()
     if not dof or not least > 0:
         return

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp import devices
-from botorch_hetgp.blocks import Cells
+from botorch_hetgp.blocks import Groups
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kriging.block_law import BlockLaw
 from botorch_hetgp.kriging.inducing import SiteMeans
@@ -18,10 +18,10 @@ from botorch_hetgp.modes import cached
 
 
 class Precision(ABC):
-    """Q, the inverse covariance of the cells' errors. Cells of different blocks are independent.
+    """Q, the inverse covariance of the groups' errors. Groups of different blocks are independent.
 
     Attributes:
-        bend: log |I + W G|, for the cells' precisions W and their block covariance G.
+        bend: log |I + W G|, for the groups' precisions W and their block covariance G.
     """
 
     bend: Tensor
@@ -32,32 +32,34 @@ class Precision(ABC):
 
     @abstractmethod
     def among_sites(self, n: int) -> Tensor:
-        """Λ, in which Q is summed over the cells of each site, `n x n`."""
+        """Λ, in which Q is summed over the groups of each site, `n x n`."""
 
 
 class _OfOffsets(Precision):
     """By Sherman and Morrison's formula, so a block may have any size."""
 
-    def __init__(self, cells: Cells, law: BlockLaw) -> None:
-        self._cells, total = cells, law.offset * cells.by_block(cells.weights)
+    def __init__(self, groups: Groups, law: BlockLaw) -> None:
+        self._groups, total = groups, law.offset * groups.by_block(groups.weights)
         self._left, self.bend = law.offset / (1 + total), total.log1p().sum()
 
     def times(self, v: Tensor) -> Tensor:
-        cells = self._cells
-        return cells.weights * (v - (self._left * cells.by_block(cells.weights * v))[cells.block])
+        groups = self._groups
+        return groups.weights * (
+            v - (self._left * groups.by_block(groups.weights * v))[groups.block]
+        )
 
     def among_sites(self, n: int) -> Tensor:
-        cells, weights = self._cells, self._cells.weights
-        U = weights.new_zeros(n, len(self._left)).index_put((cells.site, cells.block), weights)
-        return torch.addmm(cells.by_site(weights, n).diag(), U * self._left, U.mT, alpha=-1)
+        groups, weights = self._groups, self._groups.weights
+        U = weights.new_zeros(n, len(self._left)).index_put((groups.site, groups.block), weights)
+        return torch.addmm(groups.by_site(weights, n).diag(), U * self._left, U.mT, alpha=-1)
 
 
 class _OfDeviations(Precision):
     """A dense matrix for each block, all padded to the size of the largest."""
 
-    def __init__(self, cells: Cells, law: BlockLaw, sites: Tensor) -> None:
-        self._cells, (self._members, real) = cells, cells.members
-        X, root = sites[cells.site[self._members]], cells.weights[self._members].sqrt() * real
+    def __init__(self, groups: Groups, law: BlockLaw, sites: Tensor) -> None:
+        self._groups, (self._members, real) = groups, groups.members
+        X, root = sites[groups.site[self._members]], groups.weights[self._members].sqrt() * real
         scaling = root.unsqueeze(-1) * root.unsqueeze(-2)
         matrix = scaling * law.covariance(X, X) + torch.ones_like(root[0]).diag()
         factor, _ = torch.linalg.cholesky_ex(matrix)
@@ -69,19 +71,19 @@ class _OfDeviations(Precision):
         return torch.zeros_like(v).index_put((self._members,), product, accumulate=True)
 
     def among_sites(self, n: int) -> Tensor:
-        site = self._cells.site[self._members]
+        site = self._groups.site[self._members]
         places = site.unsqueeze(-1), site.unsqueeze(-2)
         return self._Q.new_zeros(n, n).index_put(places, self._Q, accumulate=True)
 
 
 class Sums(NamedTuple):
-    """What cells say of n sites, measured from some site means. All of it is differentiable.
+    """What groups say of n sites, measured from some site means. All of it is differentiable.
 
     Attributes:
         precision: Q.
         information: Λ.
-        pull: Q e summed by site, where e is each cell's mean less its site's.
-        squares: eᵀQe, with the squares within the cells.
+        pull: Q e summed by site, where e is each group's mean less its site's.
+        squares: eᵀQe, with the squares within the groups.
     """
 
     precision: Precision
@@ -90,13 +92,13 @@ class Sums(NamedTuple):
     squares: Tensor
 
     @classmethod
-    def of(cls, cells: Cells, law: BlockLaw, sites: Tensor, means: Tensor) -> "Sums":
-        """The weights of the `cells` are the precisions of their means."""
-        Q = _OfOffsets(cells, law) if law.kernel is None else _OfDeviations(cells, law, sites)
-        errors, n = cells.means - means[cells.site], len(sites)
+    def of(cls, groups: Groups, law: BlockLaw, sites: Tensor, means: Tensor) -> "Sums":
+        """The weights of the `groups` are the precisions of their means."""
+        Q = _OfOffsets(groups, law) if law.kernel is None else _OfDeviations(groups, law, sites)
+        errors, n = groups.means - means[groups.site], len(sites)
         weighted = Q.times(errors)
-        squares = weighted.dot(errors) + cells.within.sum()
-        return cls(Q, Q.among_sites(n), cells.by_site(weighted, n), squares)
+        squares = weighted.dot(errors) + groups.within.sum()
+        return cls(Q, Q.among_sites(n), groups.by_site(weighted, n), squares)
 
 
 class Collapsed(NamedTuple):
@@ -133,32 +135,36 @@ class BlockedKriging(Kriging):
     `means` are the site means less the estimated effects, and `site_variance` is their own noise.
     """
 
-    cells: Cells
+    groups: Groups
     precision: Precision
     collapsed: Collapsed
     collapsed_means: Tensor
 
     @classmethod
-    def from_cells(
+    def from_groups(
         cls,
         prior: tuple[Kernel, Tensor],
         data: SiteMeans,
-        cells: Cells,
+        groups: Groups,
         law: BlockLaw,
         trend: Trend,
         noise: NoiseFunction,
     ) -> "BlockedKriging":
-        """`data` are the plain site means of the `cells`, and `noise` is a run's own."""
-        sums = Sums.of(cells, law, data.sites, data.means)
+        """`data` are the plain site means of the `groups`, and `noise` is a run's own."""
+        sums = Sums.of(groups, law, data.sites, data.means)
         collapsed = Collapsed.of(sums)
         means = data.means + collapsed.shift
         plain = Kriging.build(*prior, data.sites, means, collapsed.covariance, trend=trend)
         own = {field.name: getattr(plain, field.name) for field in fields(plain)}
         own |= {"noise": law.added_to(noise), "site_variance": data.variance, "shared": law}
         raw = cls(
-            **own, cells=cells, precision=sums.precision, collapsed=collapsed, collapsed_means=means
+            **own,
+            groups=groups,
+            precision=sums.precision,
+            collapsed=collapsed,
+            collapsed_means=means,
         )
-        shifts = cells.by_site(cells.weights * raw._cell_shifts, len(means)) * data.variance
+        shifts = groups.by_site(groups.weights * raw._group_shifts, len(means)) * data.variance
         return replace(raw, means=data.means - shifts)
 
     @property
@@ -167,29 +173,29 @@ class BlockedKriging(Kriging):
 
     @cached
     def _errors(self) -> Tensor:
-        """Each cell's mean, less the posterior mean at its site."""
+        """Each group's mean, less the posterior mean at its site."""
         fitted = self.collapsed_means - self.collapsed.covariance @ self.weights
-        return self.cells.means - fitted[self.cells.site]
+        return self.groups.means - fitted[self.groups.site]
 
     @cached
-    def _cell_shifts(self) -> Tensor:
-        return self._errors - self.precision.times(self._errors) / self.cells.weights
+    def _group_shifts(self) -> Tensor:
+        return self._errors - self.precision.times(self._errors) / self.groups.weights
 
     @property
     def shifts(self) -> Tensor:
         """The estimated effect of its block on each run, `N`."""
-        return self._cell_shifts[self.cells.index]
+        return self._group_shifts[self.groups.index]
 
     def offset_moments(self) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of each block's offset: (D56)."""
         assert self.shared is not None
-        cells, scale = self.cells, self.shared.offset
-        weights = scale * self.precision.times(torch.ones_like(cells.means))
-        on_sites = weights.new_zeros(len(cells.used), len(self.sites))
-        on_sites[cells.block, cells.site] = weights
+        groups, scale = self.groups, self.shared.offset
+        weights = scale * self.precision.times(torch.ones_like(groups.means))
+        on_sites = weights.new_zeros(len(groups.used), len(self.sites))
+        on_sites[groups.block, groups.site] = weights
         doubt = on_sites @ self.joint_covariance(self.at(self.sites, noise=False)) * on_sites
-        variance = scale * (1 - cells.by_block(weights)) + doubt.sum(-1)
-        return cells.by_block(weights * self._errors), variance.clamp_min(0)
+        variance = scale * (1 - groups.by_block(weights)) + doubt.sum(-1)
+        return groups.by_block(weights * self._errors), variance.clamp_min(0)
 
     def errors_from(self, normals: Tensor) -> Tensor:
         return normals @ devices.cholesky(self.collapsed.covariance).mT

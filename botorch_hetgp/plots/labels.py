@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator
 
-# A panel takes up about this share of its cell, and a character is this share of its font's size.
+# A panel takes up about this share of its place, and a character is this share of its font's size.
 PANEL_SHARE, _CHARACTER = 0.8, 0.56
 
 # The name of a level is wrapped at this many characters, and names that would touch are slanted.

@@ -82,11 +82,11 @@ class Grid:
 
     @cached
     def _edges(self) -> Tensor:
-        """The box, widened so that the values at its ends have cells of full size around them."""
+        """The box, widened so that the values at its ends have strata of full size around them."""
         lower, half = self.bounds[0], self.step / 2
         below = (lower - half).maximum(lower / 2).where(self.kinds.is_log(lower), lower - half)
-        cells = torch.stack([below, lower + self.top * self.step + half])
-        return cells.where(self.stepped, self.bounds)
+        strata = torch.stack([below, lower + self.top * self.step + half])
+        return strata.where(self.stepped, self.bounds)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """The share of each input's linearized range that lies below its value in `X`."""
@@ -108,8 +108,8 @@ class Grid:
 
     def shares(self, X: Tensor) -> Tensor:
         """The chance that `from_unit` gives each stepped input its value in `... x d` settings."""
-        cells = self.to_unit(X + self.step / 2) - self.to_unit(X - self.step / 2)
-        return cells.where(
+        strata = self.to_unit(X + self.step / 2) - self.to_unit(X - self.step / 2)
+        return strata.where(
             self.kinds.is_log(X) & self.stepped & ~self.is_listed, 1 / (self.top + 1)
         )
 

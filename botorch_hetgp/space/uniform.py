@@ -97,7 +97,7 @@ class Sampler:
         half = own.stepped[k] * own.step[k] / 2
         limits = torch.stack([ends[0].amax(-1) - half, ends[1].amin(-1) + half]) + y[:, k]
         low, high = own.to_unit(limits.unsqueeze(-1).expand(-1, *y.shape))
-        # The cells of listed values differ in size, so any of those is tried.
+        # The strata of listed values differ in size, so any of those is tried.
         unit = low.lerp(high, shares.unsqueeze(-1)).where(~own.is_listed, shares.unsqueeze(-1))
         drawn = own.from_unit(unit)[:, k]
         moved, allowed = self._placed(X, y + (drawn - y[:, k]).unsqueeze(-1) * direction)

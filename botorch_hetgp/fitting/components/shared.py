@@ -24,9 +24,9 @@ _BLOCKS_PER_CURVATURE = 4
 
 
 def _variance(data: SiteData) -> Variable:
-    assert data.cells is not None
+    assert data.groups is not None
     start = NOISE.default(data).start + math.log(_SHARE)
-    step = 1 / math.sqrt(1 + len(data.cells.used) / _BLOCKS_PER_CURVATURE)
+    step = 1 / math.sqrt(1 + len(data.groups.used) / _BLOCKS_PER_CURVATURE)
     return Variable(start, step, math.log(data.floor) - 2, data.log_variance + 7, start, _WIDE)
 
 

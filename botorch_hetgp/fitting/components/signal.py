@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from botorch_hetgp.blocks import Cells
+from botorch_hetgp.blocks import Groups
 from botorch_hetgp.fitting.components.base import Declared, State
 from botorch_hetgp.fitting.components.covariance import Covariance
 from botorch_hetgp.fitting.components.mean import Mean
@@ -33,10 +33,10 @@ class Signal(NamedTuple):
         family: Family,
         data: SiteMeans,
         noise: NoiseFunction = noiseless,
-        cells: Cells | None = None,
+        groups: Groups | None = None,
     ) -> Kriging:
-        """The exact Gaussian posterior that a state describes. Blocks need the `cells`."""
+        """The exact Gaussian posterior that a state describes. Blocks need the `groups`."""
         prior, trend = self.covariance.prior(state, family, data.sites), self.mean.trend(state)
-        if cells is None or (law := self.shared.law(state)) is None:
+        if groups is None or (law := self.shared.law(state)) is None:
             return Kriging.build(*prior, *data, trend=trend, noise=noise)
-        return BlockedKriging.from_cells(prior, data, cells, law, trend, noise)
+        return BlockedKriging.from_groups(prior, data, groups, law, trend, noise)

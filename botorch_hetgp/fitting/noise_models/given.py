@@ -109,8 +109,8 @@ class GivenNoise(_KnownAtSites):
         data = problem.data
         pooled = problem.runs.pooled(data.counts, data.floor)
         noise = pooled.variance * data.counts
-        cells = problem.runs.cells(noise[problem.runs.replicates.index] / pooled.run_variance)
-        data = replace(data, means=pooled.means, within_ss=pooled.within * noise, cells=cells)
+        groups = problem.runs.groups(noise[problem.runs.replicates.index] / pooled.run_variance)
+        data = replace(data, means=pooled.means, within_ss=pooled.within * noise, groups=groups)
         return replace(problem, data=data), data.sites, noise, None
 
 
