@@ -62,18 +62,18 @@ class qIMSPE(Criterion):
 
     def sketch(self) -> "qIMSPE":
         other = copy.copy(self)
-        other.integrator, other._pending_cache = self.integrator.sketch(), None
+        other.integrator, other._pending_cache = self.integrator.coarse(), None
         return other
 
     def locate(self, X: Tensor) -> Points:
         return self.integrator.attach(self.kriging.at(X))
 
-    def _surprise_overlaps(self, plan: Plan) -> Tensor:
-        """G for the plan's standardised surprises. The diagonal is each run's fall: (D27)."""
+    def _innovation_overlaps(self, plan: Plan) -> Tensor:
+        """G for the plan's standardised innovations. The diagonal is each run's fall: (D27)."""
         return plan.whitener @ self.integrator.overlap(plan.runs, plan.runs) @ plan.whitener.mT
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        among = None if plan is None else self._surprise_overlaps(plan)
+        among = None if plan is None else self._innovation_overlaps(plan)
 
         def score(outlook: Outlook) -> Tensor:
             points, (variance, _, noise, loadings) = outlook.points, outlook.measured
@@ -92,7 +92,7 @@ class qIMSPE(Criterion):
 
     def falls(self, runs: Points) -> Tensor:
         """The fall in IMSPE from each of `... x j` runs, given those before it."""
-        falls = self._surprise_overlaps(Plan(self.kriging, runs)).diagonal(dim1=-2, dim2=-1)
+        falls = self._innovation_overlaps(Plan(self.kriging, runs)).diagonal(dim1=-2, dim2=-1)
         return falls.clamp_min(self._least / self.kriging.outputscale)
 
     def _falls_with_pending(self, X: Tensor) -> Tensor:

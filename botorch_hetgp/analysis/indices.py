@@ -120,14 +120,14 @@ def _sample_pair(region: Region, samples: int, seed: int) -> tuple[Tensor, Tenso
 def _redrawn(A: Tensor, B: Tensor, index: int, region: Region, seed: int) -> Tensor:
     """A with one input drawn anew given the others. An equality makes its inputs move together."""
     rng = np.random.default_rng([seed, index])
-    if not (len(region.holes) and region.tied[index]):
+    if not (len(region.forbidden) and region.tied[index]):
         return _moved(A, B, index, region, rng)
     X, waiting = A, torch.ones_like(A[:, :1]).bool()
     for _ in range(_ATTEMPTS):
         even = region.grid.from_unit(A.new_tensor(rng.random(A.shape)))
         fresh = B[rng.permutation(len(B))] if region.constraints.tied[index] else even
         moved = _moved(A, fresh, index, region, rng)
-        taken = waiting & ~region.holes(moved).unsqueeze(-1)
+        taken = waiting & ~region.forbidden(moved).unsqueeze(-1)
         X, waiting = moved.where(taken, X), waiting & ~taken
     return X
 

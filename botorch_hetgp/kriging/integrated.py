@@ -46,7 +46,7 @@ class Integrator(ABC):
     def overlap(self, left: Points, right: Points) -> Tensor:
         """The overlaps of two sets of attached points, `... x m x k`."""
 
-    def sketch(self) -> "Integrator":
+    def coarse(self) -> "Integrator":
         """One that is quicker, and close enough to search with."""
         return self
 
@@ -77,7 +77,7 @@ class ClosedForm(Integrator):
         self.imspe = scale * self._integrals.diagonal - explained + trend @ self._W @ trend
         self.resolution = torch.finfo(W.dtype).eps * scale.square() * W.diagonal().max()
 
-    def sketch(self) -> Integrator:
+    def coarse(self) -> Integrator:
         """The same sums over nodes along each input, if those resolve the variance."""
         rough = ClosedForm(self._kriging, self._region, exact=False)
         return rough if (rough.imspe - self.imspe).abs() < _ROUNDING_SHARE * self.imspe else self

@@ -153,12 +153,16 @@ class NeighbourKriging(InducingKriging):
         across = scale.unsqueeze(-1) * (radial(squared) + local.nugget * (squared < 1e-20))
         factor = devices.cholesky(K)
         columns = torch.stack([across, residuals[near]], -1)
-        loadings, surprises = torch.linalg.solve_triangular(factor, columns, upper=False).unbind(-1)
+        loadings, innovations = torch.linalg.solve_triangular(factor, columns, upper=False).unbind(
+            -1
+        )
         prior = scale * (1 + local.nugget)
         share = (1 - loadings.square().sum(-1) / prior).clamp_min(0)
-        misfit = (1 + surprises[:, :_NEAREST].square().sum(-1)) / (1 + min(_NEAREST, near.shape[1]))
+        misfit = (1 + innovations[:, :_NEAREST].square().sum(-1)) / (
+            1 + min(_NEAREST, near.shape[1])
+        )
         variance = local.calibration * misfit * share * prior + local.least
-        return torch.stack([(loadings * surprises).sum(-1), variance, share])
+        return torch.stack([(loadings * innovations).sum(-1), variance, share])
 
     def _correction(self, X: Tensor, skipped: int = 0) -> Tensor:
         """`_krige` at `... x d` points, without their `skipped` nearest sites."""

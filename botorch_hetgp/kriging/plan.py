@@ -14,8 +14,8 @@ from botorch_hetgp.modes import cached
 class Plan:
     """An ordered list of `... x j` runs, which may repeat sites and each other, and share a block.
 
-    Each run brings one standardised surprise that is independent of those before it. The
-    *loadings* of a point are its covariances with these j surprises. After the first k runs, the
+    Each run brings one standardised innovation that is independent of those before it. The
+    *loadings* of a point are its covariances with these j innovations. After the first k runs, the
     covariance of two points has fallen by the inner product of their first k loadings: (D19).
     """
 
@@ -48,8 +48,8 @@ class Plan:
         )
         return (factor @ torch.randn_like(template).unsqueeze(-1)).squeeze(-1)
 
-    def surprises(self, y: Tensor) -> Tensor:
-        """The standardised surprises that the `... x j` responses would be."""
+    def innovations(self, y: Tensor) -> Tensor:
+        """The standardised innovations that the `... x j` responses would be."""
         return (self.whitener @ (y - self.runs.mean).unsqueeze(-1)).squeeze(-1)
 
     def variance_left(self, points: Points, loadings: Tensor) -> Tensor:

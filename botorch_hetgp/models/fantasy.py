@@ -54,8 +54,8 @@ class FantasyModel(KrigingModel):
     ) -> None:
         super().__init__()
         self.plan, self.response, self._reader = Plan(kriging, runs), response, reader
-        self.surprises = self.plan.surprises(y)
-        self._y = y.expand_as(self.surprises)
+        self.innovations = self.plan.innovations(y)
+        self._y = y.expand_as(self.innovations)
         self._supports_cache_root = kriging.df is None and not response.transformed
         self.eval()
 
@@ -88,7 +88,7 @@ class FantasyModel(KrigingModel):
         df = self.plan.kriging.df
         if df is None:
             return 1.0
-        misfit = self.surprises.square().sum(-1, keepdim=True)
+        misfit = self.innovations.square().sum(-1, keepdim=True)
         return (df - 2 + misfit) / (df - 2 + self._y.shape[-1])
 
     def _gp_noise(self, X: Tensor) -> Tensor:
@@ -108,7 +108,7 @@ class FantasyModel(KrigingModel):
             parts.append(torch.cat([torch.stack(columns, -1), own], -1))
         found = torch.cat(parts, -2)
         (mean, left, added), loadings = found[..., :3].unbind(-1), found[..., 3:]
-        mean = mean + (loadings * self.surprises.unsqueeze(-2)).sum(-1)
+        mean = mean + (loadings * self.innovations.unsqueeze(-2)).sum(-1)
         added = (factor * added + (noise if isinstance(noise, Tensor) else 0.0)).expand_as(mean)
         variance = factor * left + added
         scale = factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor

@@ -85,7 +85,7 @@ class PosteriorPath(Movable, SamplePath):
         drawn = self._deviation(plan.runs)
         drawn = drawn + plan.drawn_errors(drawn)
         self._plan, self._factor = plan, fantasy.student_factor()
-        self._surprises, self._drawn = fantasy.surprises, _dot(plan.whitener, drawn)
+        self._innovations, self._drawn = fantasy.innovations, _dot(plan.whitener, drawn)
         self._stretch = self._drawn_stretch(df and df + len(plan.runs)) * self._factor**0.5
 
     def _deviation(self, points: Points) -> Tensor:
@@ -99,7 +99,7 @@ class PosteriorPath(Movable, SamplePath):
         mean, deviation, noise = points.mean, self._deviation(points), points.noise
         if self._plan is not None:
             loadings, noise = self._plan.loadings(points), self._factor * noise
-            mean = mean + _dot(loadings, self._surprises)
+            mean = mean + _dot(loadings, self._innovations)
             deviation = deviation - _dot(loadings, self._drawn)
         f = mean + self._stretch * deviation
         return self._response.mean_given(f, noise.expand_as(f)) if self._response.transformed else f

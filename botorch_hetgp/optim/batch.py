@@ -121,7 +121,7 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
     fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
     gains = fall[:, -q:].sum(-1)
-    # Two settings can meet in a hole of the region, and the merging ends before that.
+    # Two settings can meet in a barred part of the region, and the merging ends before that.
     sound = int((~region.is_barred(batches).any(-1)).cumprod(0).sum())
     merges = change_point(gains[: max(sound, 1)], search.tolerance)
     X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)

@@ -22,7 +22,7 @@ PRECISION = 2e-5
 # It also ends on a slope below this many times the precision, which leaves less than that to gain.
 _SLOPE = 50
 
-# A climb that ends in a hole of the region goes back to the last of this many points on its way.
+# A climb that ends in a barred part of the region goes back to the last of this many points on its way.
 _RETREAT = 32
 
 # From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
@@ -40,8 +40,8 @@ def _scales(region: Region, kernel: Kernel) -> tuple[Kinds, Tensor]:
     ) * _UNIT
 
 
-def _out_of_holes(region: Region, starts: Tensor, X: Tensor) -> Tensor:
-    """The settings `X`, or for one in a hole the farthest allowed setting on the way to it."""
+def _retreated(region: Region, starts: Tensor, X: Tensor) -> Tensor:
+    """The settings `X`, or for one that is barred the farthest allowed setting on the way to it."""
     if not (barred := region.is_barred(X)).any():
         return X
     shares = torch.arange(_RETREAT, device=X.device).to(X).view(-1, 1, 1) / _RETREAT
@@ -111,5 +111,5 @@ def climb(
     rounded, continuous = region.grid.stepped & ~kinds.is_choice(X), ~region.grid.stepped
     if rounded.any() and (continuous & (upper > lower)).any() and not len(region.constraints):
         X = run(X, continuous)
-    X = _out_of_holes(region, starts, X)
+    X = _retreated(region, starts, X)
     return torch.where((score(X, tags) >= at_starts).view(-1, 1, 1), X, starts)

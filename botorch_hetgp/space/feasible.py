@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from botorch_hetgp.space.constraints import Constraints
+from botorch_hetgp.space.forbidden import ForbiddenRegions
 from botorch_hetgp.space.grid import Grid
-from botorch_hetgp.space.holes import Holes
 from botorch_hetgp.space.inputs import Input
 from botorch_hetgp.space.rules import Forbid, Linear, Rule
 from botorch_hetgp.space.solver import nearest
@@ -27,18 +27,20 @@ def rows_of(rules: Sequence[Rule], names: Sequence[str]) -> list[list[float]]:
     ]
 
 
-def holes_of(rules: Sequence[Rule], inputs: Mapping[str, Input], box: Tensor) -> Holes:
+def forbidden_by(
+    rules: Sequence[Rule], inputs: Mapping[str, Input], box: Tensor
+) -> ForbiddenRegions:
     """Those of the rules that forbid."""
-    return Holes([each for each in rules if isinstance(each, Forbid)], inputs, box)
+    return ForbiddenRegions([each for each in rules if isinstance(each, Forbid)], inputs, box)
 
 
 def _allows_any(grid: Grid, rules: Sequence[Rule], inputs: Mapping[str, Input]) -> bool:
     constraints = Constraints(grid.bounds, None, None, rows_of(rules, list(inputs)))
-    holes = holes_of(rules, inputs, grid.bounds)
+    forbidden = forbidden_by(rules, inputs, grid.bounds)
     X = grid.from_unit(sobol(_TRIED, len(inputs), 0, grid.bounds))
-    if (constraints.hold(X) & ~holes(X)).any():
+    if (constraints.hold(X) & ~forbidden(X)).any():
         return True
-    return nearest(X[0], grid, constraints, holes.escapes()) is not None
+    return nearest(X[0], grid, constraints, forbidden.escapes()) is not None
 
 
 def check_rules(grid: Grid, rules: Sequence[Rule], inputs: Mapping[str, Input]) -> None:

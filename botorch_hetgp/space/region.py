@@ -14,7 +14,7 @@ from botorch_hetgp.modes import cached, outside_inference
 from botorch_hetgp.replicates import SiteIndex, group_rows
 from botorch_hetgp.space.alignment import Bounds, align
 from botorch_hetgp.space.constraints import Constraint, Constraints
-from botorch_hetgp.space.feasible import check_rules, holes_of, rows_of
+from botorch_hetgp.space.feasible import check_rules, forbidden_by, rows_of
 from botorch_hetgp.space.grid import ROUNDING, Grid
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.solver import nearest
@@ -23,7 +23,7 @@ from botorch_hetgp.space.uniform import Sampler, Seed, sobol
 # A grid of up to this many settings is searched in full.
 _SMALL_GRID = 2048
 
-# A sample of a region with holes is drawn from this many times as many settings.
+# A sample of a region with barred parts is drawn from this many times as many settings.
 _SPARE = 8
 
 # To fill a sample around forbidden parts, this many times as much is drawn, in turn, up to a limit.
@@ -50,7 +50,7 @@ class Region:
         bounds: The `2 x d` box, with no width where a feature is fixed.
         kinds: Which inputs are logarithmic, and which are choices.
         width: The linearized sides of the box as it was given, by which distances are judged.
-        holes: What `Forbid` rules out.
+        forbidden: What `Forbid` rules out.
         pool: Every allowed setting if there are few or they were listed; otherwise None.
     """
 
@@ -82,12 +82,12 @@ class Region:
         self.constraints = Constraints(
             self.bounds, inequality_constraints, equality_constraints, rows_of(rules, list(inputs))
         )
-        self.holes = holes_of(rules, inputs, self.bounds)
+        self.forbidden = forbidden_by(rules, inputs, self.bounds)
         self._cut = bool(inequality_constraints or equality_constraints)
         self.pool: Tensor | None = None
         self.is_listed = False
         self._bars: tuple[Callable[[Tensor], Tensor], ...] = ()
-        self._havens = self.bounds[:0]
+        self._known_feasible = self.bounds[:0]
         self._build_grid()
         if candidates is not None:
             self._set_pool(self.reader.settings("candidates", candidates), listed=True)
@@ -127,12 +127,16 @@ class Region:
     @property
     def is_cut(self) -> bool:
         """Whether rules or a list tie its inputs together, so that it is no product of ranges."""
-        return bool(len(self.constraints) or len(self.holes) or self.is_listed)
+        return bool(len(self.constraints) or len(self.forbidden) or self.is_listed)
 
     @property
     def tied(self) -> Tensor:
         """Which inputs have a part in a rule, `d`."""
-        return self.constraints.tied | self.holes.tied if len(self.holes) else self.constraints.tied
+        return (
+            self.constraints.tied | self.forbidden.tied
+            if len(self.forbidden)
+            else self.constraints.tied
+        )
 
     def same_as(self, other: "Region") -> bool:
         """Whether both are sure to allow the same settings."""
@@ -153,8 +157,8 @@ class Region:
         region._lists = {k: values for k, values in self._lists.items() if k not in columns}
         try:
             region._build_grid()
-            havens = torch.cat([x[None], self._havens])
-            region._havens = havens[region.contains(havens)]
+            feasible = torch.cat([x[None], self._known_feasible])
+            region._known_feasible = feasible[region.contains(feasible)]
             return region if len(region.sample(_SPARE, 0)) else None
         except EmptyRegionError:
             return None
@@ -165,25 +169,25 @@ class Region:
         region._set_pool(candidates, listed=True)
         return region
 
-    def without(self, barred: Callable[[Tensor], Tensor], havens: Tensor) -> "Region | None":
-        """This region with holes where `barred` masks `m x d` settings. None if nothing is left.
+    def without(self, barred: Callable[[Tensor], Tensor], feasible: Tensor) -> "Region | None":
+        """This region without the part where `barred` masks `m x d` settings. None if nothing is left.
 
-        What is left may be too small for a sample to find, so any of the `k x d` settings `havens`
+        What is left may be too small for a sample to find, so any of the `k x d` settings `feasible`
         that are in it join every sample.
         """
         region = copy.copy(self)
         region._bars = (*self._bars, barred)
-        havens = torch.cat([self._havens, havens, self.sample(_SMALL_GRID, 0)])
-        region._havens = havens[region.contains(havens)][:_SPARE]
+        feasible = torch.cat([self._known_feasible, feasible, self.sample(_SMALL_GRID, 0)])
+        region._known_feasible = feasible[region.contains(feasible)][:_SPARE]
         if self.pool is not None:
             region.pool = self.pool[~barred(self.pool)]
-        return region if len(region._havens) else None
+        return region if len(region._known_feasible) else None
 
     def is_barred(self, X: Tensor) -> Tensor:
-        """Whether each of `... x d` settings lies in a hole."""
+        """Whether each of `... x d` settings is forbidden or barred."""
         flat = X.detach().reshape(-1, X.shape[-1])
         barred = torch.zeros_like(flat[:, 0]).bool()
-        for bar in (self.holes.__call__, *self._bars):
+        for bar in (self.forbidden.__call__, *self._bars):
             barred |= bar(flat)
         return barred.view(X.shape[:-1])
 
@@ -215,7 +219,7 @@ class Region:
         in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
         allowed = ((gaps.abs() <= ROUNDING * self.width) & in_box).all(-1)
         allowed &= self.constraints.hold(X)
-        if self._bars or len(self.holes):
+        if self._bars or len(self.forbidden):
             allowed &= ~self.is_barred(X)
         if self.is_listed:
             flat = X.detach().reshape(-1, X.shape[-1])
@@ -234,7 +238,7 @@ class Region:
         return torch.cat(distances), torch.cat(places)
 
     def settle(self, X: Tensor) -> Tensor:
-        """Settings near `... x d` settings that are allowed, but for any holes."""
+        """Settings near `... x d` settings that are allowed, unless they are barred."""
         flat = X.reshape(-1, X.shape[-1])
         if self.pool is not None:
             return self.pool[self.closest(flat, self.pool)[1]].view_as(X)
@@ -261,18 +265,19 @@ class Region:
     def spread(self, count: int, seed: Seed) -> Tensor:
         """At least `count` settings, even over the grid within the rules. They may repeat."""
         X = self._drawn(count, seed)
-        if not len(self.holes):
+        if not len(self.forbidden):
             return X
         size = len(X)
         for factor in _OVERDRAWS:
-            if (~self.holes(X)).sum() < size:
+            if (~self.forbidden(X)).sum() < size:
                 X = self._drawn(min(factor * size, max(_MOST_DRAWN, 2 * size)), seed)
-        if not len(kept := X[~self.holes(X)]):
+        if not len(kept := X[~self.forbidden(X)]):
             found = [
-                nearest(x, self.grid, self.constraints, self.holes.escapes()) for x in X[:_SPARE]
+                nearest(x, self.grid, self.constraints, self.forbidden.escapes())
+                for x in X[:_SPARE]
             ]
             kept = torch.cat([kept, *(x[None] for x in found if x is not None)])
-            if not len(kept := kept[~self.holes(kept) & self.constraints.hold(kept)]):
+            if not len(kept := kept[~self.forbidden(kept) & self.constraints.hold(kept)]):
                 raise self._empty()
         # Where few draws are left, they repeat, but with fresh values of the other inputs.
         return kept[torch.arange(size, device=X.device) % len(kept)].where(
@@ -293,7 +298,7 @@ class Region:
         if not self._bars:
             return self.spread(count, seed)
         X = self.spread(_SPARE * count, seed)
-        return torch.cat([X[~self.is_barred(X)][:count], self._havens])
+        return torch.cat([X[~self.is_barred(X)][:count], self._known_feasible])
 
     def around(
         self, starts: Tensor, reach: Tensor, others: Tensor, rng: np.random.Generator

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_hetgp.space.box import box_width
 from botorch_hetgp.space.constraints import Constraints
+from botorch_hetgp.space.forbidden import Stretch
 from botorch_hetgp.space.grid import Grid
-from botorch_hetgp.space.holes import Stretch
 
 # The solver's tolerance is absolute, so rows are scaled until it lies below ROUNDING.
 _ROW_SCALE = 1e4

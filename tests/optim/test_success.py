@@ -1,4 +1,4 @@
-"""The chance that a run succeeds, and searches in a region with holes."""
+"""The chance that a run succeeds, and searches in a region with barred parts."""
 
 import numpy as np
 import pytest

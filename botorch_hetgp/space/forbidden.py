@@ -10,7 +10,7 @@ from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.inputs import Input
 from botorch_hetgp.space.rules import Forbid
 
-# A setting that a solver puts beside a hole keeps this share of the range away, which is well above
+# A setting that a solver puts beside a forbidden region keeps this share of the range away, which is well above
 # the solver's tolerance.
 _CLEARANCE = 1e-5
 
@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
     high: float
 
 
-class Holes:
+class ForbiddenRegions:
     """Where the `rules` bar settings of these `inputs`, whose limits are the `2 x d` `box`.
 
     Attributes:
