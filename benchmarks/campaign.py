@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.problems import synthetic
 from botorch_hetgp import Campaign
-from botorch_hetgp.campaign.fits import Fits
+from botorch_hetgp.campaign.decisions.fits import Fits
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.test_functions import Toy2D
 

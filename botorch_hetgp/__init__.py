@@ -21,7 +21,7 @@ from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
-from botorch_hetgp.campaign.program import Program
+from botorch_hetgp.campaign.execution.program import Program
 from botorch_hetgp.designs.initial import initial_design
 from botorch_hetgp.files.writing import write_sheet
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp

@@ -1,4 +1,4 @@
-"""Runs that share a random effect: the block of each run, and the groups of one site in one block."""
+"""Runs that share a random effect: their blocks, and the groups of one site in one block."""
 
 import itertools
 from collections.abc import Sequence

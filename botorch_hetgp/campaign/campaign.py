@@ -10,31 +10,32 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp.campaign import answers, editing
-from botorch_hetgp.campaign.blocking import add_runs
-from botorch_hetgp.campaign.desk import Desk
-from botorch_hetgp.campaign.failures import MAX_FAILURES
-from botorch_hetgp.campaign.frames import as_times, frame_of, sheet_of
-from botorch_hetgp.campaign.growth import grown
-from botorch_hetgp.campaign.options import (
+from botorch_hetgp.campaign.decisions import answers
+from botorch_hetgp.campaign.decisions.outliers import OutlierCheck, findings, table_of
+from botorch_hetgp.campaign.decisions.replay import replay
+from botorch_hetgp.campaign.decisions.session import Session
+from botorch_hetgp.campaign.execution.running import Running
+from botorch_hetgp.campaign.execution.workers import Simulator
+from botorch_hetgp.campaign.sheets import editing
+from botorch_hetgp.campaign.sheets.files import kinds_of, read_sheet_file
+from botorch_hetgp.campaign.sheets.reading import as_sheet, has_ids, read_pair, read_sheet
+from botorch_hetgp.campaign.sheets.telling import Receipt, tell_rows
+from botorch_hetgp.campaign.sheets.writing import as_times, frame_of, sheet_of
+from botorch_hetgp.campaign.status import Status, status_of
+from botorch_hetgp.campaign.store.failures import MAX_FAILURES
+from botorch_hetgp.campaign.store.file import Store
+from botorch_hetgp.campaign.store.records import Run
+from botorch_hetgp.campaign.study.blocks import add_runs
+from botorch_hetgp.campaign.study.growth import grown
+from botorch_hetgp.campaign.study.options import (
     changed_options,
     check_unchanged,
     given_options,
     new_campaign,
 )
-from botorch_hetgp.campaign.outputs import read_output
-from botorch_hetgp.campaign.records import Run
-from botorch_hetgp.campaign.replay import replay
-from botorch_hetgp.campaign.running import Running
-from botorch_hetgp.campaign.sheet_files import kinds_of, read_sheet_file
-from botorch_hetgp.campaign.sheets import as_sheet, has_ids, read_pair, read_sheet
-from botorch_hetgp.campaign.status import Status, status_of
-from botorch_hetgp.campaign.store import Store
-from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.campaign.study_file import read_study
-from botorch_hetgp.campaign.telling import Receipt, tell_rows
-from botorch_hetgp.campaign.watch import Watch, findings, table_of
-from botorch_hetgp.campaign.workers import Simulator
+from botorch_hetgp.campaign.study.outputs import read_output
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.campaign.study.toml import read_study
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.files.reading import is_path, read_table
 from botorch_hetgp.files.writing import check_target
@@ -129,8 +130,8 @@ class Campaign:
         given = given_options(bounds, model_options, locals())
         create = partial(new_campaign, path, given, candidates)
         store = Store(path, create, partial(check_unchanged, path, given))
-        self._desk = Desk(store, bounds.device if isinstance(bounds, Tensor) else None)
-        self._watch = Watch(store)
+        self._session = Session(store, bounds.device if isinstance(bounds, Tensor) else None)
+        self._outliers = OutlierCheck(store)
 
     @classmethod
     def from_toml(
@@ -142,13 +143,13 @@ class Campaign:
     @property
     def bounds(self) -> Tensor:
         """The `2 x d` box in which runs are chosen now."""
-        with self._desk.open() as (study, _):
+        with self._session.open() as (study, _):
             return study.region.bounds.clone()
 
     @property
     def space(self) -> Space | None:
         """The `Space` in which runs are chosen now, or None with plain bounds."""
-        with self._desk.open() as (study, _):
+        with self._session.open() as (study, _):
             return study.bounds if isinstance(study.bounds, Space) else None
 
     def data(self, output: str | None = None) -> tuple[Tensor, Tensor]:
@@ -156,16 +157,16 @@ class Campaign:
 
         `output` is the objective by default.
         """
-        study, done = self._desk.read("done")
+        study, done = self._session.read("done")
         return read_output(study, output or study.objective, done)
 
     def pending(self) -> Any:
         """The runs that were handed out and have no result yet, in the form that `ask` gives."""
-        return self._handed_out(*self._desk.read("pending"))
+        return self._handed_out(*self._session.read("pending"))
 
     def failures(self) -> tuple[Tensor, list[str]]:
         """The settings of the runs that failed, and their errors."""
-        study, runs = self._desk.read("failed")
+        study, runs = self._session.read("failed")
         return study.settings(runs), [run.error or "" for run in runs]
 
     def to_frame(self) -> pd.DataFrame:
@@ -174,40 +175,40 @@ class Campaign:
         The columns are `run`, the inputs, the outputs, `status`, the times `issued` and `finished`
         in UTC, `error`, any others that were told, and the `seed` with which `run` makes it.
         """
-        study, runs = self._desk.read()
+        study, runs = self._session.read()
         return frame_of(study, sorted(runs))
 
     def history(self) -> pd.DataFrame:
         """The rows of `to_frame` that were overwritten, each with the time it was `replaced`."""
-        with self._desk.open() as (study, records):
+        with self._session.open() as (study, records):
             earlier = records.earlier_runs()
         frame = frame_of(study, [run for _, run in earlier])
         return side_by_side(frame, {"replaced": as_times([time for time, _ in earlier])})
 
     def model(self, output: str | None = None) -> ReplicatedModel:
         """The fit to all results so far, of the objective or of another `output`."""
-        study, runs = self._desk.read()
-        model = self._desk.fits.model(output or study.objective, runs)
+        study, runs = self._session.read()
+        model = self._session.fits.model(output or study.objective, runs)
         return model.with_runs(model.runs)
 
     def recommend(self) -> Recommendation:
         """The best setting, by the campaign's own direction, region, risk and limits."""
-        _, runs = self._desk.read()
-        best = answers.recommendation(self._desk.fits, runs)
+        _, runs = self._session.read()
+        best = answers.recommendation(self._session.fits, runs)
         best.warn_if_infeasible()
         self._warn_of_answer(runs)
         return best
 
     def front(self, size: int = SIZE) -> pd.DataFrame:
         """For several objectives, up to `size` settings as `pareto_front` lists them."""
-        _, runs = self._desk.read()
-        table = answers.front(self._desk.fits, runs, check_count("size", size, 1))
+        _, runs = self._session.read()
+        table = answers.front(self._session.fits, runs, check_count("size", size, 1))
         self._warn_of_answer(runs)
         return table
 
     def _warn_of_answer(self, runs: list[Run]) -> None:
-        fits, study = self._desk.fits, self._desk.fits.study
-        self._watch.warn(fits, runs)
+        fits, study = self._session.fits, self._session.fits.study
+        self._outliers.warn(fits, runs)
         warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names)
 
     def status(self, stop_within: float | None = None) -> Status:
@@ -215,8 +216,8 @@ class Campaign:
 
         With `stop_within`, it says whether `run` would stop.
         """
-        _, runs = self._desk.read()
-        return status_of(self._desk.fits, runs, stop_within)
+        _, runs = self._session.read()
+        return status_of(self._session.fits, runs, stop_within)
 
     def report(
         self,
@@ -228,8 +229,8 @@ class Campaign:
         """Write the `status`, figures, checks and runs as one HTML file that needs no network."""
         from botorch_hetgp.report.of_campaign import write_campaign  # It draws campaigns.
 
-        target, (study, _) = check_target(path, (".html", ".htm"), overwrite), self._desk.read()
-        write_campaign(self, study, self._desk.store.path.stem, target, stop_within)
+        target, (study, _) = check_target(path, (".html", ".htm"), overwrite), self._session.read()
+        write_campaign(self, study, self._session.store.path.stem, target, stop_within)
 
     def suspects(self) -> pd.DataFrame:
         """The runs that are far from what the others predict, as a typo would be.
@@ -238,8 +239,8 @@ class Campaign:
         its `sd`, and by how many `sds` the value is off. They count until you correct or discard
         them. `ask` and `recommend` warn of each once.
         """
-        study, runs = self._desk.read()
-        return table_of(study, findings(self._desk.fits, runs))
+        study, runs = self._session.read()
+        return table_of(study, findings(self._session.fits, runs))
 
     def confirm(self, k: int) -> Any:
         """k fresh runs at the recommended setting, in the form that `ask` gives.
@@ -248,7 +249,7 @@ class Campaign:
         `recommend().confirmed` has that mean and its interval, which need no model.
         """
         k, (x,) = check_count("k", k, 1), self.recommend().X.tolist()
-        with self._desk.open(write=True) as (study, records):
+        with self._session.open(write=True) as (study, records):
             runs = [
                 records.mark(run, confirms=True) for run in add_runs(study, records, [x] * k, "ask")
             ]
@@ -268,8 +269,8 @@ class Campaign:
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
-        _, runs = self._desk.read()
-        return replay(self._desk.fits, runs, check_count("stages", stages, 1))
+        _, runs = self._session.read()
+        return replay(self._session.fits, runs, check_count("stages", stages, 1))
 
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
@@ -282,10 +283,10 @@ class Campaign:
             With a `Space`, a *sheet*: a DataFrame with each run's id under `run`, its inputs, and
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
-        q, (_, runs) = check_count("q", q, 1), self._desk.read()
-        self._watch.warn(self._desk.fits, runs)  # First, in case warnings are errors.
-        runs = self._desk.issue(q, "ask")
-        return self._handed_out(self._desk.fits.study, runs)
+        q, (_, runs) = check_count("q", q, 1), self._session.read()
+        self._outliers.warn(self._session.fits, runs)  # First, in case warnings are errors.
+        runs = self._session.issue(q, "ask")
+        return self._handed_out(self._session.fits.study, runs)
 
     def tell(self, X: Any, Y: ArrayLike | float | None = None) -> Receipt:
         """Store results, whether or not they were asked for. All rows are stored, or none.
@@ -301,8 +302,8 @@ class Campaign:
         Returns:
             What was stored, skipped and left pending.
         """
-        X = read_sheet_file(self._desk.read()[0], X) if is_path(X) else X
-        with self._desk.open(write=True) as (study, records):
+        X = read_sheet_file(self._session.read()[0], X) if is_path(X) else X
+        with self._session.open(write=True) as (study, records):
             if Y is not None and not has_ids(study, X):
                 return tell_rows(study, records, read_pair(study, X, Y), further=True)
             if (sheet := as_sheet(study, X, Y)) is None:
@@ -317,7 +318,7 @@ class Campaign:
 
         With a `Space`, their ids serve too.
         """
-        with self._desk.open(write=True) as (study, records):
+        with self._session.open(write=True) as (study, records):
             if has_ids(study, X) or (study.reader.space and editing.are_ids(X)):
                 runs = editing.runs_by_id(study, records, X)
             else:
@@ -335,7 +336,7 @@ class Campaign:
             values: Maps inputs, outputs or other columns to their right values. A number alone is
                 the objective's.
         """
-        with self._desk.open(write=True) as (study, records):
+        with self._session.open(write=True) as (study, records):
             found = editing.runs_by_id(study, records, run)
             if len(found) != 1:
                 raise ValueError(f"run has {len(found)} ids. Correct one run at a time.")
@@ -343,7 +344,7 @@ class Campaign:
 
     def discard(self, run: int | Sequence[int], reason: str | None = None) -> None:
         """Leave runs out of the fit and the budget, by id. They stay in the file, with `reason`."""
-        with self._desk.open(write=True) as (study, records):
+        with self._session.open(write=True) as (study, records):
             for each in editing.runs_by_id(study, records, run):
                 editing.discard(records, each, reason)
 
@@ -380,7 +381,7 @@ class Campaign:
             >>> campaign.change("optimize", bounds=Space({"heat": Real(60, 80)}))
         """
         given = given_options(None, model_options, locals())
-        with self._desk.open(write=True) as (study, records):
+        with self._session.open(write=True) as (study, records):
             growth = None if bounds is None else grown(study, bounds, so_far or {})
             changed = changed_options(study, growth, given, candidates)
             editing.change(study, changed, records, growth.so_far if growth else [])
@@ -414,12 +415,12 @@ class Campaign:
                 front lacks, the typical error of a prediction, or the share of the settings whose
                 side of the contour is in doubt.
         """
-        running = Running(self._desk, simulate, budget, stop_within)
+        running = Running(self._session, simulate, budget, stop_within)
         running.drive(executor, workers, max_failures, progress)
 
     def __repr__(self) -> str:
-        with self._desk.open() as (study, records):
+        with self._session.open() as (study, records):
             shown = ["done", "pending", "failed"] + ["discarded"] * bool(records.count("discarded"))
             counts = {status: records.count(status) for status in shown}
         listed = ", ".join(f"{count} {status}" for status, count in counts.items())
-        return f"Campaign({self._desk.store.path.name!r}, {study.goal.criterion}: {listed})"
+        return f"Campaign({self._session.store.path.name!r}, {study.goal.criterion}: {listed})"

@@ -9,12 +9,18 @@ from typing import Any
 import pandas as pd
 
 from botorch_hetgp import cells
-from botorch_hetgp.campaign import answers
-from botorch_hetgp.campaign.fits import Fits
-from botorch_hetgp.campaign.progress import as_tolerance, design_end, is_enough, shortfall, standing
-from botorch_hetgp.campaign.records import Run, having
-from botorch_hetgp.campaign.study import Study
-from botorch_hetgp.campaign.watch import findings
+from botorch_hetgp.campaign.decisions import answers
+from botorch_hetgp.campaign.decisions.fits import Fits
+from botorch_hetgp.campaign.decisions.outliers import findings
+from botorch_hetgp.campaign.decisions.stopping import (
+    as_tolerance,
+    design_end,
+    is_enough,
+    shortfall,
+    standing,
+)
+from botorch_hetgp.campaign.store.records import Run, having
+from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
 from botorch_hetgp.optim.recommendation import Recommendation
 

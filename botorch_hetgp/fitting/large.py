@@ -65,7 +65,7 @@ def _sample(n: int, count: int, template: Tensor) -> Tensor:
 
 
 def _sampled_sites(runs: Runs, size: int) -> Tensor:
-    """About `size` at random. Small blocks come whole, or the sample would not show their effects."""
+    """About `size` at random. Small blocks come whole, so that the sample shows their effects."""
     sites = runs.replicates.sites
     groups = runs.groups(torch.ones_like(runs.y))
     if groups is None or groups.sizes.double().mean() > size / _FEWEST_BLOCKS:

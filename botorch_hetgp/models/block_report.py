@@ -28,7 +28,7 @@ def warn_if_confounded(runs: Runs, names: tuple[str, ...]) -> None:
     elif len(used) == len(block):
         message = (
             "Every run is in a block of its own, so blocks cannot be told from noise. Only their "
-            "sum means anything. Give runs that share a random effect one label, or leave out blocks."
+            "sum means anything. Give runs that share an effect one label, or leave out blocks."
         )
     elif tied:
         message = (

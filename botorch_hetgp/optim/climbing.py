@@ -22,7 +22,8 @@ PRECISION = 2e-5
 # It also ends on a slope below this many times the precision, which leaves less than that to gain.
 _SLOPE = 50
 
-# A climb that ends in a barred part of the region goes back to the last of this many points on its way.
+# A climb that ends in a barred part of the region goes back to the last of this many points on its
+# way.
 _RETREAT = 32
 
 # From `r x q x d` settings, and the `r` tags of their starts, to `r` values.

@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from botorch_hetgp.campaign.campaign import Campaign
-from botorch_hetgp.campaign.frames import own_columns
-from botorch_hetgp.campaign.study import Study
+from botorch_hetgp.campaign.sheets.writing import own_columns
+from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.optim.goal import CONTOURS, OPTIMIZING
 from botorch_hetgp.plots import plot_contour, plot_fit, plot_front, plot_progress
 from botorch_hetgp.report import sections

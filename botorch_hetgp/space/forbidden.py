@@ -10,8 +10,8 @@ from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.inputs import Input
 from botorch_hetgp.space.rules import Forbid
 
-# A setting that a solver puts beside a forbidden region keeps this share of the range away, which is well above
-# the solver's tolerance.
+# A setting that a solver puts beside a forbidden region keeps this share of the range away, which
+# is well above the solver's tolerance.
 _CLEARANCE = 1e-5
 
 

@@ -170,10 +170,10 @@ class Region:
         return region
 
     def without(self, barred: Callable[[Tensor], Tensor], feasible: Tensor) -> "Region | None":
-        """This region without the part where `barred` masks `m x d` settings. None if nothing is left.
+        """This region less the `m x d` settings that `barred` masks. None if nothing is left.
 
-        What is left may be too small for a sample to find, so any of the `k x d` settings `feasible`
-        that are in it join every sample.
+        What is left may be too small for a sample to find, so any of the `k x d` settings
+        `feasible` that are in it join every sample.
         """
         region = copy.copy(self)
         region._bars = (*self._bars, barred)

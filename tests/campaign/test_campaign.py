@@ -225,7 +225,7 @@ def test_a_killed_or_interrupted_driver_resumes(path):
             # Ctrl-C reaches the whole group. A kill leaves the workers behind.
             (os.killpg if stop == signal.SIGINT else os.kill)(driver.pid, stop)
             driver.wait(60)
-            with campaign._desk.store.driving():
+            with campaign._session.store.driving():
                 X, Y = campaign.data()
         finally:
             with suppress(ProcessLookupError):

@@ -12,7 +12,7 @@ import torch
 from distributed import LocalCluster
 
 import botorch_hetgp as bh
-from botorch_hetgp.campaign.workers import Job, run_in_worker
+from botorch_hetgp.campaign.execution.workers import Job, run_in_worker
 
 BOX = [[0.0], [1.0]]
 

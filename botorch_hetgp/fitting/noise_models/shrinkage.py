@@ -17,11 +17,12 @@ from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.kriging.noise import ProcessNoise, shrunk
 from botorch_hetgp.kriging.predictor import Kriging
 
-# The noise is capped from this `influence` on, and checked from this. In trials, a smooth noise stayed
-# below 0.3, and its check could do harm. Runs that stall or are wild gave more than 0.4.
+# The noise is capped from this `influence` on, and checked from this. In trials, a smooth noise
+# stayed below 0.3, and its check could do harm. Runs that stall or are wild gave more than 0.4.
 TO_CAP, TO_CHECK = 0.2, 0.35
 
-# One site's influence counts as if it were among this many at most, so that one wild run still shows.
+# One site's influence counts as if it were among this many at most, so that one wild run still
+# shows.
 _MOST_DILUTED = 60
 
 # With fewer sites, a fold's fit would say little about the whole fit.

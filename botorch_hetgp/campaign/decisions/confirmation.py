@@ -1,0 +1,44 @@
+"""What fresh runs at a recommended setting say of it, without any model."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from botorch_hetgp.blocks import Blocks
+from botorch_hetgp.campaign.store.records import Run
+from botorch_hetgp.campaign.study.blocks import labels_of
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.posteriors import INTERVAL
+from botorch_hetgp.optim.recommendation import Confirmation
+
+
+def confirming_runs(study: Study, done: Sequence[Run]) -> list[Run]:
+    """Those that `confirm` asked for at the setting that it named last."""
+    runs = [run for run in done if run.marks.get("confirms") and study.objective in run.told]
+    return [run for run in runs if run.x == max(runs).x]
+
+
+def confirmation_of(study: Study, runs: Sequence[Run], model: ReplicatedModel) -> Confirmation:
+    """Their mean, with Student's interval. One run gives no interval.
+
+    With blocks, each block's mean counts once. Runs in a single block cannot show its effect, so
+    the `model` adds that.
+    """
+    y = pd.Series([run.told[study.objective] for run in runs], dtype=float)
+    half, labels = math.inf, labels_of(study, runs)
+    blocks = Blocks.of(labels, model.runs.y).index.tolist() if labels else [0]
+    y = y.groupby(np.array(blocks)).mean() if max(blocks) else y
+    if len(y) > 1:
+        half = stats.t.ppf(INTERVAL[1], len(y) - 1) * y.sem()
+    if not max(blocks) and (law := model.algebra.kriging.shared):
+        response = model.algebra.response
+        sd = law.variance.sqrt() * response.slope(response.to_gp(law.variance.new_tensor(y.mean())))
+        half = math.hypot(half, stats.norm.ppf(INTERVAL[1]) * float(sd))
+    low, high = np.clip([y.mean() - half, y.mean() + half], *study.response(study.objective).ends)
+    return Confirmation(
+        study.settings(runs[:1]), len(runs), float(y.mean()), float(low), float(high)
+    )

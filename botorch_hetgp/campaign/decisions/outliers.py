@@ -1,0 +1,94 @@
+"""OutlierCheck a campaign's results for typos."""
+
+import sqlite3
+from contextlib import suppress
+from typing import NamedTuple
+
+import pandas as pd
+
+from botorch_hetgp.alerts import warn
+from botorch_hetgp.analysis.suspects import Suspect, candidates, find_suspects
+from botorch_hetgp.campaign.decisions.fits import Fits
+from botorch_hetgp.campaign.sheets.writing import own_columns
+from botorch_hetgp.campaign.store.file import Store
+from botorch_hetgp.campaign.store.records import Run
+from botorch_hetgp.campaign.study.outputs import with_output
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.space.tables import side_by_side
+
+# A run that was judged is judged again once the results have grown by this factor.
+_GROWTH = 1.5
+
+
+class Finding(NamedTuple):
+    """A run whose value of an output looks wrong."""
+
+    run: Run
+    output: str
+    suspect: Suspect
+
+    def __str__(self) -> str:
+        return (
+            f"Run {self.run.id} has {self.output} = {self.run.told[self.output]:.6g}, but the "
+            f"other runs predict {self.suspect.predicted:.4g} ± {self.suspect.sd:.2g}. It still "
+            f"counts. If it is wrong, call correct({self.run.id}, ...) or discard({self.run.id})."
+        )
+
+
+def findings(fits: Fits, runs: list[Run]) -> list[Finding]:
+    """In every output."""
+    by_output = {output: with_output(fits.study, runs, output) for output in fits.study.outputs}
+    return [
+        Finding(measured[suspect.row], output, suspect)
+        for output, measured in by_output.items()
+        if len({tuple(run.x) for run in measured}) > 1
+        for suspect in find_suspects(fits.model(output, runs))
+    ]
+
+
+def table_of(study: Study, found: list[Finding]) -> pd.DataFrame:
+    """As `Campaign.suspects` gives it."""
+    runs = [each.run for each in found]
+    table = study.space.to_frame(study.settings(runs))
+    table.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    values = pd.Series([each.run.told[each.output] for each in found], dtype=float)
+    columns = {"output": pd.Series([each.output for each in found], dtype=object), "value": values}
+    for name in ("predicted", "sd", "sds"):
+        columns[name] = pd.Series([getattr(each.suspect, name) for each in found], dtype=float)
+    return side_by_side(table, columns)
+
+
+class OutlierCheck:
+    """Warns of each suspect value once. The file remembers that, if it can be written."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # For each id, output and value, the number of results at which it is to be judged again.
+        self._due: dict[tuple[int, str, float], float] = {}
+
+    def _new_findings(self, fits: Fits, runs: list[Run], output: str) -> list[Finding]:
+        model, measured = fits.model(output, runs), with_output(fits.study, runs, output)
+        keys = [(run.id, output, run.told[output]) for run in measured]
+        cleared = {
+            row
+            for row, (run, key) in enumerate(zip(measured, keys))
+            if run.marks.get(f"suspect {output}") == key[2] or self._due.get(key, 0) > len(keys)
+        }
+        if not (fresh := set(candidates(model)) - cleared):
+            return []
+        self._due |= {keys[row]: _GROWTH * len(keys) for row in fresh}
+        found = find_suspects(model, cleared)
+        self._due |= {keys[each.row]: float("inf") for each in found}
+        return [Finding(measured[each.row], output, each) for each in found]
+
+    def warn(self, fits: Fits, runs: list[Run]) -> None:
+        """Of the outputs on which the campaign's choices depend."""
+        study = fits.study
+        for output in study.sought if fits.trusts_model(runs) else ():
+            for finding in self._new_findings(fits, runs, output):
+                with (
+                    suppress(sqlite3.OperationalError, RuntimeError, PermissionError),
+                    self._store.transaction(write=True) as records,
+                ):
+                    records.mark(finding.run, **{f"suspect {output}": finding.run.told[output]})
+                warn(str(finding))

@@ -1,0 +1,1 @@
+"""Make a campaign's runs with a simulator."""

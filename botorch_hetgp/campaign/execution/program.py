@@ -1,0 +1,189 @@
+"""A program as the simulator."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import pandas as pd
+
+from botorch_hetgp import cells
+from botorch_hetgp.campaign.execution.workers import FailedRunError
+from botorch_hetgp.checks import as_number
+
+# Of its output, so many bytes are searched for the last line. Of its errors, so many are kept.
+_LAST_BYTES, _KEPT_BYTES = 2**20, 2000
+
+# Many programs take a signed 32-bit seed, and some treat all larger ones as the same.
+_SEEDS = 2**31
+
+_PLACE = re.compile(r"\{([^{}]+)\}")
+
+# An argument that is only a word in braces, perhaps after an option, must be meant as a place.
+_ONLY_PLACE = re.compile(r"(?:[\w-]+=)?\{(\w[\w ]*)\}")
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, pd.Timedelta):
+        return repr(value.total_seconds())
+    return value.isoformat() if isinstance(value, pd.Timestamp) else str(value)
+
+
+def _tail(file: IO[bytes], size: int) -> str:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - size))
+    return file.read().decode(errors="replace").strip()
+
+
+def _result(line: str) -> Any:
+    with suppress(ValueError):
+        return float(line)
+    with suppress(ValueError, RecursionError):
+        if isinstance(found := json.loads(line), dict):
+            return found
+    return None
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """With whatever it has started."""
+    with suppress(ProcessLookupError, PermissionError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        else:
+            process.kill()
+
+
+class Program:
+    """A simulator for `Campaign.run` that starts a program for each run, without a shell.
+
+    The last line that the program prints must be a number, or a JSON object of the outputs. A run
+    fails if it is not, if the program exits with an error, or if it takes too long; the end of its
+    standard error is then kept. With `workers`, `run` starts that many at a time by itself.
+
+    Example:
+        >>> campaign.run(Program(["./simulate", "--heat", "{heat}", "--seed", "{seed}"]), 100,
+        workers=4)
+
+    Args:
+        command: The program and its arguments. `{name}` stands for the value of an input, and
+            `{seed}` for the run's seed modulo 2³¹. A value never splits its argument. Dates are in
+            ISO 8601, and durations in seconds.
+        timeout: The most seconds for one run.
+    """
+
+    def __init__(
+        self, command: Sequence[str | os.PathLike[str]], *, timeout: float | None = None
+    ) -> None:
+        if isinstance(command, str) or not command:
+            raise TypeError(
+                f"command is {command!r}. Pass a list, as in ['./simulate', '{{heat}}']."
+            )
+        self.command = [os.fspath(part) for part in command]
+        self.timeout = None if timeout is None else as_number("timeout", timeout)
+        if self.timeout is not None and self.timeout <= 0:
+            raise ValueError(f"timeout is {timeout}. Pass a positive number of seconds.")
+        self._lock, self._running, self._stopped = (
+            threading.Lock(),
+            set[subprocess.Popen[bytes]](),
+            False,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"command": self.command, "timeout": self.timeout}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Program.__init__(self, **state)
+
+    def check(self, names: Sequence[str] | None) -> None:
+        """Refuse a command that could not make runs with these inputs."""
+        if names is None:
+            raise TypeError("A Program needs named inputs. Make the campaign with a Space.")
+        known = [*names, "seed"]
+        for part in self.command:
+            if (found := _ONLY_PLACE.fullmatch(part)) and found[1] not in known:
+                raise ValueError(
+                    f"The command has {{{found[1]}}}, which is not one of {known}. The nearest is "
+                    f"{cells.nearest(found[1], known)!r}."
+                )
+        used = {name for part in self.command for name in _PLACE.findall(part)}
+        if missing := [name for name in names if name not in used]:
+            raise ValueError(
+                f"The command never gets the input {missing[0]!r}. Add {{{missing[0]}}} to its "
+                "arguments."
+            )
+        if (
+            os.sep in self.command[0]
+            and os.path.isfile(self.command[0])
+            and not os.access(self.command[0], os.X_OK)
+        ):
+            raise PermissionError(
+                f"{self.command[0]!r} may not be executed. Allow that with chmod +x, or put its "
+                "interpreter first."
+            )
+        if shutil.which(self.command[0]) is None:
+            raise FileNotFoundError(
+                f"There is no program {self.command[0]!r}. Give its "
+                "path, such as ./simulate; for a script, put its interpreter first."
+            )
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """When this ends, so do the runs that this process has started. They count as not made."""
+        self._stopped = False
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._stopped = True
+                for process in self._running:
+                    _kill(process)
+
+    def _wait(self, arguments: list[str], output: IO[bytes], errors: IO[bytes]) -> str | None:
+        """Why it failed, if it did."""
+        with self._lock:
+            if self._stopped:
+                raise KeyboardInterrupt
+            streams: dict[str, Any] = {
+                "stdin": subprocess.DEVNULL,
+                "stdout": output,
+                "stderr": errors,
+            }
+            self._running.add(
+                process := subprocess.Popen(arguments, start_new_session=True, **streams)
+            )
+        try:
+            code = process.wait(self.timeout)
+        except subprocess.TimeoutExpired:
+            return f"The program took more than {self.timeout:g} seconds."
+        finally:
+            with self._lock:
+                _kill(process)
+                self._running.remove(process)
+            process.wait()
+        if self._stopped:
+            raise KeyboardInterrupt
+        return f"The program exited with the code {code}." if code else None
+
+    def __call__(self, /, seed: Any = 0, **setting: Any) -> Any:
+        """Make one run."""
+        seed = seed % _SEEDS if isinstance(seed, int) and seed >= _SEEDS else seed
+        values = {name: _argument(value) for name, value in {"seed": seed, **setting}.items()}
+        arguments = [
+            _PLACE.sub(lambda found: values.get(found[1], found[0]), part) for part in self.command
+        ]
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            fault = self._wait(arguments, output, errors)
+            line = (_tail(output, _LAST_BYTES).splitlines() or [""])[-1]
+            if fault is None and (result := _result(line)) is not None:
+                return result
+            fault = (
+                fault
+                or f"The program's last line, {line[-80:]!r}, is no number and no JSON object."
+            )
+            raise FailedRunError(f"{fault}\n{_tail(errors, _KEPT_BYTES)}".strip())

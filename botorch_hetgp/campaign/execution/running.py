@@ -1,0 +1,105 @@
+"""One call of `Campaign.run`: its checks, when it issues runs, and its progress bar."""
+
+import sys
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
+
+from tqdm import tqdm
+
+from botorch_hetgp.campaign.decisions.session import Session
+from botorch_hetgp.campaign.decisions.stopping import as_tolerance, is_enough
+from botorch_hetgp.campaign.execution.driver import Driver
+from botorch_hetgp.campaign.execution.program import Program
+from botorch_hetgp.campaign.execution.workers import (
+    Job,
+    Simulator,
+    check_shared_seeds,
+    check_simulator,
+    warn_of_shared_streams,
+    worker_counter,
+)
+from botorch_hetgp.campaign.store.records import Run, having
+from botorch_hetgp.campaign.study.blocks import SEED, SEED_GROUP, new_labels, seed_of
+from botorch_hetgp.checks import check_count
+
+
+class Running:
+    """The arguments are those of `Campaign.run`."""
+
+    def __init__(
+        self, session: Session, simulate: Simulator, budget: int, stop_within: float | None
+    ) -> None:
+        study, runs = session.read()
+        names = study.reader.space.names if study.reader.space else None
+        if isinstance(simulate, Program):
+            simulate.check(names)
+        check_simulator(simulate, names)
+        self._session, self._simulate, self._budget = (
+            session,
+            simulate,
+            check_count("budget", budget, 0),
+        )
+        self._within = None if stop_within is None else as_tolerance(study, stop_within)
+        self._label = new_labels(study, runs, [[]])[0] if study.block not in (None, SEED) else None
+
+    def _issue(self, q: int) -> list[Run]:
+        session, size = self._session, q
+        if self._within is not None or session.fits.study.block == SEED:
+            study, runs = session.read()
+            if self._within is not None and is_enough(session.fits, runs, self._within):
+                return []
+            if study.block == SEED:
+                room = self._budget - len(having(runs, "done", "pending"))
+                size = max(q, min(room, max(SEED_GROUP, study.options["initial_sites"])))
+        return session.issue(size, "run", self._label)[:q]
+
+    def _job(self, run: Run) -> Job:
+        study, setting = self._session.fits.study, run.x
+        if study.reader.space is not None:
+            (setting,) = study.space.to_frame([run.x]).to_dict("records")
+        device = str(study.region.bounds.device)
+        return Job(self._simulate, setting, device, study.outputs, seed_of(study, run))
+
+    def _stored(self) -> int:
+        with self._session.open() as (_, records):
+            return records.count("done")
+
+    def drive(
+        self, executor: Executor | None, workers: int | None, max_failures: int, progress: bool
+    ) -> None:
+        """Until the budget is spent, or little enough is left."""
+        session, budget = self._session, self._budget
+        max_failures = check_count("max_failures", max_failures, 1)
+        if session.fits.study.block == SEED:
+            check_shared_seeds(self._simulate, executor)
+
+        def show(count: int) -> None:
+            sites = session.fits.sites()
+            bar.set_postfix_str(f"{sites} sites" if sites else "first design", refresh=False)
+            bar.update(count - bar.n)
+
+        try:
+            with ExitStack() as stack:
+                if isinstance(self._simulate, Program):
+                    count = 1 if workers is None else check_count("workers", workers, 1)
+                    executor = executor or stack.enter_context(ThreadPoolExecutor(count))
+                    stack.enter_context(self._simulate.watched())
+                size, hidden = worker_counter(executor, workers), None if progress else True
+                start = min(self._stored(), budget)
+                bar = stack.enter_context(
+                    tqdm(total=budget, initial=start, unit="run", disable=hidden)
+                )
+                Driver(session.store, self._issue, self._job, executor).run(
+                    budget, size, max_failures, show
+                )
+        except KeyboardInterrupt:
+            line = (
+                f"Stopped with {self._stored()} of {budget} results stored. To resume, run "
+                f"{str(session.store.path)!r} again with the same arguments."
+            )
+            # The exception shows only once the executor has shut down, which can take a whole run.
+            print(line, file=sys.stderr)
+            raise KeyboardInterrupt(line) from None
+        if executor is not None:
+            study, done = session.read("done")
+            warn_of_shared_streams(done, study.outputs[0])

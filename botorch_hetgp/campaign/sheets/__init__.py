@@ -1,0 +1,1 @@
+"""The tables in which a campaign hands out runs and takes results."""

@@ -1,0 +1,275 @@
+"""Read the table of results that a user tells a campaign."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from botorch_hetgp import cells
+from botorch_hetgp.alerts import warn
+from botorch_hetgp.blocks import read_labels
+from botorch_hetgp.campaign.execution.workers import as_outcome
+from botorch_hetgp.campaign.sheets.writing import own_columns
+from botorch_hetgp.campaign.store.records import Run, Setting, Told, plain_cell
+from botorch_hetgp.campaign.study.blocks import SEED, seed_of
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.checks import as_double
+from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.reader import is_reordered
+from botorch_hetgp.space.tables import as_table, column_places, find_columns, native_table
+
+_SHEET = "The sheet"
+
+# `read_csv` gives this name to the index that `to_csv` wrote.
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
+
+# A column this much like a missing name is taken for a misspelling of it, as "yeild" is of "yield".
+_ALIKE = 0.75
+
+# What a box under `error` holds when it is not ticked, as `cells.folded` gives it.
+_UNTICKED = {cells.folded(word) for word in (0, False, "no", "falsch", "faux", "falso", "onwaar")}
+
+# Stands for the campaign's own column of statuses, and is no name that a sheet could have.
+_STATUS = " status"
+
+
+class Row(NamedTuple):
+    """One row of a sheet. `told` leaves out its empty cells, and `run` is None without an id.
+
+    A row from `to_frame` has a `status`.
+    """
+
+    label: Any
+    run: Run | None
+    x: Setting
+    told: Told
+    error: str | None
+    status: str | None = None
+
+
+def _resembles(label: str, name: str) -> bool:
+    label, name = cells.folded(label), cells.folded(name)
+    with_unit = re.match(rf"{re.escape(name)}\s*[(\[]", label)
+    return bool(with_unit) or difflib.SequenceMatcher(None, label, name).ratio() >= _ALIKE
+
+
+def _in_step(study: Study, X: Any, Y: Any) -> Any:
+    """`Y` in the order of `X` and without ids, if both have ids. Labels out of step are refused."""
+    table = native_table(Y)
+    if isinstance(table, pd.Series) and cells.matches(
+        table.index.name, [own_columns(study)["run"]]
+    ):
+        table = table.to_frame()
+    if isinstance(table, pd.DataFrame | Mapping) and has_ids(study, table, positional=False):
+        if not has_ids(study, X):
+            raise ValueError("Y has the ids of runs, but X has none. Pass Y alone, as a sheet.")
+        sheets: Any = [as_sheet(study, each) for each in (X, table)]
+        wanted, given = (read_ids(study, sheet) for sheet in sheets)
+        if sorted(map(str, wanted)) != sorted(map(str, given)) or len(set(given)) < len(given):
+            raise ValueError("X and Y have different ids. Pass Y alone, as a sheet.")
+        places = {number: k for k, number in enumerate(given)}
+        results = sheets[1].iloc[[places[number] for number in wanted]]
+        return results.drop(columns=own_columns(study)["run"])
+    if is_reordered(X, Y):
+        raise ValueError(
+            "X and Y have the same index in different orders, so nothing was stored. Pass "
+            "Y.loc[X.index] to pair them by label, or Y.to_numpy() to pair them by position."
+        )
+    return table
+
+
+def _read_responses(study: Study, X: Any, Y: Any, q: int) -> np.ndarray:
+    """`q x outputs`. They may come as a table."""
+    count, Y = len(study.outputs), _in_step(study, X, Y)
+    named = (
+        count > 1
+        or isinstance(Y, Mapping)
+        or (isinstance(Y, pd.DataFrame) and Y.shape[1] > 1 and q == len(Y))
+    )
+    if named and (table := as_table("Y", Y, study.outputs)) is not None:
+        Y = table.iloc[:, find_columns("Y", list(table), study.outputs)]
+    values = as_double("Y", Y).detach().cpu().numpy()
+    if values.size != q * count or values.shape not in ((), (q * count,), (q, count)):
+        wanted = "one response" if count == 1 else f"the outputs {list(study.outputs)}"
+        raise ValueError(f"Y has shape {values.shape}, but X has {q} rows. Pass {wanted} per row.")
+    return values.reshape(q, count)
+
+
+def read_pair(study: Study, X: Any, Y: Any) -> list[Row]:
+    """Settings and their responses, as two arguments."""
+    table, settings = as_table("X", X, study.space.names), study.reader.settings("X", X)
+    study.space.check_whole("X", settings)
+    values = _read_responses(study, X, Y, len(settings)).tolist()
+    outcomes = [as_outcome(dict(zip(study.outputs, y)), study.outputs) for y in values]
+    if study.block and table is not None and (found := cells.matches(study.block, [*table])):
+        for outcome, label in zip(outcomes, read_labels(table.iloc[:, found[0]], len(table))):
+            outcome.told[study.block] = label
+    return [Row(k, None, x, *each) for k, (x, each) in enumerate(zip(settings.tolist(), outcomes))]
+
+
+def has_ids(study: Study, given: Any, *, positional: bool = True) -> bool:
+    """Whether it is a table with a `run` column.
+
+    With plain bounds, a `positional` table of d columns is settings whatever they are called.
+    """
+    name = own_columns(study)["run"]
+    table = as_table(_SHEET, given, [name, *study.space.names])
+    if table is None or (
+        positional and study.reader.space is None and table.shape[1] == len(study.space)
+    ):
+        return False
+    return bool(cells.matches(name, [*table, table.index.name]))
+
+
+def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
+    """`given` without blank rows, and with the campaign's spelling of the columns that it knows.
+
+    `Y` fills in its outputs. None if `given` is no table.
+    """
+    own = own_columns(study)
+    known = [
+        own["run"],
+        own["error"],
+        *study.space.names,
+        *study.outputs,
+        *study.carried,
+        *study.known,
+    ]
+    if (table := as_table(_SHEET, given, known)) is None:
+        return None
+    if cells.matches(table.index.name, known[:1]) and not cells.matches(known[0], table.columns):
+        table = table.reset_index()
+    labels = [str(label) for label in table.columns]
+    names = [name for name, found in zip(known, column_places(labels, known)) if found]
+    spelling = dict(zip(find_columns(_SHEET, labels, names), names))
+    labels = [spelling.get(place, label.strip()) for place, label in enumerate(labels)]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"{_SHEET} repeats the column {repeated[0]!r}. Keep only one of them.")
+    # A table from `to_frame` has all the campaign's own columns. Its times tell nothing.
+    derived = [own[role] for role in ("status", "issued", "finished")]
+    whole = set(derived) <= set(labels)
+    skipped = [*study.known, *derived[1:] * whole]
+    labels = [_STATUS if whole and label == derived[0] else label for label in labels]
+    kept = [label for label in labels if label not in skipped and not _SAVED_INDEX.fullmatch(label)]
+    table = table.set_axis(labels, axis=1)[kept]
+    if Y is not None:
+        table = table.assign(
+            **dict(zip(study.outputs, _read_responses(study, given, Y, len(table)).T))
+        )
+    return table[~np.all([np.ones(len(table), bool), *(cells.is_empty(table[k]) for k in kept)], 0)]
+
+
+def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
+    """The id in each row, if any."""
+    if (name := own_columns(study)["run"]) not in sheet:
+        return [None] * len(sheet)
+    values = cells.read_numbers(_SHEET, sheet[name])
+    if (faulty := ~np.isnan(values) & (np.isinf(values) | (values != values.round()))).any():
+        remedy = "Restore the id that ask() gave."
+        cells.refuse(_SHEET, sheet[name], faulty, f"the id {values[faulty][0]}", remedy)
+    return [None if math.isnan(value) else int(value) for value in values]
+
+
+def _check_twins(each: Choice, column: pd.Series, asked: np.ndarray, told: np.ndarray) -> None:
+    """A spreadsheet turns the level 3.10 into 3.1, which may be another level."""
+    names = [cells.folded(level) for level in each.levels]
+    twins = [a == a and a != b and names[int(a)] == names[int(b)] for a, b in zip(asked, told)]
+    if any(twins):
+        first = twins.index(True)
+        fault = f"{column.iloc[first]!r} where {each.levels[int(asked[first])]!r} was asked for"
+        remedy = (
+            "A spreadsheet may have changed it. Restore it as text; or if it is right, leave the "
+            "id empty."
+        )
+        cells.refuse(_SHEET, column, twins, fault, remedy)
+
+
+def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idle: Any) -> Any:
+    """`m x d`. A run keeps its value where the column is absent, or is empty in an `idle` row."""
+    X = np.array([run.x if run else [math.nan] * len(study.space) for run in runs])
+    X = X.reshape(-1, len(study.space))
+    if None in runs:
+        find_columns(_SHEET, list(sheet), study.space.names)
+    for k, (name, each) in enumerate(study.space.inputs.items()):
+        if name in sheet:
+            lost = isinstance(each, Choice) and np.isin(
+                X[:, k], [j for j, level in enumerate(each.levels) if level in cells.READ_AS_EMPTY]
+            )
+            given = ~(cells.is_empty(sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
+            if given.any():
+                told = each.read(_SHEET, sheet[name][given])
+                if isinstance(each, Choice):
+                    _check_twins(each, sheet[name][given], X[given, k], told)
+                X[given, k] = told
+    return X
+
+
+def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
+    """The outputs and further columns of each row."""
+    told: list[Told] = [{} for _ in range(len(sheet))]
+    for name in sheet.columns.drop(
+        [own_columns(study)["run"], _STATUS, *study.space.names], errors="ignore"
+    ):
+        column = values = sheet[name]
+        if name in study.outputs:
+            values = cells.read_numbers(_SHEET, column)
+            if np.isinf(values).any():
+                remedy = "To record a failure, leave it empty and give the reason under 'error'."
+                cells.refuse(_SHEET, column, np.isinf(values), "infinity", remedy)
+        for row, cell, empty in zip(told, values.tolist(), cells.is_empty(column)):
+            if not empty:
+                row[name] = plain_cell(cell)
+    return told
+
+
+def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
+    """A column may be left out, unless it seems to be there under another name."""
+    known = [*study.space.names, *study.outputs]
+    own = own_columns(study)
+    others = [
+        label
+        for label in sheet
+        if label not in (*known, own["run"], own["error"], *study.carried, SEED, _STATUS)
+    ]
+    missing = [name for name in known if name not in sheet]
+    if misspelled := [name for name in missing if any(_resembles(o, name) for o in others)]:
+        find_columns(_SHEET, others, misspelled)
+    if not any(name in sheet for name in (*study.outputs, own["error"])):
+        try:
+            find_columns(_SHEET, others, study.outputs)
+        except ValueError as error:
+            hint = "If the campaign has the wrong name, call change(objective=...)."
+            raise ValueError(f"{error} {hint}") from None
+    filled = {name: cell for row in told for name, cell in row.items()}
+    numeric = [name for name in others if isinstance(filled.get(name), float)]
+    if numeric and not filled.keys() & set(study.outputs):
+        warn(
+            f"{_SHEET} has numbers under {numeric[0]!r} but none under {list(study.outputs)}, so "
+            "its runs stay pending. Fill in the campaign's outputs."
+        )
+
+
+def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Row]:
+    """Text under `error` reports a failure if the row lacks an output, and else is a note."""
+    told, column = read_told(study, sheet), own_columns(study)["error"]
+    _check_columns(study, sheet, told)
+    statuses = sheet[_STATUS].tolist() if _STATUS in sheet else [None] * len(sheet)
+    errors: list[str | None] = []
+    for row, status in zip(told, statuses):
+        if column in row and cells.folded(row[column]) in _UNTICKED:
+            del row[column]
+        is_reason = column in row and (
+            status == "discarded" or not row.keys() >= set(study.outputs)
+        )
+        errors.append(str(row.pop(column)) if is_reason else None)
+    runs = [None if number is None else look_up(number) for number in read_ids(study, sheet)]
+    for row, run in zip(told, runs):
+        if run and SEED not in run.told and row.get(SEED) == seed_of(study, run):
+            del row[SEED]  # It only came from `to_frame`.
+    idle = np.array([not row.keys() & set(study.outputs) for row in told], bool)
+    X = read_settings(study, sheet, runs, idle).tolist()
+    return [Row(*row) for row in zip(sheet.index, runs, X, told, errors, statuses)]

@@ -1,0 +1,64 @@
+"""A campaign's runs as tables."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from botorch_hetgp.campaign.store.records import Run
+from botorch_hetgp.campaign.study.blocks import SEED, seed_of
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.space.tables import free_name, side_by_side
+
+
+def own_columns(study: Study) -> dict[str, str]:
+    """The names of the columns that the campaign adds. They yield to its inputs and outputs."""
+    taken = [name.strip().casefold() for name in (*study.space.names, *study.outputs, *study.known)]
+    roles = ("run", "status", "issued", "finished", "error")
+    return {role: free_name(role, taken) for role in roles}
+
+
+def as_times(times: Sequence[str | None]) -> Any:
+    """In UTC, and without a zone, which a workbook could not hold."""
+    return pd.to_datetime(times, utc=True, format="ISO8601").tz_localize(None)
+
+
+def _column(values: list[Any]) -> Any:
+    """Floats would round long whole numbers, as pandas makes them beside an empty cell."""
+    long = any(isinstance(value, int) and abs(value) > 2**53 for value in values)
+    return pd.Series(values, dtype=object) if long else values
+
+
+def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
+    """The id, the inputs, what goes with them, and the outputs, which are NaN until told."""
+    sheet = study.space.to_frame(study.settings(runs))
+    sheet.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    for name in study.carried:
+        sheet[name] = pd.Series([run.told.get(name) for run in runs], dtype=object)
+    for name, prices in study.known.items():
+        sheet[name] = prices(study.settings(runs)).cpu().numpy()
+    for name in study.outputs:
+        values = pd.Series([run.told.get(name, math.nan) for run in runs], dtype=object)
+        sheet[name] = pd.to_numeric(values, errors="coerce").astype(float)
+    return sheet
+
+
+def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
+    """`sheet_of`, and then all else that is known of each run."""
+    own, frame = own_columns(study), sheet_of(study, runs)
+    frame[own["status"]] = [run.status for run in runs]
+    frame[own["issued"]] = as_times([run.issued for run in runs])
+    frame[own["finished"]] = as_times([run.finished for run in runs])
+    frame[own["error"]] = [run.error or run.told.get(own["error"]) for run in runs]
+    shown = (*study.outputs, *study.carried, own["error"])
+    names = dict.fromkeys(name for run in runs for name in run.told if name not in shown)
+    extras: dict[str, Any] = {name: _column([run.told.get(name) for run in runs]) for name in names}
+    if study.block != SEED:
+        seeds = [
+            run.told.get(SEED, None if run.source == "tell" else seed_of(study, run))
+            for run in runs
+        ]
+        whole = all(isinstance(seed, int | None) and (seed or 0) < 2**63 for seed in seeds)
+        extras[SEED] = pd.Series(seeds, dtype="Int64" if whole else object)
+    return side_by_side(frame, extras)

@@ -1,0 +1,165 @@
+"""A campaign's options, as the objects that they stand for."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_hetgp.campaign.store.records import Candidates, Run, Setting, Told
+from botorch_hetgp.campaign.store.schema import LATER_OPTIONS
+from botorch_hetgp.campaign.study.known import Prices
+from botorch_hetgp.campaign.study.matching import Tolerance
+from botorch_hetgp.checks import as_double
+from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.replicates import SiteIndex
+from botorch_hetgp.response.law import ErrorLaw
+from botorch_hetgp.response.naming import response_named
+from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.inputs import Real
+from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.region import Region
+
+MODEL_OPTIONS = ("response", "kernel", "ard", "warp")
+
+
+class Study:
+    """The inputs, the outputs, the region and the goal.
+
+    Attributes:
+        options: As the file holds them.
+        candidates: The only settings that exist, if the campaign has a list of them.
+        reader: Reads settings. Its `space` is None for a campaign with plain bounds.
+        whole: The bounds with which the campaign's models are built.
+        space: Those as a `Space`, which gives plain bounds the default names.
+        bounds: Where runs are chosen now.
+        region: The same, with any steps and candidates.
+        objectives: For each, `"max"`, `"min"` or its target.
+        objective: The first of those.
+        known: The outputs that are not measured.
+        outputs: What a run must give to be done, with any objectives first.
+        sought: Those of them on which the choice of runs depends.
+        block: The column that labels the blocks, if any.
+        per_batch: The places of the inputs that a batch must share.
+    """
+
+    def __init__(
+        self, options: dict[str, Any], device: torch.device | None, candidates: Candidates | None
+    ) -> None:
+        self.options, self.steps, self.candidates = options, dict(options["steps"]), candidates
+        box = as_double("bounds", options["bounds"], device)
+
+        def read(plain: dict[str, Any]) -> Any:
+            space = plain.get("space")
+            return Space.from_plain(space) if space else box.new_tensor(plain["bounds"])
+
+        self.whole: Bounds = read(options)
+        self.bounds: Bounds = read(options["region"] or options)
+        self.reader = Reader(box, self.whole if isinstance(self.whole, Space) else None)
+        self._listed = None if candidates is None else box.new_tensor(candidates.settings)
+        self.region = Region(self.bounds, self.reader, steps=self.steps, candidates=self._listed)
+        inputs = enumerate(zip(self.reader.names, *options["bounds"]))
+        self.space = self.reader.space or Space(
+            {n: Real(low, high, step=self._step(k, high - low)) for k, (n, low, high) in inputs}
+        )
+        self.goal = Goal(*(options[n] for n in ("criterion", "threshold", "horizon", "risk")))
+        direction = "max" if options["maximize"] else "min"
+        self.objectives: dict[str, Any] = options["objectives"] or {options["objective"]: direction}
+        self.objective = next(iter(self.objectives))
+        self.known = {n: Prices(n, plain, self.space, box) for n, plain in options["known"].items()}
+        named = dict.fromkeys([*self.objectives, *options["limits"], *options["outputs"]])
+        self.outputs = tuple(name for name in named if name not in self.known)
+        used = [*self.objectives, *options["limits"]] if self.is_optimizing else [self.objective]
+        self.sought = tuple(name for name in self.outputs if name in used)
+        self.block: str | None = options["block"]
+        self.per_batch = Reader(box, self.space).indices("per_batch", options["per_batch"])
+
+    def _step(self, index: int, width: float) -> float | None:
+        step = self.steps.get(index)
+        return None if step is None else min(step, width) or None
+
+    @property
+    def is_optimizing(self) -> bool:
+        """Whether its runs are chosen by a knowledge gradient."""
+        return self.goal.criterion == "optimize"
+
+    @property
+    def has_front(self) -> bool:
+        """Whether it has several objectives."""
+        return len(self.objectives) > 1
+
+    @cached_property
+    def feasible(self) -> Region:
+        """The part of the region that the limits on known outputs leave."""
+        region = self.region
+        for name, ends in self.options["limits"].items():
+            region = self.known[name].cut(region, *ends) if name in self.known else region
+        return region
+
+    @property
+    def searched(self) -> Region:
+        """Where runs are made. Only an optimisation keeps them to the known limits."""
+        return self.feasible if self.is_optimizing else self.region
+
+    @property
+    def averaged(self) -> Any:
+        """What a criterion averages over."""
+        return self.region if self.region.is_listed else self.bounds
+
+    def model_options(self, output: str) -> dict[str, Any]:
+        """The keywords of an output's `HetGP`. A lone `response` is the first objective's."""
+        chosen = {}
+        for name in MODEL_OPTIONS:
+            value = self.options[name]
+            if name == "response" and not isinstance(value, dict):
+                value = {self.objective: value}
+            chosen[name] = (
+                value.get(output, LATER_OPTIONS[name]) if isinstance(value, dict) else value
+            )
+        return chosen
+
+    def response(self, output: str) -> Response:
+        """The scale of an output, for its range."""
+        law = ErrorLaw.normal(self.reader.template)
+        return response_named(self.model_options(output)["response"], law)
+
+    def settings(self, runs: Sequence[Run]) -> Tensor:
+        """`m x d`."""
+        return self.as_tensor([run.x for run in runs])
+
+    def as_tensor(self, X: Sequence[Setting]) -> Tensor:
+        """`m x d`."""
+        return self.reader.template.new_tensor(X).view(-1, len(self.space))
+
+    @cached_property
+    def _candidate_index(self) -> SiteIndex:
+        assert self._listed is not None
+        return SiteIndex(self._listed)
+
+    def notes(self, x: Setting) -> Told:
+        """The further columns that the table of candidates has for a setting."""
+        if self.candidates is None or not self.candidates.notes:
+            return {}
+        found, row = self._candidate_index.find(self.as_tensor([x]))
+        notes = {name: values[int(row)] for name, values in self.candidates.notes.items()}
+        return {name: value for name, value in notes.items() if found and value is not None}
+
+    @property
+    def carried(self) -> list[str]:
+        """The columns that a sheet has beside the id, the inputs and the outputs."""
+        notes = [] if self.candidates is None else self.candidates.notes
+        return [*notes, *filter(None, [self.block])]
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        """Says which settings are the same."""
+        return Tolerance(Region(self.whole, self.reader, steps=self.steps))
+
+    def is_outside(self, x: Setting) -> bool:
+        """Whether it lies in neither the first bounds nor the present ones."""
+        boxes = (each["bounds"] for each in (self.options, self.options["region"] or self.options))
+        return not any(self.tolerance.is_same(x, np.clip(x, *box).tolist()) for box in boxes)

@@ -1,0 +1,127 @@
+"""The arguments of a `Campaign`, from a TOML file."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from botorch_hetgp import cells
+from botorch_hetgp.campaign.study.options import OPTION_NAMES
+from botorch_hetgp.files.grids import text_of
+from botorch_hetgp.optim.goal import horizon_from_plain
+from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
+from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.rules import Forbid, Linear
+
+VERSION = 1
+
+_KEYS_BY_KIND = {
+    "levels": ["levels"],
+    "values": ["values", "log"],
+    "low": ["low", "high", "log", "step", "integer", "zone"],
+}
+
+
+def _table(place: str, given: Any, known: Sequence[str] | None = None) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{place} is {given!r}. Make it a table of keys and values.")
+    for key in given:
+        if known is not None and key not in known:
+            raise ValueError(
+                f"{place} has the unknown key {key!r}. The nearest known one is "
+                f"{cells.nearest(key, known)!r}."
+            )
+    return dict(given)
+
+
+def _amount(value: Any) -> Any:
+    """TOML has dates but no durations, so text with a unit is one."""
+    if not isinstance(value, str):
+        return value
+    if not any(map(str.isalpha, value)) or pd.isna(span := pd.to_timedelta(value, errors="coerce")):
+        raise ValueError(
+            f"{value!r} is text. Write a number or a date without quotation marks, or a duration "
+            'such as "90 min".'
+        )
+    return span
+
+
+def _input(name: str, given: Any) -> Input:
+    place = f"[inputs.{name}]"
+    keys = _table(place, given, [key for each in _KEYS_BY_KIND.values() for key in each])
+    kind = next((kind for kind in _KEYS_BY_KIND if kind in keys), None)
+    if kind is None or (kind == "low" and "high" not in keys):
+        raise ValueError(f"{place} needs low and high, or levels, or values.")
+    if stray := [key for key in keys if key not in _KEYS_BY_KIND[kind]]:
+        raise ValueError(f"{place} has both {kind} and {stray[0]}. Leave one out.")
+    try:
+        if kind != "low":
+            return Choice(**keys) if kind == "levels" else Ordered(**keys)
+        keys |= {key: _amount(keys[key]) for key in ("low", "high", "step") if key in keys}
+        if not isinstance(whole := keys.pop("integer", False), bool):
+            raise ValueError(f"integer is {whole!r}. Write true or false.")
+        return (Integer if whole else Real)(**keys)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _range(place: str, given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    ends = _table(place, given, ["low", "high"])
+    return _amount(ends.get("low")), _amount(ends.get("high"))
+
+
+def _rules(document: dict[str, Any]) -> list[Any]:
+    listed = {
+        key: given if isinstance(given := document.get(key, []), list) else [given]
+        for key in ("forbid", "linear")
+    }
+    rules: list[Any] = [
+        Forbid(
+            {
+                n: _range(f"{n} of [[forbid]]", term)
+                for n, term in _table("[[forbid]]", each).items()
+            }
+        )
+        for each in listed["forbid"]
+    ]
+    for each in listed["linear"]:
+        keys = _table("[[linear]]", each, ["coefficients", "low", "high"])
+        rules.append(Linear(keys.pop("coefficients", {}), **keys))
+    return rules
+
+
+def _goal(given: Any, folder: Path) -> dict[str, Any]:
+    goal = _table("[goal]", given, [name for name in OPTION_NAMES if name != "steps"])
+    if "limits" in goal:
+        limits = _table("limits", goal["limits"])
+        goal["limits"] = {name: _range(f"limits.{name}", ends) for name, ends in limits.items()}
+    if isinstance(goal.get("horizon"), Mapping):
+        goal["horizon"] = horizon_from_plain(goal["horizon"])
+    if "candidates" in goal:
+        goal["candidates"] = folder / str(goal["candidates"])
+    return goal
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """By the names of the arguments."""
+    text = text_of(path)
+    try:
+        document = tomllib.loads(text)
+        if (version := document.get("version", VERSION)) != VERSION:
+            raise ValueError(
+                f"Its version is {version!r}, but this release reads version {VERSION}. Upgrade "
+                "botorch-hetgp."
+            )
+        document = _table("The file", document, ["version", "inputs", "goal", "forbid", "linear"])
+        if not (inputs := _table("[inputs]", document.get("inputs", {}))):
+            raise ValueError("It has no inputs. Add a table [inputs.NAME] for each.")
+        space = Space(
+            {name: _input(name, given) for name, given in inputs.items()}, _rules(document)
+        )
+        return {"bounds": space} | _goal(document.get("goal", {}), path.parent)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
