@@ -11,7 +11,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.devices import Movable
 from botorch_hetgp.kriging.plan import Plan
@@ -126,7 +126,7 @@ class Criterion(Movable, AcquisitionFunction):
     @outside_inference
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
-        self.kriging, self.replicates, self.response, self.reader = read_model(model)
+        self.kriging, self.replicates, self.response, self.reader = adapt_model(model)
         self._pending_cache: tuple[Tensor | None, Points | None, Callable[..., Tensor]] | None = (
             None
         )

@@ -10,8 +10,8 @@ import math
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
-from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.kriging.plan import Plan
@@ -35,7 +35,7 @@ def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tens
     Returns:
         `... x m x 1` probabilities.
     """
-    kriging, _, response, reader = read_model(model)
+    kriging, _, response, reader = adapt_model(model)
     X, limit = reader.points("X", X), _as_threshold(threshold, response)
 
     def probability(chunk: Tensor) -> tuple[Tensor]:

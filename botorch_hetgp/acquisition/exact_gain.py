@@ -30,7 +30,7 @@ def _rough_log_gain(move: Tensor, gap: Tensor) -> Tensor:
     return (move / tail).log_().addcmul_(z, z, value=-0.5)
 
 
-def _merit(response: Response, sign: float, points: Points) -> tuple[Tensor, Tensor]:
+def _signed_mean(response: Response, sign: float, points: Points) -> tuple[Tensor, Tensor]:
     """The mean response on the scale of the GP, signed to be maximised, and its slope in f."""
     mean, slope = response.mean_on_gp_scale(points.mean, points.variance, points.noise)
     return sign * mean, sign * slope
@@ -39,8 +39,8 @@ def _merit(response: Response, sign: float, points: Points) -> tuple[Tensor, Ten
 def mean_belief(kriging: Kriging, response: Response, sign: float, X: Tensor) -> Belief:
     """At `m x d` settings, when only their mean counts."""
     points = kriging.at(X, noise=response.transformed)
-    merit, slope = _merit(response, sign, points)
-    return Belief(merit, merit, slope.abs() * points.variance.sqrt(), torch.zeros_like(merit))
+    mean, slope = _signed_mean(response, sign, points)
+    return Belief(mean, mean, slope.abs() * points.variance.sqrt(), torch.zeros_like(mean))
 
 
 class ExactGain:
@@ -51,35 +51,35 @@ class ExactGain:
     ) -> None:
         self._kriging, self._response, self._sign, self._runs = kriging, response, sign, runs
         self._rivals = kriging.at(rivals)
-        self._merits, self._slopes = _merit(response, sign, self._rivals)
+        self._means, self._slopes = _signed_mean(response, sign, self._rivals)
         self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
 
     def locate(self, X: Tensor) -> Points:
-        """The posterior, with its covariance with the rivals and its merit."""
+        """The posterior, with its covariance with the rivals and its signed mean."""
         points = self._kriging.at(X)
-        merit = torch.stack(_merit(self._response, self._sign, points), -1)
+        mean = torch.stack(_signed_mean(self._response, self._sign, points), -1)
         covariance = self._kriging.covariance(points, self._rivals)
-        return replace(points, extras={"covariance": covariance, "merit": merit})
+        return replace(points, extras={"covariance": covariance, "mean": mean})
 
-    def log_gain(self, plan: Plan | None, surprises: Tensor) -> LogGain:
-        """As for a `Criterion`, with the `1 x j` surprises that the planned runs bring."""
+    def log_gain(self, plan: Plan | None, base_samples: Tensor) -> LogGain:
+        """As for a `Criterion`, with the `1 x j` base samples of the planned runs' fantasies."""
         of_rivals = None if plan is None else plan.loadings(self._rivals).mT  # ... x j x k
-        (surprises,) = surprises
+        (base_samples,) = base_samples
 
         def score(view: Outlook) -> Tensor:
-            covariance, merits = view.points.extras["covariance"], self._merits
-            merit, slope = view.points.extras["merit"].unbind(-1)
+            covariance, means = view.points.extras["covariance"], self._means
+            mean, slope = view.points.extras["mean"].unbind(-1)
             variance, with_mean, noise, measured = view.measured
             if of_rivals is not None and view.loadings is not None and measured is not None:
-                drawn = surprises.unsqueeze(0) if view.made is None else surprises * view.made
+                drawn = base_samples.unsqueeze(0) if view.made is None else base_samples * view.made
                 covariance = covariance - measured @ of_rivals
-                merits = merits + self._slopes * (drawn @ of_rivals)
-                merit = merit + slope * (view.loadings @ surprises)
+                means = means + self._slopes * (drawn @ of_rivals)
+                mean = mean + slope * (view.loadings @ base_samples)
             # The candidate is the last rival, but never the incumbent. All are ... x m x (k + 1).
-            best, incumbent = merits.expand_as(covariance).max(-1, keepdim=True)
-            merits = torch.cat([merits.expand_as(covariance), merit.unsqueeze(-1)], -1)
-            gaps = (best - merits).abs()
-            log_units = self._response.slope(self._sign * (best + merits) / 2).clamp_min(TINY).log()
+            best, incumbent = means.expand_as(covariance).max(-1, keepdim=True)
+            means = torch.cat([means.expand_as(covariance), mean.unsqueeze(-1)], -1)
+            gaps = (best - means).abs()
+            log_units = self._response.slope(self._sign * (best + means) / 2).clamp_min(TINY).log()
             own = (slope * with_mean).unsqueeze(-1)
             leans = torch.cat([self._slopes * covariance, own], -1)
             leans = leans - leans.gather(-1, incumbent)

@@ -14,7 +14,7 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.outcomes import LogCdf, Outcomes
 from botorch_hetgp.checks import as_number
 from botorch_hetgp.models.posteriors import in_chunks
@@ -56,14 +56,14 @@ def check_objective_count(count: int, least: int) -> None:
         )
 
 
-def read_aims(models: Any, maximize: Any, risk: Any, target: Any) -> list[Aim]:
+def read_objectives(models: Any, maximize: Any, risk: Any, target: Any) -> list[ObjectiveSpec]:
     """From a list or a mapping of models, or a `ModelListGP`. One option may serve for all."""
     models = models.values() if isinstance(models, Mapping) else getattr(models, "models", models)
     models = [models] if isinstance(models, Model) else list(models)
     check_objective_count(len(models), least=2)
     options = {"maximize": maximize, "risk": risk, "target": target}
     columns = (_for_each(name, given, len(models)) for name, given in options.items())
-    return [Aim(*each) for each in zip(models, *columns)]
+    return [ObjectiveSpec(*each) for each in zip(models, *columns)]
 
 
 def directions(count: int, m: int, template: Tensor) -> Tensor:
@@ -119,7 +119,9 @@ class FrontUtility(Outcomes):
     along: Tensor
     tilt = 0.0
 
-    def __init__(self, aims: Sequence[Aim], limits: Limits | None, reference: Reference) -> None:
+    def __init__(
+        self, aims: Sequence[ObjectiveSpec], limits: Limits | None, reference: Reference
+    ) -> None:
         super().__init__(aims, limits)
         self._given = [
             None if value is None else merit.sign * as_number("reference", value)

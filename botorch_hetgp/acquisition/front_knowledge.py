@@ -8,7 +8,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.front import FrontUtility, Reference, read_aims
+from botorch_hetgp.acquisition.front import FrontUtility, Reference, read_objectives
 from botorch_hetgp.acquisition.guide import firmer, sceptic_of
 from botorch_hetgp.acquisition.knowledge import KnowledgeGradient
 from botorch_hetgp.acquisition.limits import Limits
@@ -75,7 +75,7 @@ class LogFrontKG(KnowledgeGradient):
         seed: int = 0,
         guided: bool = True,
     ) -> None:
-        aims = read_aims(models, maximize, risk, target)
+        aims = read_objectives(models, maximize, risk, target)
         self._models: Any = tuple(aim.model for aim in aims)
         utility = FrontUtility(aims, limits, reference)
         super().__init__(aims[0].model, bounds, utility, X_pending, seed, guided)

@@ -5,8 +5,8 @@ import copy
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
-from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.kriging.plan import Plan
@@ -27,8 +27,8 @@ def integrated_variance(model: Model, bounds: Bounds) -> Tensor:
     With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
     relative error.
     """
-    reading = read_model(model)
-    return integrator(reading.kriging, Region.of(bounds, reading.reader)).imspe
+    adapter = adapt_model(model)
+    return integrator(adapter.kriging, Region.of(bounds, adapter.reader)).imspe
 
 
 class qIMSPE(Criterion):

@@ -5,9 +5,9 @@ from botorch.models.model import Model
 from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import exact_version
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.improvement import log_improvement
-from botorch_hetgp.acquisition.reading import exact_version
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.kernels.families import FAMILIES

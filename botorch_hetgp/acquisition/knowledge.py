@@ -11,11 +11,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain
 from botorch_hetgp.acquisition.exact_gain import ExactGain, mean_belief
 from botorch_hetgp.acquisition.guide import doubted, guide_of, with_doubted_noise
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.reading import read_model
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
 from botorch_hetgp.acquisition.shortlist import shortlist
 from botorch_hetgp.acquisition.utility import Utility
@@ -32,10 +32,10 @@ _RUNS = (1, 4, 16, 64)
 
 #: Responses are drawn for the planned runs, and drawn afresh after each so many. One story for a
 #: whole plate would soon have its winner, and spend the rest of the plate on that.
-STORY = 8
+FANTASY_RUNS = 8
 
 # So many stories are drawn at once, so that scoring seldom waits for the host.
-_USUAL_STORIES = 8
+_USUAL_FANTASIES = 8
 
 
 class KnowledgeGradient(Criterion):
@@ -59,7 +59,7 @@ class KnowledgeGradient(Criterion):
         super().__init__(model, X_pending)
         self._utility, self._guided = utility, as_flag("guided", guided)
         self._entropy = [check_count("seed", seed, 0), len(self.replicates.index)]
-        self._stories = [self._story(k) for k in range(_USUAL_STORIES)]
+        self._fantasies = [self._fantasy(k) for k in range(_USUAL_FANTASIES)]
         self._choose_rivals(Region.of(bounds, self.reader))
 
     @abstractmethod
@@ -86,7 +86,7 @@ class KnowledgeGradient(Criterion):
         """The criterion of the guide. Pass it to `optimize_acqf` to search as our optimisers do."""
         # A model that has changed since is no longer the one that this criterion describes.
         same = self._guided and torch.equal(
-            read_model(self.model).kriging.weights, self.kriging.weights
+            adapt_model(self.model).kriging.weights, self.kriging.weights
         )
         if not same or (guides := self._guides()) is None:
             return self
@@ -97,18 +97,18 @@ class KnowledgeGradient(Criterion):
         other._choose_rivals(self._region)
         return other
 
-    def _story(self, number: int) -> Tensor:
+    def _fantasy(self, number: int) -> Tensor:
         rng, shape = (
             np.random.default_rng([*self._entropy, 1 + number]),
             len(self._utility.processes),
         )
-        return self.kriging.sites.new_tensor(rng.normal(size=(STORY * (number + 1), shape)))
+        return self.kriging.sites.new_tensor(rng.normal(size=(FANTASY_RUNS * (number + 1), shape)))
 
     def surprises(self, count: int) -> Tensor:
         """What the first `count` planned runs are taken to bring to each of g GPs, `g x count`."""
-        number = count // STORY
-        self._stories += [self._story(k) for k in range(len(self._stories), number + 1)]
-        return self._stories[number][:count].mT
+        number = count // FANTASY_RUNS
+        self._fantasies += [self._fantasy(k) for k in range(len(self._fantasies), number + 1)]
+        return self._fantasies[number][:count].mT
 
     def locate(self, X: Tensor) -> Points:
         return self._gain.locate(X)

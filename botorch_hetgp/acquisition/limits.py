@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import as_interval
 from botorch_hetgp.kriging.points import Points
@@ -59,7 +59,7 @@ class Limit:
                 f"{name} is not (model, low, high). Pass limits=[(cost_model, None, 5.0)], with "
                 "None for an open end."
             )
-        self.kriging, _, self._response, reader = read_model(given[0])
+        self.kriging, _, self._response, reader = adapt_model(given[0])
         self._columns = self.kriging.sites.new_tensor(input_places(name, reader, objective)).long()
         low, high = as_interval(name, given[1:])
         self._response.check_reach(f"{name} allows only ({low}, {high})", low, high)

@@ -12,9 +12,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.limits import Limits, read_limits
-from botorch_hetgp.acquisition.merit import TERMS, Aim, Merit
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.objective import TERMS, Objective, ObjectiveSpec
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.response.scales import TINY
@@ -40,9 +40,9 @@ class Outcomes(ABC):
 
     spread, is_log = 1.0, False
 
-    def __init__(self, aims: Sequence[Aim], limits: Limits | None) -> None:
-        reader = read_model(aims[0].model).reader
-        self.merits = [Merit(aim, reader, root=len(aims) > 1) for aim in aims]
+    def __init__(self, aims: Sequence[ObjectiveSpec], limits: Limits | None) -> None:
+        reader = adapt_model(aims[0].model).reader
+        self.merits = [Objective(aim, reader, root=len(aims) > 1) for aim in aims]
         self.limits = read_limits(limits, reader)
 
     @property
@@ -58,7 +58,7 @@ class Outcomes(ABC):
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
     def of(self, *models: Model, wariness: float = 0.0) -> Self:
-        """The same aims for other models, as `Merit.of` gives them."""
+        """The same aims for other models, as `Objective.of` gives them."""
         other = copy.copy(self)
         other.merits = [merit.of(model, wariness) for merit, model in zip(self.merits, models)]
         return other

@@ -91,7 +91,7 @@ class SampledGain:
         return Points(**own, extras={"covariance": points.extras[f"covariance {k}"]})
 
     def _updater(
-        self, k: int, plan: Plan | None, surprises: Tensor
+        self, k: int, plan: Plan | None, base_samples: Tensor
     ) -> Callable[[Outlook], tuple[Tensor, ...]]:
         """What process k knows after the plan, as a function of the candidates.
 
@@ -110,9 +110,14 @@ class SampledGain:
             shifts, shift, left = 0 * rivals.mean, 0 * variance, rivals.variance
             measured = own.measured
             if of_rivals is not None and own.loadings is not None and measured.loadings is not None:
-                made = torch.ones_like(surprises)[None] if own.made is None else own.made.double()
+                made = (
+                    torch.ones_like(base_samples)[None] if own.made is None else own.made.double()
+                )
                 covariance = covariance - measured.loadings @ of_rivals
-                shifts, shift = (surprises * made) @ of_rivals, own.loadings @ surprises[:, None]
+                shifts, shift = (
+                    (base_samples * made) @ of_rivals,
+                    own.loadings @ base_samples[:, None],
+                )
                 left = (left - made @ of_rivals.square()).clamp_min(process.least_variance)
             pairs = [
                 (shifts, shift),
@@ -125,9 +130,9 @@ class SampledGain:
 
         return update
 
-    def log_gain(self, plan: Plan | None, surprises: Tensor) -> LogGain:
-        """As for a `Criterion`, with the `g x j` surprises that the planned runs bring."""
-        updaters = [self._updater(k, plan, each) for k, each in enumerate(surprises)]
+    def log_gain(self, plan: Plan | None, base_samples: Tensor) -> LogGain:
+        """As for a `Criterion`, with the `g x j` base samples of the planned runs' fantasies."""
+        updaters = [self._updater(k, plan, each) for k, each in enumerate(base_samples)]
 
         def score(view: Outlook) -> Tensor:
             by_kind = zip(*(update(view) for update in updaters))

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim, Merit
+from botorch_hetgp.acquisition.objective import Objective, ObjectiveSpec
 from botorch_hetgp.acquisition.outcomes import LogCdf, Outcomes
 from botorch_hetgp.acquisition.shortlist import Belief
 from botorch_hetgp.models.posteriors import in_chunks
@@ -46,12 +46,12 @@ class Utility(Outcomes):
                 "target asks for the least squared miss of one run, which counts the noise already "
                 "and has no direction. Leave out risk and maximize."
             )
-        super().__init__([Aim(model, maximize, risk, target)], limits)
+        super().__init__([ObjectiveSpec(model, maximize, risk, target)], limits)
         self.is_mean, self.is_log = self.merit.is_mean and not self.limits, bool(self.limits)
         self._baseline = 0.0
 
     @property
-    def merit(self) -> Merit:
+    def merit(self) -> Objective:
         """Of the objective."""
         return self.merits[0]
 

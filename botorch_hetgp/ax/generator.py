@@ -16,7 +16,7 @@ from ax.generators.utils import filter_constraints_and_fixed_features, mk_discre
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
@@ -98,7 +98,7 @@ class RecommendingGenerator(BoTorchGenerator):
         _, (aim,), limits, _ = read_outcomes(self.surrogate.model, torch_opt_config, goal["risk"])
         model = aim.model
         arms = filter_constraints_and_fixed_features(
-            read_model(model).kriging.listed_sites,
+            adapt_model(model).kriging.listed_sites,
             search_space_digest.bounds,
             torch_opt_config.linear_constraints,
             torch_opt_config.fixed_features,
@@ -106,7 +106,7 @@ class RecommendingGenerator(BoTorchGenerator):
         if not len(arms):
             return None
         box = arms.new_tensor(search_space_digest.bounds).mT
-        region = Region(box, read_model(model).reader, candidates=arms)
+        region = Region(box, adapt_model(model).reader, candidates=arms)
         utility = Utility(model, aim.maximize, aim.risk, limits)
         region = self.setbacks.likely(region, TO_RECOMMEND)
         self.recommendation = best_setting(model, utility, region)

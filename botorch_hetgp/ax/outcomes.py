@@ -10,14 +10,14 @@ from botorch.models.model import Model
 
 from botorch_hetgp.acquisition.front import Reference
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 
 
 class Outcomes(NamedTuple):
     """The first objective's place among Ax's outcomes, all objectives, and what bounds them."""
 
     place: int
-    aims: list[Aim]
+    aims: list[ObjectiveSpec]
     limits: Limits
     reference: Reference
 
@@ -36,7 +36,9 @@ def read_outcomes(model: Model, config: TorchOptConfig, risk: float) -> Outcomes
     if (weights.count_nonzero(-1) > 1).any():
         raise UnsupportedError("An objective adds up several metrics. Report the sum as a metric.")
     places, factors = weights.abs().argmax(-1).tolist(), weights.sum(-1).tolist()
-    aims = [Aim(models[place], factor > 0, risk) for place, factor in zip(places, factors)]
+    aims = [
+        ObjectiveSpec(models[place], factor > 0, risk) for place, factor in zip(places, factors)
+    ]
     # Ax's thresholds are of what is maximised, and NaN where the user gave none.
     given = [] if config.objective_thresholds is None else config.objective_thresholds.tolist()
     reference = [None if math.isnan(t) else t * math.copysign(1, f) for t, f in zip(given, factors)]

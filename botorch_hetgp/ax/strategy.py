@@ -16,7 +16,7 @@ from ax.generation_strategy.transition_criterion import MinTrials
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
-from botorch_hetgp.acquisition.merit import as_risk
+from botorch_hetgp.acquisition.objective import as_risk
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
 from botorch_hetgp.ax.choices import ChoiceToIndex

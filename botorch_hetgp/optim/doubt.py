@@ -8,7 +8,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.shortlist import shortlist
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
@@ -37,12 +37,12 @@ def inflation(sceptic: Model | None) -> float:
     """√(1 + p/n), for p = 2d hyperparameters that n sites have had to teach."""
     if sceptic is None:
         return 1.0
-    n, d = read_model(sceptic).kriging.sites.shape
+    n, d = adapt_model(sceptic).kriging.sites.shape
     return math.sqrt(1 + 2 * d / n)
 
 
 def _interval(model: Model, X: Tensor, widening: float) -> Interval:
-    kriging, _, response, _ = read_model(model)
+    kriging, _, response, _ = adapt_model(model)
     there = kriging.at(X)
     scores = widening * normal_scores(X.new_tensor(INTERVAL), kriging.df)
     ends = response.mean_given(there.mean + there.variance.sqrt() * scores, there.noise)

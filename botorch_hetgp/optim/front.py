@@ -10,12 +10,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.front import FrontUtility, Reference, Survey, read_aims
+from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.front import FrontUtility, Reference, Survey, read_objectives
 from botorch_hetgp.acquisition.front_knowledge import HOPES
 from botorch_hetgp.acquisition.guide import sceptic_of
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.posteriors import INTERVAL
@@ -72,7 +72,11 @@ def _volumes(utility: FrontUtility, merits: list[Tensor], feasible: Tensor) -> T
 
 
 def _sureness(
-    utility: FrontUtility, aims: Sequence[Aim], front: Survey, survey: Survey, region: Region
+    utility: FrontUtility,
+    aims: Sequence[ObjectiveSpec],
+    front: Survey,
+    survey: Survey,
+    region: Region,
 ) -> tuple[Tensor, dict[str, Any]]:
     """The probability that each setting is on the front, and the figures of the whole front."""
     rng, size, sceptics = (
@@ -102,7 +106,11 @@ def _sureness(
 @outside_inference
 @torch.no_grad()
 def best_front(
-    aims: Mapping[str, Aim], limits: Limits | None, reference: Reference, region: Region, size: int
+    aims: Mapping[str, ObjectiveSpec],
+    limits: Limits | None,
+    reference: Reference,
+    region: Region,
+    size: int,
 ) -> pd.DataFrame:
     """That of `pareto_front`, for objectives by name."""
     listed, rng = list(aims.values()), np.random.default_rng(0)
@@ -125,7 +133,7 @@ def best_front(
         mean, variance, noise = merit.response.moments(there.mean, there.variance, there.noise)
         own = {"mean": mean, "sd": variance.sqrt(), "noise_sd": noise.sqrt()}
         columns |= {f"{name}_{kind}": values for kind, values in own.items()}
-    replicates = read_model(listed[0].model).replicates
+    replicates = adapt_model(listed[0].model).replicates
     found, site = utility.processes[0].site_index.find(front.X)
     columns |= {"probability": chances, "runs": replicates.counts[site] * found}
     columns |= {"p_feasible": front.log_chance.exp()} if utility.limits else {}
@@ -183,9 +191,9 @@ def pareto_front(
         `hypervolume` with its `low` and `high`, and the `regret`: with a probability of 90%, the
         listed settings lack no more than this share of the best hypervolume.
     """
-    aims = read_aims(models, maximize, risk, target)
+    aims = read_objectives(models, maximize, risk, target)
     names = map(str, models) if isinstance(models, Mapping) else (f"y{k}" for k in range(len(aims)))
-    region = Region(bounds, read_model(aims[0].model).reader, **options)
+    region = Region(bounds, adapt_model(aims[0].model).reader, **options)
     return best_front(
         dict(zip(names, aims)), limits, reference, region, check_count("size", size, 1)
     )

@@ -13,7 +13,7 @@ from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.knowledge import LogKG
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim, as_risk
+from botorch_hetgp.acquisition.objective import ObjectiveSpec, as_risk
 from botorch_hetgp.checks import as_choice, as_number, check_count
 from botorch_hetgp.optim.batch import choose_batch
 from botorch_hetgp.optim.horizons import AdaptHorizon, Horizon, TargetHorizon
@@ -84,7 +84,7 @@ class Goal:
 
     def build(
         self,
-        aims: Sequence[Aim],
+        aims: Sequence[ObjectiveSpec],
         bounds: Any,
         limits: Limits,
         seed: int,

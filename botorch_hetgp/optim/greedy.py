@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from botorch_hetgp.acquisition.knowledge import STORY
+from botorch_hetgp.acquisition.knowledge import FANTASY_RUNS
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.lookahead import roll_out
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.search import Search
 
-# Within one story, a dear criterion scores again only so many of the candidates that were best at
+# Within one fantasy, a dear criterion scores again only so many of the candidates that were best at
 # its start, and as many of those that seem best now. The latter alone may all be out of date.
 _RESCORED = 16
 
@@ -42,7 +42,7 @@ def pooled_batch(search: Search, q: int, replicate: bool, least_tolerance: float
     planned, gains, size = search.pending, [], min(len(pool), _RESCORED)
     for pick in range(q):
         scorer, bonus = criterion.scorer(planned), tolerance * replicate * known
-        if not criterion.is_dear or pick == 0 or len(planned) % STORY == 0:
+        if not criterion.is_dear or pick == 0 or len(planned) % FANTASY_RUNS == 0:
             values = scorer(pool)
             best = (values + bonus).argmax(0, keepdim=True)
             first = (values + bonus).topk(size).indices

@@ -10,8 +10,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import exact_version
 from botorch_hetgp.acquisition.imspe import qIMSPE
-from botorch_hetgp.acquisition.reading import exact_version
 from botorch_hetgp.checks import as_flag, as_number, check_count
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.optim.search import Search

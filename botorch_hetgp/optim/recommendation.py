@@ -10,11 +10,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.guide import guide_of, sceptic_of
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import at_worst
-from botorch_hetgp.acquisition.reading import read_model
+from botorch_hetgp.acquisition.objective import at_worst
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_flag
@@ -220,7 +220,7 @@ def assess(
     model: Model, utility: Utility, region: Region | None, X: Tensor, *, guided: bool = True
 ) -> Recommendation:
     """The figures of a `1 x d` setting as the choice in `region`, or else among the sites."""
-    kriging, replicates, response, reader = read_model(model)
+    kriging, replicates, response, reader = adapt_model(model)
     sceptic = sceptic_of(model, guide_of(model, utility, region)) if guided else None
     there, (sd, low, high) = kriging.at(X), interval(model, sceptic, X)
     best = response.moments(there.mean, there.variance, there.noise)
@@ -306,7 +306,7 @@ def recommend(
     region = None
     if bounds is not None:
         horizon = {"horizon": options.pop("horizon", 0)}
-        region, options = region_and_rest(bounds, read_model(model).reader, options)
+        region, options = region_and_rest(bounds, adapt_model(model).reader, options)
         options |= horizon
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")

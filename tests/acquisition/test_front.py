@@ -10,7 +10,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 import botorch_hetgp as bh
 from benchmarks.fronts import FRONTS, curve, excess_loss, ours
 from botorch_hetgp.acquisition import front_knowledge
-from botorch_hetgp.acquisition.front import FrontUtility, read_aims
+from botorch_hetgp.acquisition.front import FrontUtility, read_objectives
 from botorch_hetgp.space.region import Region
 from tests.oracles import close
 
@@ -32,7 +32,7 @@ def models_of(count=2, size=24, device="cpu"):
 @pytest.mark.parametrize("count", [2, 3, 4])
 def test_the_average_reach_is_the_hypervolume(count):
     models = models_of(count)
-    utility = FrontUtility(read_aims(models, True, 0.0, None), None, [-0.3] * count)
+    utility = FrontUtility(read_objectives(models, True, 0.0, None), None, [-0.3] * count)
     survey = utility.first_survey(Region(BOX), 0).select(torch.arange(20))
     utility, Y = utility.within(survey, 4000), survey.front.merits
     found = utility.spread * (utility.reach(list(Y.mT)).relu().amax(-1) ** count).mean()

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import botorch_hetgp as bh
-from botorch_hetgp.acquisition.merit import Aim
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.kriging.logistic import Logistic
 from botorch_hetgp.optim.goal import Goal
 from botorch_hetgp.optim.search import Search
@@ -65,7 +65,7 @@ def test_a_whole_batch_that_fails_in_a_new_corner_counts():
 @pytest.mark.parametrize("criterion", ["optimize", "ei", "imspe", "contour"])
 def test_no_search_ends_in_a_hole(criterion, q):
     goal, box = Goal(criterion, 0.5 if criterion == "contour" else None, 1), unit_box(2)
-    acqf = goal.build([Aim(fitted())], box, [], 0, None)
+    acqf = goal.build([ObjectiveSpec(fitted())], box, [], 0, None)
     wanted = goal.propose(Search(acqf, Region(box), seed=0), q).X
     region = Region(box).without(lambda X: torch.cdist(X, wanted).amin(-1) < 0.15, box[:0])
     assert torch.cdist(goal.propose(Search(acqf, region, seed=0), q).X, wanted).min() >= 0.15

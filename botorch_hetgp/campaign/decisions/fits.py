@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.merit import Aim
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.campaign.store.failures import is_killer
 from botorch_hetgp.campaign.store.records import Run, Setting, having
@@ -79,15 +79,15 @@ class Fits:
         varied = any(len({run.told[name] for run in each}) > 1 for name, each in results.items())
         return varied and sites >= max(2, study.options["initial_sites"] // 2)
 
-    def aims(self, runs: list[Run], count: int | None = None) -> dict[str, Aim]:
+    def aims(self, runs: list[Run], count: int | None = None) -> dict[str, ObjectiveSpec]:
         """The objectives, or the first `count`, with their models."""
         study, aims = self.study, {}
         for name, goal in list(study.objectives.items())[:count]:
             model, risk = self.model(name, runs), study.goal.risk * (name not in study.known)
             aims[name] = (
-                Aim(model, goal == "max", risk)
+                ObjectiveSpec(model, goal == "max", risk)
                 if isinstance(goal, str)
-                else Aim(model, target=goal)
+                else ObjectiveSpec(model, target=goal)
             )
         return aims
 

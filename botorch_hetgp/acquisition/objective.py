@@ -9,8 +9,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import adapt_model, read_noise
 from botorch_hetgp.acquisition.limits import input_places
-from botorch_hetgp.acquisition.reading import read_model, read_noise
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_number, as_sign
 from botorch_hetgp.kriging.noise import FlatNoise
@@ -48,7 +48,7 @@ def at_worst(points: Points, errors: float) -> tuple[Tensor, Tensor, Tensor]:
     return mean, _SLIVER * points.variance, points.noise
 
 
-class Aim(NamedTuple):
+class ObjectiveSpec(NamedTuple):
     """An objective as the user gives it. A `target` takes the place of `maximize` and `risk`."""
 
     model: Model
@@ -57,11 +57,11 @@ class Aim(NamedTuple):
     target: float | None = None
 
 
-class Merit:
+class Objective:
     """m = ±mean - risk · sd: (D35). With a target t, m = -E (Y - t)²: (D59).
 
     Args:
-        aim: The objective.
+        spec: The objective.
         reader: Of the settings at which it is asked for, whose inputs may be in another order.
         root: Whether a miss counts by its root mean square, and so in the units of Y.
 
@@ -70,20 +70,20 @@ class Merit:
         sign: 1 to maximise, and -1 to minimise or for a target.
     """
 
-    def __init__(self, aim: Aim, reader: Reader, *, root: bool = False) -> None:
-        self.sign, self.risk, self._root = as_sign(aim.maximize), as_risk(aim.risk), root
-        self.target = None if aim.target is None else as_number("target", aim.target)
+    def __init__(self, spec: ObjectiveSpec, reader: Reader, *, root: bool = False) -> None:
+        self.sign, self.risk, self._root = as_sign(spec.maximize), as_risk(spec.risk), root
+        self.target = None if spec.target is None else as_number("target", spec.target)
         if self.target is not None:
             self.sign, self.risk = -1.0, 0.0
-        places = input_places("an objective", read_model(aim.model).reader, reader)
+        places = input_places("an objective", adapt_model(spec.model).reader, reader)
         self._places = (
             None if places == sorted(places) else reader.template.new_tensor(places).long()
         )
         self._wariness = 0.0
-        self._read(aim.model)
+        self._read(spec.model)
         if self.risk and self._noise is None and not self.response.transformed:
             warn(
-                f"risk is {self.risk:g}, but this {type(aim.model).__name__} has no model of "
+                f"risk is {self.risk:g}, but this {type(spec.model).__name__} has no model of "
                 "varying noise, so no setting is steadier than another. Use a HetGP."
             )
 
@@ -93,21 +93,21 @@ class Merit:
         return not self.risk and self.target is None
 
     def _read(self, model: Model) -> None:
-        self.kriging, _, self.response, _ = read_model(model)
+        self.kriging, _, self.response, _ = adapt_model(model)
         self.processes, self._noise = [self.kriging], None if self.is_mean else read_noise(model)
         if self._noise is not None:
             of_log = FlatNoise(self.kriging.means.new_tensor(_LOG_NOISE_VARIANCE))
             self.processes.append(replace(self._noise.process, noise=of_log))
 
-    def of(self, model: Model, wariness: float = 0.0) -> "Merit":
-        """The same aim for another model, whose means count as `wariness` standard errors worse.
+    def of(self, model: Model, wariness: float = 0.0) -> "Objective":
+        """This objective for another model, whose means count as `wariness` standard errors worse.
 
-        A miss needs no such thing, since it includes the doubt about the mean.
+        A miss needs no such thing, since it includes the variance of the mean.
         """
-        merit = copy.copy(self)
-        merit._read(model)
-        merit._wariness = wariness * (self.target is None)
-        return merit
+        other = copy.copy(self)
+        other._read(model)
+        other._wariness = wariness * (self.target is None)
+        return other
 
     def own(self, X: Tensor) -> Tensor:
         """`... x d` settings in the order of this model's inputs."""
@@ -133,14 +133,14 @@ class Merit:
         self, terms: Sequence[Tensor], shifts: Sequence[Tensor], left: Sequence[Tensor]
     ) -> Tensor:
         """Once each process has moved by its `shifts`, and has these variances `left`."""
-        (level, slope, sd, growth, doubt, lean), response = terms, self.response
+        (level, slope, sd, growth, log_variance, lean), response = terms, self.response
         z = torch.addcmul(level, slope, shifts[0]) if response.transformed else level + shifts[0]
         mean = response.from_gp(z)
         if self.is_mean:
             return mean if self.sign > 0 else -mean
         log_sd = sd.log()
         if self._noise is not None:
-            log_sd = log_sd + lean * torch.add(shifts[1], left[1] - doubt, alpha=0.5) / 2
+            log_sd = log_sd + lean * torch.add(shifts[1], left[1] - log_variance, alpha=0.5) / 2
         if response.transformed:
             log_sd = torch.addcmul(log_sd, growth, shifts[0], value=0.5)
         if self.target is None:
@@ -153,15 +153,15 @@ class Merit:
         return (terms[1] * self.response.slope(terms[0])).square() * variance
 
     def moments(self, located: Sequence[Points]) -> tuple[Tensor, Tensor]:
-        """The merit as things stand, and its sd from one sd each way of each process."""
+        """Its value as things stand, and its sd from one sd each way of each process."""
         terms, left = self.terms(located), [points.variance for points in located]
         still, variance = [torch.zeros_like(each) for each in left], torch.full_like(left[0], TINY)
         for k, sd in enumerate(each.sqrt() for each in left):
             up, down = (self(terms, [*still[:k], s, *still], left) for s in (sd, -sd))
             variance = variance + ((up - down) / 2).square()
-        merit = self(terms, still, left)
+        value = self(terms, still, left)
         if self.target is not None:  # A square varies also where it has no slope.
             variance = (
-                variance + 2 * (self._in_y(terms, left[0]) / (2 * merit if self._root else 1)) ** 2
+                variance + 2 * (self._in_y(terms, left[0]) / (2 * value if self._root else 1)) ** 2
             )
-        return merit, variance.sqrt()
+        return value, variance.sqrt()

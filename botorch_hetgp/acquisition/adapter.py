@@ -17,7 +17,7 @@ from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.reader import Reader
 
 
-class Reading(NamedTuple):
+class ModelAdapter(NamedTuple):
     """A model's posterior on the scale of its GPs, its runs, and the ways to the user's units."""
 
     kriging: Kriging
@@ -26,15 +26,15 @@ class Reading(NamedTuple):
     reader: Reader
 
 
-def read_model(model: Model) -> Reading:
+def adapt_model(model: Model) -> ModelAdapter:
     """Read a model of the family, or any other exact GP with one output."""
     if isinstance(model, ReplicatedModel):
-        return Reading(
+        return ModelAdapter(
             model.algebra.kriging, model.replicates, model.algebra.response, model.reader
         )
     kriging, replicates = read_foreign(model)
     response = Response(ErrorLaw.normal(replicates.means))
-    return Reading(kriging, replicates, response, Reader(replicates.sites))
+    return ModelAdapter(kriging, replicates, response, Reader(replicates.sites))
 
 
 def read_noise(model: Model) -> ProcessNoise | None:
