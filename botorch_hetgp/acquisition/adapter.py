@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from torch import Tensor
 
 from botorch_hetgp.acquisition.foreign import read_foreign
 from botorch_hetgp.fitting.approximation import MAX_EXACT_SITES
@@ -24,6 +25,14 @@ class ModelAdapter(NamedTuple):
     replicates: Replicates
     response: Response
     reader: Reader
+
+    def figures(self, X: Tensor) -> dict[str, Tensor]:
+        """What an answer reports of `m x d` settings, in the units of Y."""
+        there = self.kriging.at(X)
+        mean, variance, noise = self.response.moments(there.mean, there.variance, there.noise)
+        found, site = self.kriging.site_index.find(X)
+        runs = self.replicates.counts[site] * found
+        return {"mean": mean, "sd": variance.sqrt(), "noise_sd": noise.sqrt(), "runs": runs}
 
 
 def adapt_model(model: Model) -> ModelAdapter:

@@ -1,5 +1,6 @@
 """The one interface through which the optimisers read a criterion."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -85,6 +86,7 @@ class Outlook:
 
 
 LogGain = Callable[[Outlook], Tensor]
+Scorer = Callable[..., Tensor]
 
 
 class Criterion(Movable, AcquisitionFunction):
@@ -127,9 +129,7 @@ class Criterion(Movable, AcquisitionFunction):
     def __init__(self, model: Model, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model)
         self.kriging, self.replicates, self.response, self.reader = adapt_model(model)
-        self._pending_cache: tuple[Tensor | None, Points | None, Callable[..., Tensor]] | None = (
-            None
-        )
+        self._pending_cache: tuple[Tensor | None, Points | None, Scorer] | None = None
         self.set_X_pending(X_pending)
 
     @abstractmethod
@@ -149,6 +149,13 @@ class Criterion(Movable, AcquisitionFunction):
     def within(self, region: Region) -> "Criterion":
         """The criterion for a search of `region`. Most do not depend on it."""
         return self
+
+    def _for_model(self, model: Model) -> Self:
+        """A copy that describes another model."""
+        other = copy.copy(self)
+        other._modules, other._pending_cache = {"model": model}, None
+        other.kriging, other.replicates, other.response, other.reader = adapt_model(model)
+        return other
 
     def sketch(self) -> "Criterion":
         """The criterion to search with, if a quicker or a sounder one exists."""
@@ -174,7 +181,7 @@ class Criterion(Movable, AcquisitionFunction):
         """The value that a user sees for a log gain."""
         return log_gain
 
-    def scorer(self, runs: Points | None) -> Callable[..., Tensor]:
+    def scorer(self, runs: Points | None) -> Scorer:
         """A function of candidates, and optionally a depth, that gives log gains after `runs`."""
         plan = None if runs is None or len(runs) == 0 else Plan(self.kriging, runs)
         log_gain = self.log_gain(plan)
@@ -188,7 +195,7 @@ class Criterion(Movable, AcquisitionFunction):
         self.X_pending = X_pending
 
     @outside_inference
-    def _pending(self) -> tuple[Points | None, Callable[..., Tensor]]:
+    def _pending(self) -> tuple[Points | None, Scorer]:
         """The pending runs and the scorer after them, worked out once for each `X_pending`."""
         X = self.X_pending
         if self._pending_cache is None or self._pending_cache[0] is not X:

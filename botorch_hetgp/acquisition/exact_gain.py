@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
-from botorch_hetgp.acquisition.shortlist import Belief
+from botorch_hetgp.acquisition.objective import Objective
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.acquisition.tails import Standard
+from botorch_hetgp.acquisition.utility import Survey
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
-from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.response.scales import TINY, Response
+from botorch_hetgp.space.region import Region
 
 # A rival that a run moves by less than this share of the largest sd counts as moved by that much,
 # which keeps logs finite where a candidate tells nothing.
@@ -36,22 +39,27 @@ def _signed_mean(response: Response, sign: float, points: Points) -> tuple[Tenso
     return sign * mean, sign * slope
 
 
-def mean_belief(kriging: Kriging, response: Response, sign: float, X: Tensor) -> Belief:
-    """At `m x d` settings, when only their mean counts."""
-    points = kriging.at(X, noise=response.transformed)
-    mean, slope = _signed_mean(response, sign, points)
-    return Belief(mean, mean, slope.abs() * points.variance.sqrt(), torch.zeros_like(mean))
+class MeanUtility(ScalarUtility):
+    """The utility when only the mean counts. It stays on the scale of the GP, and needs no unit."""
+
+    def within(self, region: Region | None, survey: Survey | None = None) -> Self:
+        return self
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, ...]:
+        (objective,) = self.objectives
+        points = objective.kriging.at(X, noise=objective.response.transformed)
+        mean, slope = _signed_mean(objective.response, objective.sign, points)
+        certain = torch.zeros_like(mean)
+        return certain, certain, mean, slope.abs() * points.variance.sqrt()
 
 
 class ExactGain:
     """(D31), for the `k x d` rivals and the candidate. It has the methods of `SampledGain`."""
 
-    def __init__(
-        self, kriging: Kriging, response: Response, sign: float, rivals: Tensor, runs: Tensor
-    ) -> None:
-        self._kriging, self._response, self._sign, self._runs = kriging, response, sign, runs
-        self._rivals = kriging.at(rivals)
-        self._means, self._slopes = _signed_mean(response, sign, self._rivals)
+    def __init__(self, objective: Objective, rivals: Tensor, runs: Tensor) -> None:
+        self._kriging, self._response = objective.kriging, objective.response
+        self._sign, self._runs, self._rivals = objective.sign, runs, self._kriging.at(rivals)
+        self._means, self._slopes = _signed_mean(self._response, self._sign, self._rivals)
         self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
 
     def locate(self, X: Tensor) -> Points:

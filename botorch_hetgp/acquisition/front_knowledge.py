@@ -1,30 +1,18 @@
 """The knowledge gradient of the hypervolume."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-import torch
 from botorch.models.model import Model
-from torch import Tensor
 
-from botorch_hetgp.acquisition.front import FrontUtility, Reference, read_objectives
-from botorch_hetgp.acquisition.guide import firmer, sceptic_of
+from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_front
+from botorch_hetgp.acquisition.hypervolume import HypervolumeUtility, Reference, read_objectives
 from botorch_hetgp.acquisition.knowledge import KnowledgeGradient
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.sampled_gain import SampledGain
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.space.alignment import Bounds
-from botorch_hetgp.space.region import Region
 
-#: Along each direction, the rivals are the best settings by their means plus so many sds.
-HOPES = (0.0, 0.5, 1.0, 1.75, 2.5, 4.0)
-
-# So many directions for each objective beyond the first, each with so many draws of its own.
-_DIRECTIONS, _DRAWS = 16, 12
-
-# Runs spread along a front, so no setting is likely to get more than the last of these numbers.
-_RUNS = (1, 4, 16)
+# So many directions for each objective beyond the first.
+_DIRECTIONS = 16
 
 
 class LogFrontKG(KnowledgeGradient):
@@ -54,12 +42,14 @@ class LogFrontKG(KnowledgeGradient):
         guided: False searches on the models as they are, and not on fits with firmer priors.
 
     Attributes:
-        reference: The one in use.
         rivals: The `k x d` settings that compete for the front.
     """
 
     # Far more settings compete than for one objective, and a near copy of one adds little.
     replicate_tolerance = 0.35
+
+    # Runs spread along a front, so no setting is likely to get more. Directions pool their draws.
+    _RUNS, _DRAWS = (1, 4, 16), 12
 
     def __init__(
         self,
@@ -75,24 +65,15 @@ class LogFrontKG(KnowledgeGradient):
         seed: int = 0,
         guided: bool = True,
     ) -> None:
-        aims = read_objectives(models, maximize, risk, target)
-        self._models: Any = tuple(aim.model for aim in aims)
-        utility = FrontUtility(aims, limits, reference)
-        super().__init__(aims[0].model, bounds, utility, X_pending, seed, guided)
+        specs = read_objectives(models, maximize, risk, target)
+        self._models = tuple(spec.model for spec in specs)
+        utility = HypervolumeUtility(specs, limits, reference, _DIRECTIONS * (len(specs) - 1))
+        super().__init__(specs[0].model, bounds, utility, X_pending, seed, guided)
 
-    @torch.no_grad()
-    def _choose_rivals(self, region: Region) -> None:
-        rng, self._region = np.random.default_rng(self._entropy), region
-        survey = self._utility.first_survey(region, int(rng.integers(2**31)))
-        utility = self._utility.within(survey, _DIRECTIONS * (len(self._models) - 1))
-        survey = utility.refined(survey, region, HOPES, 2, rng)
-        rows, choices = utility.rivals(survey, HOPES).unique(return_inverse=True)
-        self.promising = self.rivals = survey.X[rows]
-        runs: Tensor = self.rivals.new_tensor(_RUNS)
-        self._gain = SampledGain(utility, self.rivals, runs, rng, choices=choices, draws=_DRAWS)
-        self.reference = utility.reference
+    @property
+    def reference(self) -> tuple[float, ...]:
+        """The reference point in use."""
+        return self._utility.reference
 
-    def _guides(self) -> Sequence[Model] | None:
-        sceptics = [sceptic_of(model, firmer(model)) for model in self._models]
-        pairs = zip(sceptics, self._models)
-        return [sceptic or model for sceptic, model in pairs] if any(sceptics) else None
+    def _fit_decision_models(self) -> list[DecisionModel]:
+        return [fit_for_front(model, exploring=True) for model in self._models]

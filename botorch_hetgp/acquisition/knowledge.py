@@ -2,8 +2,6 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +11,13 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain
-from botorch_hetgp.acquisition.exact_gain import ExactGain, mean_belief
-from botorch_hetgp.acquisition.guide import doubted, guide_of, with_doubted_noise
+from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_optimum
+from botorch_hetgp.acquisition.exact_gain import ExactGain, MeanUtility
 from botorch_hetgp.acquisition.limits import Limits
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
+from botorch_hetgp.acquisition.rivals import find_rivals, first_survey
 from botorch_hetgp.acquisition.sampled_gain import SampledGain
-from botorch_hetgp.acquisition.shortlist import shortlist
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.checks import ArrayLike, as_flag, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
@@ -26,35 +25,31 @@ from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 
-# One noisy run seldom changes the choice, so its own gain is nearly zero and a search would stall.
-# The gain per run is taken at the best of these numbers of runs.
-_RUNS = (1, 4, 16, 64)
-
-#: Responses are drawn for the planned runs, and drawn afresh after each so many. One story for a
+#: Responses are drawn for the planned runs, and drawn afresh after each so many. One fantasy for a
 #: whole plate would soon have its winner, and spend the rest of the plate on that.
 FANTASY_RUNS = 8
 
-# So many stories are drawn at once, so that scoring seldom waits for the host.
+# So many fantasies are drawn at once, so that scoring seldom waits for the host.
 _USUAL_FANTASIES = 8
 
 
 class KnowledgeGradient(Criterion):
-    """What a run is worth to a final choice by some `utility`."""
+    """What a run is worth to a final choice by some `utility`, for one objective or for a front."""
 
     # Sites cost time in every later fit, and replicates teach the noise.
     replicate_tolerance = 0.1
 
+    # One noisy run seldom changes the choice, so its own gain is nearly zero and a search would
+    # stall. The gain per run is taken at the best of these numbers of runs.
+    _RUNS: tuple[int, ...] = (1, 4, 16, 64)
+
+    # Where the gain has no closed form, it is averaged over so many draws for each direction.
+    _DRAWS = 32
+
     _gain: ExactGain | SampledGain
-    _region: Region
 
     def __init__(
-        self,
-        model: Model,
-        bounds: Bounds,
-        utility: Any,
-        X_pending: ArrayLike | None,
-        seed: int,
-        guided: bool,
+        self, model: Model, bounds: Bounds, utility: Any, X_pending: Any, seed: int, guided: bool
     ) -> None:
         super().__init__(model, X_pending)
         self._utility, self._guided = utility, as_flag("guided", guided)
@@ -63,12 +58,20 @@ class KnowledgeGradient(Criterion):
         self._choose_rivals(Region.of(bounds, self.reader))
 
     @abstractmethod
-    def _choose_rivals(self, region: Region) -> None:
-        """Set `_region`, `rivals`, `promising` and `_gain`."""
+    def _fit_decision_models(self) -> list[DecisionModel]:
+        """One for each objective."""
 
-    @abstractmethod
-    def _guides(self) -> Sequence[Model] | None:
-        """The models to search on in place of the objectives' own, if any."""
+    @torch.no_grad()
+    def _choose_rivals(self, region: Region) -> None:
+        rng, self._region = np.random.default_rng(self._entropy), region
+        survey = first_survey(self._utility, region, rng)
+        self._utility = utility = self._utility.within(region, survey)
+        self.rivals, choices = find_rivals(utility, survey, region, rng)
+        self.promising, runs = self.rivals, self.rivals.new_tensor(self._RUNS)
+        if isinstance(utility, MeanUtility):
+            self._gain = ExactGain(utility.objectives[0], self.rivals, runs)
+        else:
+            self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS)
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]
@@ -83,38 +86,39 @@ class KnowledgeGradient(Criterion):
 
     @outside_inference
     def sketch(self) -> Self:
-        """The criterion of the guide. Pass it to `optimize_acqf` to search as our optimisers do."""
+        """The criterion for the surrogate, which this fits. Pass it to `optimize_acqf` to search
+        as our optimisers do."""
         # A model that has changed since is no longer the one that this criterion describes.
-        same = self._guided and torch.equal(
-            adapt_model(self.model).kriging.weights, self.kriging.weights
-        )
-        if not same or (guides := self._guides()) is None:
+        weights = adapt_model(self.model).kriging.weights
+        if not (self._guided and torch.equal(weights, self.kriging.weights)):
             return self
-        other = copy.copy(self)
-        other._modules = {}
-        Criterion.__init__(other, guides[0], self.X_pending)
-        other._utility, other._guided = self._utility.of(*guides), False
+        decisions = self._fit_decision_models()
+        if all(each.exploring is each.reported for each in decisions):
+            return self
+        models = [each.exploring for each in decisions]
+        other = self._for_model(models[0])
+        other._utility, other._guided = self._utility.of(*models), False
         other._choose_rivals(self._region)
         return other
 
     def _fantasy(self, number: int) -> Tensor:
-        rng, shape = (
-            np.random.default_rng([*self._entropy, 1 + number]),
-            len(self._utility.processes),
-        )
-        return self.kriging.sites.new_tensor(rng.normal(size=(FANTASY_RUNS * (number + 1), shape)))
+        shape = FANTASY_RUNS * (number + 1), len(self._utility.processes)
+        rng = np.random.default_rng([*self._entropy, 1 + number])
+        return self.kriging.sites.new_tensor(rng.normal(size=shape))
 
-    def surprises(self, count: int) -> Tensor:
-        """What the first `count` planned runs are taken to bring to each of g GPs, `g x count`."""
+    def _base_samples(self, count: int) -> Tensor:
+        """The standard normals behind the fantasies of `count` planned runs, `GPs x count`."""
         number = count // FANTASY_RUNS
         self._fantasies += [self._fantasy(k) for k in range(len(self._fantasies), number + 1)]
         return self._fantasies[number][:count].mT
+
+    surprises = _base_samples  # The released name.
 
     def locate(self, X: Tensor) -> Points:
         return self._gain.locate(X)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        return self._gain.log_gain(plan, self.surprises(0 if plan is None else len(plan.runs)))
+        return self._gain.log_gain(plan, self._base_samples(0 if plan is None else len(plan.runs)))
 
 
 class LogKG(KnowledgeGradient):
@@ -128,8 +132,8 @@ class LogKG(KnowledgeGradient):
     `optimize_batch`, those obey every restriction of the search. A pending run counts with a
     response drawn from the model, so that a batch prepares for several outcomes.
 
-    Those two optimisers search on its `sketch`: the same criterion for the *guide*, a second fit
-    that attends to the good settings. They report its values for the model itself.
+    Those two optimisers search on its `sketch`: the same criterion for the *surrogate*, a second
+    fit that attends to the good settings. They report its values for the model itself.
 
     With `risk`, `limits` or `target` it prepares for the choice of `recommend` with the same
     arguments, and the gain is averaged over 32 draws.
@@ -148,7 +152,7 @@ class LogKG(KnowledgeGradient):
             squared miss of one run, so that of the settings that hit, the steady one wins.
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the drawn responses, which also change with the number of runs.
-        guided: False searches on the model itself, and saves the guide's fit.
+        guided: False searches on the model itself, and saves the surrogate's fit.
 
     Attributes:
         rivals: The `k x d` settings that compete for the final choice.
@@ -167,25 +171,11 @@ class LogKG(KnowledgeGradient):
         seed: int = 0,
         guided: bool = True,
     ) -> None:
-        utility = Utility(model, maximize, risk, limits, target)
+        spec = ObjectiveSpec(model, maximize, risk, target)
+        utility = ScalarUtility(spec, limits)
+        if utility.objectives[0].is_mean and not utility.limits:
+            utility = MeanUtility(spec, None)
         super().__init__(model, bounds, utility, X_pending, seed, guided)
 
-    @torch.no_grad()
-    def _choose_rivals(self, region: Region) -> None:
-        sites, rng = self.kriging.listed_sites, np.random.default_rng(self._entropy)
-        runs, self._region = sites.new_tensor(_RUNS), region
-        if self._utility.is_mean:
-            objective = self.kriging, self.response, self._utility.merit.sign
-            self.rivals = shortlist(partial(mean_belief, *objective), sites, region, rng)
-            self._gain = ExactGain(*objective, self.rivals, runs)
-        else:
-            utility = self._utility.within(region)
-            self.rivals = shortlist(utility.belief, sites, region, rng)
-            self._gain = SampledGain(utility, self.rivals, runs, rng)
-        self.promising = self.rivals
-
-    def _guides(self) -> Sequence[Model] | None:
-        if self._utility.merit.target is not None:
-            return None if (doubter := with_doubted_noise(self.model)) is None else [doubter]
-        guide = guide_of(self.model, self._utility, self._region)
-        return None if guide is None else [doubted(guide)]
+    def _fit_decision_models(self) -> list[DecisionModel]:
+        return [fit_for_optimum(self.model, self._utility, self._region)]

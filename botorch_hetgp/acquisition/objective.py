@@ -39,7 +39,7 @@ def as_risk(risk: float) -> float:
     return price
 
 
-def at_worst(points: Points, errors: float) -> tuple[Tensor, Tensor, Tensor]:
+def _at_worst(points: Points, errors: float) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, variance and noise of a GP that is taken to lie so many standard `errors` lower.
 
     Next to no variance is left, since with a `response` any would raise the mean again.
@@ -55,6 +55,11 @@ class ObjectiveSpec(NamedTuple):
     maximize: bool = True
     risk: float = 0.0
     target: float | None = None
+
+    @property
+    def aim(self) -> str | float:
+        """`"max"`, `"min"` or the target."""
+        return ("max" if self.maximize else "min") if self.target is None else self.target
 
 
 class Objective:
@@ -122,7 +127,7 @@ class Objective:
         response, points = self.response, located[0]
         posterior = points.mean, points.variance, points.noise
         if self._wariness:
-            posterior = at_worst(points, self.sign * self._wariness)
+            posterior = _at_worst(points, self.sign * self._wariness)
         level, slope = response.mean_on_gp_scale(*posterior)
         sd, growth = response.moments(*posterior).noise.sqrt(), response.noise_growth(*posterior)
         own = self.kriging.own_noise(points)

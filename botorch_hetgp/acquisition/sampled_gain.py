@@ -11,15 +11,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
-from botorch_hetgp.acquisition.outcomes import Outcomes
+from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import FIELDS, Points
 from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.uniform import Seed, sobol
-
-# Half of the draws are quasi-random, and the others are their mirror images.
-_DRAWS = 32
 
 # Most of a gain comes from rare outcomes, so the variance of the draws of g processes is
 # 1 + this / g, and weights undo that. With many processes, wider draws would leave few that count.
@@ -44,27 +41,24 @@ class SampledGain:
     Args:
         utility: Of the final choice.
         rivals: The settings that compete for it.
+        choices: The `c x r` rivals of each direction.
         runs: The numbers of runs at the candidate, of which the best gain per run is taken.
         seed: For the draws.
-        choices: For a utility that averages c final choices, the `c x r` rivals of each.
-        draws: For each choice.
+        draws: For each direction. Half are quasi-random, and the others their mirror images.
     """
 
     def __init__(
         self,
-        utility: Outcomes,
+        utility: Utility,
         rivals: Tensor,
+        choices: Tensor,
         runs: Tensor,
         seed: Seed,
-        *,
-        choices: Tensor | None = None,
-        draws: int = _DRAWS,
+        draws: int,
     ) -> None:
         self._utility, self._runs = utility, runs
         self._rivals = utility.locate(rivals)
         self._terms = utility.terms(self._rivals)
-        if choices is None:
-            choices = torch.arange(len(rivals), device=rivals.device).unsqueeze(0)
         self._choices = pad(choices, (0, 1), value=len(rivals))  # The candidate competes in each.
         count, size = len(utility.processes), draws // 2 * len(choices)
         half = rivals.new_tensor(norm.ppf(sobol(size, count, seed, rivals)[:size].cpu().numpy()))

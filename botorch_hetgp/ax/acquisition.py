@@ -109,5 +109,5 @@ class HetGPAcquisition(Acquisition):
         if candidate_set is not None:
             region = region.restricted_to(candidate_set)
         region = Setbacks(**(optimizer_options or {}).get("setbacks", {})).narrowed(region, TO_TRY)
-        proposal = self._goal.propose(Search(self._criterion, region, X_pending), q)
+        proposal = self._goal.propose(Search.of(self._criterion, region, X_pending=X_pending), q)
         return proposal.X, proposal.value, proposal.X.new_ones(q)

@@ -17,14 +17,15 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.decision_model import fit_for_optimum
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.choices import space_of
 from botorch_hetgp.ax.outcomes import read_outcomes
 from botorch_hetgp.ax.private import experiment_of
 from botorch_hetgp.ax.setbacks import Setbacks
-from botorch_hetgp.optim.recommendation import Recommendation, best_setting
+from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
 from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.region import Region
 
@@ -107,9 +108,12 @@ class RecommendingGenerator(BoTorchGenerator):
             return None
         box = arms.new_tensor(search_space_digest.bounds).mT
         region = Region(box, adapt_model(model).reader, candidates=arms)
-        utility = Utility(model, aim.maximize, aim.risk, limits)
+        utility = ScalarUtility(aim, limits)
         region = self.setbacks.likely(region, TO_RECOMMEND)
-        self.recommendation = best_setting(model, utility, region)
+        decision = fit_for_optimum(model, utility, region)
+        self.recommendation = assess(
+            decision, utility, region, best_setting(decision, utility, region)
+        )
         return self.recommendation.X[0].cpu()
 
 

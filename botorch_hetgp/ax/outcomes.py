@@ -8,7 +8,7 @@ from ax.exceptions.core import UnsupportedError
 from ax.generators.torch_base import TorchOptConfig
 from botorch.models.model import Model
 
-from botorch_hetgp.acquisition.front import Reference
+from botorch_hetgp.acquisition.hypervolume import Reference
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.acquisition.objective import ObjectiveSpec
 

@@ -1,6 +1,8 @@
 """Choose several runs at once, with exact replicates."""
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,9 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.backtracking import MAX_LOSS, change_point, merge_sequence
 from botorch_hetgp.optim.greedy import pooled_batch, searched_batch
+from botorch_hetgp.optim.maximizers import MAX_STEPS
 from botorch_hetgp.optim.proposal import Proposal
-from botorch_hetgp.optim.search import MAX_STEPS, NUM_RESTARTS, RAW_SAMPLES, Search
+from botorch_hetgp.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
@@ -38,7 +41,7 @@ _VALUES_TRIED, _FREE_RUNS = 4, 6
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
     """Greedy batches from the pool, as indices: one from all of it, others from random parts."""
-    count = 1 if search.region.pool is not None else search.num_restarts
+    count = search.maximizer.starts(search.num_restarts)
     hidden = np.random.default_rng(search.seed).random((count, len(pool))) < _HIDDEN_SHARE
     hidden[0] = False
     # A finite penalty still gives a best choice to a start from which all is hidden.
@@ -62,30 +65,25 @@ def _exchange(search: Search, pool: Points, chosen: Tensor) -> Tensor:
     return pool.X[chosen]
 
 
+def _log_fall(search: Search, criterion: qIMSPE, X: Tensor, tags: Tensor | None = None) -> Tensor:
+    """The log of the fall in IMSPE from `... x q x d` batches, after the pending runs."""
+    falls = criterion.falls(search.pending.join(criterion.locate(X)))
+    return falls[..., -X.shape[-2] :].sum(-1).log()
+
+
 def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> Proposal:
     """All q runs together, then backtracking."""
-    region = search.region
-
-    def score(X: Tensor, tags: Tensor | None = None) -> Tensor:
-        return criterion.falls(search.pending.join(criterion.locate(X)))[..., -q:].sum(-1).log()
-
+    region, score = search.region, partial(_log_fall, search, criterion)
     pool = criterion.locate(search.samples)
-    chosen = _starting_batches(search, pool, q)
-    if region.pool is not None:
-        X = _exchange(search, pool, chosen[0])
-    else:
-        batches = search.climb(
-            score, pool.X[chosen], chosen[:, 0] * 0, max_iterations=2 * MAX_STEPS
-        )
-        X = batches[score(batches).argmax()]
-        if region.grid.stepped.any():
-            near = region.grid.neighbours(X).flatten(0, 1)
-            pool = criterion.locate(torch.cat([X, near[region.contains(near)], search.samples]))
-            X = _exchange(search, pool, torch.arange(q, device=X.device))
-        if region.kinds.choice is not None:  # Other levels have other peaks.
-            X = search.climb(score, X.unsqueeze(0), chosen[:1, 0] * 0, max_iterations=MAX_STEPS)[0]
-        X = search.merge(X)
-    return _backtracked(search, X, backtrack)
+    batches = search.climb(score, pool.X[_starting_batches(search, pool, q)], steps=2 * MAX_STEPS)
+    X = batches[score(batches).argmax()]
+    if region.grid.stepped.any() or math.isfinite(region.size):
+        near = search.maximizer.further_samples(region.grid.neighbours(X).flatten(0, 1))
+        pool = criterion.locate(torch.cat([X, near, search.samples]))
+        X = _exchange(search, pool, torch.arange(q, device=X.device))
+    if region.kinds.choice is not None:  # Other levels have other peaks.
+        X = search.climb(score, X.unsqueeze(0))[0]
+    return _backtracked(search, search.merge(X), backtrack)
 
 
 def _large_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> Proposal:
@@ -97,13 +95,11 @@ def _large_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
     def batch(settings: Tensor) -> Tensor:
         return X[first].where(old, settings)[..., group, :]
 
-    def score(settings: Tensor, tags: Tensor | None = None) -> Tensor:
-        runs = search.pending.join(criterion.locate(batch(settings)))
-        return criterion.falls(runs)[..., -q:].sum(-1).log()
+    def score(settings: Tensor, tags: Tensor) -> Tensor:
+        return _log_fall(search, criterion, batch(settings))
 
-    if search.region.pool is None:
-        X = batch(search.climb(score, X[None, first], first[:1] * 0, max_iterations=_FEW_STEPS)[0])
-    return _backtracked(search, search.merge(X), backtrack)
+    climbed = search.climb(score, X[None, first], steps=_FEW_STEPS)[0]
+    return _backtracked(search, search.merge(batch(climbed)), backtrack)
 
 
 def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:

@@ -7,8 +7,8 @@ from typing import Any
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.contour import ContourSUR
 from botorch_hetgp.acquisition.contour_region import ContourIMSPE
-from botorch_hetgp.acquisition.front import Reference
 from botorch_hetgp.acquisition.front_knowledge import LogFrontKG
+from botorch_hetgp.acquisition.hypervolume import Reference
 from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.acquisition.knowledge import LogKG

@@ -11,25 +11,25 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
-from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
-from botorch_hetgp.acquisition.guide import guide_of, sceptic_of
+from botorch_hetgp.acquisition.base import Criterion, LogGain
+from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_optimum
 from botorch_hetgp.acquisition.limits import Limits
-from botorch_hetgp.acquisition.objective import at_worst
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_flag
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.doubt import inflation, interval, regret_bound
 from botorch_hetgp.optim.lookahead import choose_run
-from botorch_hetgp.optim.search import MAX_STEPS, Search, region_and_rest
+from botorch_hetgp.optim.search import Search, region_and_rest
+from botorch_hetgp.optim.uncertainty import credible_interval, regret_of
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.tables import side_by_side
 
-# A search stops at small absolute gains, so the mean is scored in hundredths of the signal's sd.
+# A search stops at small absolute gains, so a value is scored in hundredths of its spread.
 _SHARPNESS = 100
 
 # A mean counts as this many standard errors worse, so that an unexplored corner cannot win by a
@@ -40,11 +40,12 @@ _WARINESS = 1.0
 _LIKELY = 0.5
 
 # P of (D35) is this where a limit holds with a probability of 0.9. Below it, a loss of P weighs
-# this many times as much as a like gain in merit. So where no setting is safe, the safest wins.
+# this many times as much as a like gain in the objective. So where no setting is safe, the safest
+# wins.
 _SAFE, _CAUTION = 0.8, 30
 
 # A limit that is known almost exactly is a wall, along which a gradient search cannot slide. So the
-# search is repeated with doubt added, in these shares of the spread of the limited output.
+# search is repeated with variance added, in these shares of the spread of the limited output.
 _BLURS = (3e-2, 3e-3, 3e-4, 0.0)
 
 
@@ -73,7 +74,8 @@ class Recommendation:
     Attributes:
         X: Its setting, `1 x d`.
         mean: Its predicted mean response.
-        sd: The standard deviation of that prediction. It allows for doubt about the fit itself.
+        sd: The standard deviation of that prediction. It allows for uncertainty about the fit
+            itself.
         noise_sd: The standard deviation of one run there.
         runs: How many runs it has had, which is 0 for a new setting.
         probabilities: That each limit holds there, in the order in which they were given.
@@ -153,35 +155,14 @@ class Recommendation:
         )
 
 
-class _Mean(Criterion):
-    """The predicted mean, free of the unit and the origin of Y."""
+class _PosteriorUtility(Criterion):
+    """The utility of a setting as things stand, in a form that a search can climb."""
 
-    def __init__(self, model: Model, sign: float, wariness: float) -> None:
-        super().__init__(model)
-        self._unit, self._errors = self.kriging.outputscale.sqrt() * sign, wariness * sign
-
-    def log_gain(self, plan: Plan | None) -> LogGain:
-        def score(view: Outlook) -> Tensor:
-            points = view.points
-            moments = (
-                self.response.moments(*at_worst(points, self._errors))
-                if self._errors
-                else self.moments(points)
-            )
-            mean = self.response.to_gp(moments.mean)
-            return _SHARPNESS * (mean - self.kriging.level) / self._unit
-
-        return score
-
-
-class _Worth(Criterion):
-    """The utility of a setting as things stand."""
-
-    def __init__(self, model: Model, utility: Utility) -> None:
+    def __init__(self, model: Model, utility: ScalarUtility) -> None:
         super().__init__(model)
         self._utility = utility
 
-    def worth(self, X: Tensor, tags: Tensor | None = None, blur: float = 0.0) -> Tensor:
+    def value(self, X: Tensor, tags: Tensor | None = None, blur: float = 0.0) -> Tensor:
         """At `m x 1 x d` settings, as `m`."""
         utility = self._utility
         terms, still, left = utility.present(utility.locate(X.squeeze(-2)))
@@ -191,79 +172,63 @@ class _Worth(Criterion):
         return _SHARPNESS * (utility.score(terms, still, left) - _CAUTION * shortfall)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        return lambda view: self.worth(view.points.X.unsqueeze(-2))
+        return lambda view: self.value(view.points.X.unsqueeze(-2))
 
-    def within(self, region: Region) -> "_Worth":
-        return _Worth(self.model, self._utility.within(region))
+    def slid_along_limits(self, search: Search, X: Tensor) -> Tensor:
+        """The best of a `1 x d` setting and the ends of climbs from it and from the samples."""
+        samples, start = search.samples.unsqueeze(1), X.unsqueeze(1)
+        ranked = self.value(samples, blur=_BLURS[0]).argsort(descending=True)
+        ends = torch.cat([start, samples[ranked[: search.num_restarts]]])
+        for blur in _BLURS:
+            ends = search.climb(partial(self.value, blur=blur), ends)
+        found = torch.cat([start, ends])
+        return search.merge(found[self.value(found).argmax()])
 
 
+@outside_inference
 @torch.no_grad()
-def _slide_along_limits(search: Search, X: Tensor) -> Tensor:
-    """The best of a `1 x d` setting and those that searches reach from it and from the samples."""
-    criterion = search.criterion
-    assert isinstance(criterion, _Worth)
-    samples, start = search.samples.unsqueeze(1), X.unsqueeze(1)
-    best = criterion.worth(samples, blur=_BLURS[0]).argsort(descending=True)[: search.num_restarts]
-    ends = torch.cat([start, samples[best]])
-    tags = ends.new_zeros(len(ends)).long()
-    for blur in _BLURS:
-        ends = search.climb(
-            partial(criterion.worth, blur=blur), ends, tags, max_iterations=MAX_STEPS
-        )
-    found = torch.cat([start, ends])
-    return search.merge(found[criterion.worth(found).argmax()])
+def best_setting(
+    decision: DecisionModel,
+    utility: ScalarUtility,
+    region: Region | None,
+    wariness: float = _WARINESS,
+    **options: Any,
+) -> Tensor:
+    """The `1 x d` final choice in `region`, or else among the sites. `options` are a `Search`'s."""
+    utility = utility.of(decision.surrogate, wariness=wariness).within(region)
+    criterion = _PosteriorUtility(decision.surrogate, utility)
+    if region is None:
+        sites, size = criterion.kriging.sites, len(criterion.kriging.basis)
+        (values,) = in_chunks(lambda X: (criterion.value(X.unsqueeze(-2)),), sites, size)
+        return sites[values.argmax(0, keepdim=True)]
+    horizon = options.pop("horizon", 0)
+    search = Search.of(criterion, region, **{"tolerance": 0.0, "seed": 0} | options)
+    X = choose_run(search, horizon).X
+    return criterion.slid_along_limits(search, X) if utility.limits else X
 
 
 @outside_inference
 @torch.no_grad()
 def assess(
-    model: Model, utility: Utility, region: Region | None, X: Tensor, *, guided: bool = True
+    decision: DecisionModel, utility: ScalarUtility, region: Region | None, X: Tensor
 ) -> Recommendation:
     """The figures of a `1 x d` setting as the choice in `region`, or else among the sites."""
-    kriging, replicates, response, reader = adapt_model(model)
-    sceptic = sceptic_of(model, guide_of(model, utility, region)) if guided else None
-    there, (sd, low, high) = kriging.at(X), interval(model, sceptic, X)
-    best = response.moments(there.mean, there.variance, there.noise)
+    adapter, regret = adapt_model(decision.reported), math.inf
+    figures: dict[str, Any] = {name: value.item() for name, value in adapter.figures(X).items()}
+    # Equal results do not even show on what scale others could differ.
+    if adapter.kriging.means.min() < adapter.kriging.means.max():
+        regret = regret_of(
+            X, [decision], utility.of(decision.inflated).within(region), region
+        ).bound
     return Recommendation(
         X,
-        float(best.mean),
-        sd,
-        float(best.noise.sqrt()),
-        int(replicates.counts[(kriging.sites == X).all(-1)].sum()),
-        tuple(float(each.log_probability(each.at(X)).exp()) for each in utility.limits),
-        reader if region is None else region.reader,
-        low=low,
-        high=high,
-        regret=regret_bound(utility.of(sceptic or model), X, region, inflation(sceptic)),
+        **figures | credible_interval(decision, X)._asdict(),
+        probabilities=tuple(
+            float(each.log_probability(each.at(X)).exp()) for each in utility.limits
+        ),
+        reader=adapter.reader if region is None else region.reader,
+        regret=regret,
     )
-
-
-@outside_inference
-def best_setting(
-    model: Model, utility: Utility, region: Region | None, *, guided: bool = True, **options: Any
-) -> Recommendation:
-    """That of `recommend`, in `region` or else among the sites. `options` are for the search."""
-    judge = (guide_of(model, utility, region) if guided else None) or model
-    wariness = _WARINESS * guided
-    criterion = (
-        _Mean(judge, utility.merit.sign, wariness)
-        if utility.is_mean
-        else _Worth(judge, utility.of(judge, wariness=wariness).within(None))
-    )
-    kriging = criterion.kriging
-    if region is None:
-        (values,) = in_chunks(
-            lambda chunk: (criterion(chunk.unsqueeze(-2)),), kriging.sites, len(kriging.basis)
-        )
-        X = kriging.sites[values.argmax(0, keepdim=True)]
-    else:
-        options = {"tolerance": 0.0, "seed": 0, **options}
-        horizon = options.pop("horizon", 0)
-        search = Search(criterion, region, **options)
-        X = choose_run(search, horizon).X
-        if utility.limits and region.pool is None:
-            X = _slide_along_limits(search, X)
-    return assess(model, utility, region, X, guided=guided)
 
 
 @outside_inference
@@ -280,12 +245,12 @@ def recommend(
 ) -> Recommendation:
     """The best setting, judged by its predicted mean and not by its luckiest run.
 
-    It ranks settings by their mean less one standard error, on the *guide*: a second fit that
+    It ranks settings by their mean less one standard error, on the *surrogate*: a second fit that
     attends to the good settings. The mean and the noise that it reports are the model's own. Its
-    interval and its `regret` allow for doubt about the hyperparameters too.
+    interval and its `regret` allow for uncertainty about the hyperparameters too.
 
-    Under limits it keeps a margin that grows with the doubt about them. If no setting is likely to
-    meet them, it warns and gives the likeliest.
+    Under limits it keeps a margin that grows with the uncertainty of them. If no setting is likely
+    to meet them, it warns and gives the likeliest.
 
     Example:
         >>> recommend(model, bounds, risk=1.0, limits=[(cost_model, None, 5.0)])
@@ -299,17 +264,20 @@ def recommend(
             where None leaves an end open.
         target: A value to hit, in place of `maximize` and `risk`. The best setting is then that
             with the least expected squared miss of one run, and `regret` is in those squared units.
-        guided: False ranks settings by the model's own mean, and reports its own doubt alone.
+        guided: False ranks settings by the model's own mean, and reports its own uncertainty alone.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
-    utility = Utility(model, maximize, risk, limits, target)
-    region = None
+    utility, region = ScalarUtility(ObjectiveSpec(model, maximize, risk, target), limits), None
     if bounds is not None:
-        horizon = {"horizon": options.pop("horizon", 0)}
         region, options = region_and_rest(bounds, adapt_model(model).reader, options)
-        options |= horizon
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
-    found = best_setting(model, utility, region, guided=as_flag("guided", guided), **options)
+    if as_flag("guided", guided):
+        decision, wariness = fit_for_optimum(model, utility, region), _WARINESS
+    else:
+        decision, wariness = DecisionModel.believing(model), 0.0
+    found = assess(
+        decision, utility, region, best_setting(decision, utility, region, wariness, **options)
+    )
     found.warn_if_infeasible()
     return found

@@ -14,7 +14,8 @@ from botorch_hetgp.checks import ArrayLike, as_seed, check_count
 from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.climbing import PRECISION, Score, climb
+from botorch_hetgp.optim.climbing import PRECISION, Score
+from botorch_hetgp.optim.maximizers import MAX_STEPS, maximizer_for
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.replicates import find_equal, group_rows
 from botorch_hetgp.space.alignment import Bounds
@@ -25,15 +26,6 @@ from botorch_hetgp.space.region import Region
 # Starts are picked at separate peaks, so a few of them find what BoTorch's usual ten would.
 NUM_RESTARTS, RAW_SAMPLES = 4, 256
 
-# A sample is a peak if it is the best of this many nearest samples, itself included.
-_NEIGHBOURHOOD = 7
-
-# One run settles well within this many steps, of L-BFGS-B or along a grid.
-MAX_STEPS = 100
-
-# A start among `promising` settings is near its peak, and gains almost all in its first steps.
-_LAST_STEPS = 4
-
 # About how many numbers the score of one sample passes through, which sizes the chunks of a pool.
 _WORK_PER_SAMPLE = 1024
 
@@ -41,7 +33,7 @@ _WORK_PER_SAMPLE = 1024
 _SCREENED = 1024
 
 # The optimisers' other options belong to the region.
-_SEARCH_OPTIONS = ("X_pending", "tolerance", "num_restarts", "raw_samples", "seed")
+_SEARCH_OPTIONS = ("X_pending", "tolerance", "num_restarts", "raw_samples", "seed", "horizon")
 
 
 def as_criterion(acqf: AcquisitionFunction) -> Criterion:
@@ -68,6 +60,7 @@ class Search:
     Attributes:
         exact: The criterion whose values are reported.
         criterion: Its sketch, which the search scores by.
+        maximizer: The one that suits the region.
         pending: The runs under way.
         known: Every listed site and pending setting, `k x d`.
         repeatable: Those of them that the region allows.
@@ -75,9 +68,9 @@ class Search:
         seed: For anything random.
     """
 
-    @outside_inference
     def __init__(
         self,
+        exact: Criterion,
         criterion: Criterion,
         region: Region,
         X_pending: ArrayLike | None = None,
@@ -87,9 +80,8 @@ class Search:
         raw_samples: int = RAW_SAMPLES,
         seed: int | None = None,
     ) -> None:
-        self.region = region
-        self.exact = criterion.within(region)
-        self.criterion = criterion = self.exact.sketch()
+        self.exact, self.criterion = exact, criterion
+        self.region, self.maximizer = region, maximizer_for(region)
         self.num_restarts = check_count("num_restarts", num_restarts, 1)
         self.tolerance = criterion.replicate_tolerance if tolerance is None else tolerance
         if not self.tolerance >= 0:
@@ -105,9 +97,9 @@ class Search:
         self.pending = located[find_equal(pending, self.known)[1]]
         self.repeatable = located[region.contains(self.known)]
         samples = region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
-        if criterion.promising is not None and region.pool is None:
-            promising = region.grid.snap(criterion.promising)
-            samples = torch.cat([samples, promising[region.contains(promising)]])
+        if criterion.promising is not None:
+            promising = self.maximizer.further_samples(region.grid.snap(criterion.promising))
+            samples = torch.cat([samples, promising])
         self.samples = self.merge(self._screened(samples))
 
     @torch.no_grad()
@@ -115,10 +107,8 @@ class Search:
         """Of a long list of settings, the best as single runs, and as many others at random."""
         if not self.region.is_listed or len(X) <= 2 * _SCREENED:
             return X
-        scorer, parts = (
-            self.criterion.scorer(self.pending),
-            X.split(chunk_rows(_WORK_PER_SAMPLE, X)),
-        )
+        scorer = self.criterion.scorer(self.pending)
+        parts = X.split(chunk_rows(_WORK_PER_SAMPLE, X))
         best = torch.cat([scorer(self.criterion.locate(part)) for part in parts]).topk(_SCREENED)
         return torch.cat([X[best.indices], self.region.some(_SCREENED, self.seed)])
 
@@ -130,10 +120,11 @@ class Search:
         if (region := self.region.holding(columns, x)) is None:
             return None
         search, moved = copy.copy(self), self.samples.clone()
-        search.region, moved[:, columns] = region, x[list(columns)]
+        search.region, search.maximizer = region, maximizer_for(region)
+        moved[:, columns] = x[list(columns)]
         search.repeatable = self.repeatable[region.contains(self.repeatable.X)]
         # What is good at one value of those inputs is likely to be good at another.
-        moved = moved[region.contains(moved)] if region.pool is None else moved[:0]
+        moved = search.maximizer.further_samples(moved)
         if 2 * len(moved) < len(self.samples):
             moved = torch.cat(
                 [moved, search._screened(region.sample(len(self.samples), self.seed))]
@@ -142,11 +133,14 @@ class Search:
         return search
 
     @classmethod
-    def of(cls, acqf: AcquisitionFunction, bounds: Bounds, **options: Any) -> "Search":
-        """From the arguments of `optimize_lookahead`."""
-        criterion = as_criterion(acqf)
-        region, own = region_and_rest(bounds, criterion.reader, options)
-        return cls(criterion, region, **own)
+    @outside_inference
+    def of(cls, acqf: AcquisitionFunction, bounds: Bounds | Region, **options: Any) -> "Search":
+        """From the arguments of `optimize_lookahead`. The criterion's `sketch` may make a fit."""
+        acqf = as_criterion(acqf)
+        if not isinstance(bounds, Region):
+            bounds, options = region_and_rest(bounds, acqf.reader, options)
+        exact = acqf.within(bounds)
+        return cls(exact, exact.sketch(), bounds, **options)
 
     def merge(self, X: Tensor) -> Tensor:
         """`m x d` settings, where any that is a rounding error from a repeatable one becomes it."""
@@ -175,19 +169,14 @@ class Search:
         repeats |= find_equal(X, self.known)[0]
         return Proposal(X, repeats, value, reader=self.region.reader, **details)
 
-    def climb(self, score: Score, starts: Tensor, tags: Tensor, *, max_iterations: int) -> Tensor:
+    def climb(
+        self, score: Score, starts: Tensor, tags: Tensor | None = None, steps: int = MAX_STEPS
+    ) -> Tensor:
         """Improve `r x q x d` starts at their own levels, and return allowed settings."""
-        criterion = self.criterion
-        precision = criterion.precision if starts.shape[-2] == 1 else None
-        return climb(
-            score,
-            starts,
-            tags,
-            self.region,
-            criterion.kriging.kernel,
-            max_iterations,
-            precision or PRECISION,
-        )
+        precision = self.criterion.precision if starts.shape[-2] == 1 else None
+        tags = starts.new_zeros(len(starts)).long() if tags is None else tags
+        kernel = self.criterion.kriging.kernel
+        return self.maximizer.climb(score, starts, tags, kernel, steps, precision or PRECISION)
 
     def explore(self, runs: Points, depths: Tensor, hints: Tensor) -> tuple[Tensor, Tensor]:
         """The best setting after the first k of `runs`, for each k in `depths` (`p`), in one batch.
@@ -205,41 +194,4 @@ class Search:
         parts = self.samples.split(chunk_rows(_WORK_PER_SAMPLE, self.samples))
         chunks = [(scorer(locate(X), depths.unsqueeze(-1)), len(X)) for X in parts]
         values = torch.cat([value.expand(len(depths), size) for value, size in chunks], -1)
-        if self.region.pool is not None:
-            gains, best = values.max(-1)
-            return self.samples[best], gains
-        starts = torch.cat([self.samples[self._peaks(values)], hints], 1)
-        tags = depths.repeat_interleave(starts.shape[1])
-        limit = MAX_STEPS if self.criterion.promising is None else _LAST_STEPS
-        X = self.climb(score, starts.flatten(0, 1).unsqueeze(1), tags, max_iterations=limit)
-        if self.region.grid.stepped.any():
-            X = self._walk(score, X, tags)
-        if self.region.kinds.choice is not None:  # Other levels have other peaks.
-            X = self._walk(score, self.climb(score, X, tags, max_iterations=limit), tags)
-        X = self.merge(X.squeeze(1))
-        gains, best = score(X.unsqueeze(1), tags).view(len(depths), -1).max(-1)
-        return X.view_as(starts).take_along_dim(best.view(-1, 1, 1), 1).squeeze(1), gains
-
-    def _peaks(self, values: Tensor) -> Tensor:
-        """The samples to start from: first those that beat their neighbours, best first."""
-        count = len(self.samples)
-        near = self.region.distances(self.samples, self.samples).topk(
-            min(count, _NEIGHBOURHOOD), largest=False
-        )
-        beaten = values < values[:, near.indices].amax(-1)
-        rank = values.argsort(-1, descending=True).argsort(-1) + count * beaten
-        return rank.topk(min(count, self.num_restarts), largest=False).indices
-
-    def _walk(self, score: Score, X: Tensor, tags: Tensor) -> Tensor:
-        """Move `r x 1 x d` settings along the grid for as long as a neighbour is better."""
-        for _ in range(MAX_STEPS):
-            options = self.region.grid.neighbours(X.squeeze(1))
-            values = score(
-                options.flatten(0, 1).unsqueeze(1), tags.repeat_interleave(options.shape[1])
-            )
-            barred = ~self.region.contains(options)
-            best = values.view(len(X), -1).masked_fill(barred, -torch.inf).argmax(-1)
-            if not best.any():
-                break
-            X = options.take_along_dim(best.view(-1, 1, 1), 1)
-        return X
+        return self.maximizer.best(self, score, values, depths, hints)

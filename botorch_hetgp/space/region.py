@@ -125,6 +125,11 @@ class Region:
             self._index = SiteIndex(self.pool)
 
     @property
+    def size(self) -> float:
+        """The number of settings, at most. It is infinite if an input is continuous."""
+        return self.grid.size if self.pool is None else len(self.pool)
+
+    @property
     def is_cut(self) -> bool:
         """Whether rules or a list tie its inputs together, so that it is no product of ranges."""
         return bool(len(self.constraints) or len(self.forbidden) or self.is_listed)
@@ -305,8 +310,10 @@ class Region:
     ) -> Tensor:
         """Up to m allowed settings, each about a share `reach` (`m x 1`) of the box from its start.
 
-        `others` are allowed settings that spread over the region.
+        `others` are allowed settings that spread over the region. A pool has no more to offer.
         """
+        if self.pool is not None:
+            return starts[:0]
         kinds, offsets = self.kinds, starts.new_tensor(rng.normal(size=starts.shape))
         moved = kinds.restore(kinds.linearize(starts) + reach * self.width * offsets)
         # A free move can leave a thin region, but one towards another allowed point cannot.

@@ -10,7 +10,8 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 import botorch_hetgp as bh
 from benchmarks.fronts import FRONTS, curve, excess_loss, ours
 from botorch_hetgp.acquisition import front_knowledge
-from botorch_hetgp.acquisition.front import FrontUtility, read_objectives
+from botorch_hetgp.acquisition.hypervolume import HypervolumeUtility, front_of, read_objectives
+from botorch_hetgp.acquisition.rivals import first_survey
 from botorch_hetgp.space.region import Region
 from tests.oracles import close
 
@@ -32,17 +33,19 @@ def models_of(count=2, size=24, device="cpu"):
 @pytest.mark.parametrize("count", [2, 3, 4])
 def test_the_average_reach_is_the_hypervolume(count):
     models = models_of(count)
-    utility = FrontUtility(read_objectives(models, True, 0.0, None), None, [-0.3] * count)
-    survey = utility.first_survey(Region(BOX), 0).select(torch.arange(20))
-    utility, Y = utility.within(survey, 4000), survey.front.merits
+    utility = HypervolumeUtility(
+        read_objectives(models, True, 0.0, None), None, [-0.3] * count, 4000
+    )
+    survey = first_survey(utility, Region(BOX), np.random.default_rng(0)).select(torch.arange(20))
+    utility, Y = utility.within(None, survey), front_of(survey).means
     found = utility.spread * (utility.reach(list(Y.mT)).relu().amax(-1) ** count).mean()
     close(found, Hypervolume(Y.new_full([count], -0.3)).compute(Y), rtol=0.02)
 
 
 def test_the_gain_agrees_with_brute_force(monkeypatch):
     """Draw results, condition on them, and choose anew along each of many directions."""
-    monkeypatch.setattr(front_knowledge, "_RUNS", (1,))
-    monkeypatch.setattr(front_knowledge, "_DRAWS", 512)
+    monkeypatch.setattr(bh.LogFrontKG, "_RUNS", (1,))
+    monkeypatch.setattr(bh.LogFrontKG, "_DRAWS", 512)
     monkeypatch.setattr(front_knowledge, "_DIRECTIONS", 64)
     space = bh.Space({"a": bh.Ordered([0.1, 0.5, 0.9]), "b": bh.Ordered([0.3, 0.6])})
     runs = bh.initial_design(6, space, replicates=1, seed=0)

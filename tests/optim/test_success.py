@@ -66,14 +66,14 @@ def test_a_whole_batch_that_fails_in_a_new_corner_counts():
 def test_no_search_ends_in_a_hole(criterion, q):
     goal, box = Goal(criterion, 0.5 if criterion == "contour" else None, 1), unit_box(2)
     acqf = goal.build([ObjectiveSpec(fitted())], box, [], 0, None)
-    wanted = goal.propose(Search(acqf, Region(box), seed=0), q).X
+    wanted = goal.propose(Search.of(acqf, Region(box), seed=0), q).X
     region = Region(box).without(lambda X: torch.cdist(X, wanted).amin(-1) < 0.15, box[:0])
-    assert torch.cdist(goal.propose(Search(acqf, region, seed=0), q).X, wanted).min() >= 0.15
+    assert torch.cdist(goal.propose(Search.of(acqf, region, seed=0), q).X, wanted).min() >= 0.15
 
 
 def test_the_model_of_success_follows_the_data():
     X, region = torch.rand(20, 2, dtype=torch.float64), Region(unit_box(2))
     failed, acqf = (X[:, 0] > 0.6).tolist(), bh.LogKG(fitted(), unit_box(2))
     with torch.device("meta"):
-        search = Search(acqf, Success(X, failed, region).narrowed(region, TO_TRY), seed=0)
+        search = Search.of(acqf, Success(X, failed, region).narrowed(region, TO_TRY), seed=0)
     assert search.samples.is_cpu and search.samples[:, 0].median() < 0.4

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from botorch_hetgp.acquisition.front import Reference
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.decision_model import fit_for_front, fit_for_optimum
+from botorch_hetgp.acquisition.hypervolume import Reference
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.campaign.decisions.confirmation import confirmation_of, confirming_runs
 from botorch_hetgp.campaign.decisions.fits import Fits
 from botorch_hetgp.campaign.store.records import Run, having
@@ -14,12 +15,12 @@ from botorch_hetgp.optim.recommendation import Recommendation, assess, best_sett
 from botorch_hetgp.optim.success import TO_RECOMMEND
 
 
-def _is_clearly_worse(kept: Recommendation, best: Recommendation, utility: Utility) -> bool:
+def _is_clearly_worse(kept: Recommendation, best: Recommendation, utility: ScalarUtility) -> bool:
     if kept.feasible < best.feasible:
         return True
-    if (target := utility.merit.target) is not None:
+    if (target := utility.objectives[0].target) is not None:
         return abs(kept.mean - target) > max(abs(best.low - target), abs(best.high - target))
-    return kept.mean < best.low if utility.merit.sign > 0 else kept.mean > best.high
+    return kept.mean < best.low if utility.objectives[0].sign > 0 else kept.mean > best.high
 
 
 def recommendation(fits: Fits, runs: list[Run]) -> Recommendation:
@@ -30,12 +31,13 @@ def recommendation(fits: Fits, runs: list[Run]) -> Recommendation:
             f"The campaign has the objectives {list(study.objectives)}, so no one setting is best. "
             "Call front(); or keep one objective, and turn the others into limits."
         )
-    ((model, maximize, risk, target),) = fits.aims(runs).values()
-    utility = Utility(model, maximize, risk, fits.limits(runs, known=True), target)
+    (spec,) = fits.aims(runs).values()
+    utility = ScalarUtility(spec, fits.limits(runs, known=True))
     region, success = fits.likely(study.feasible, runs, TO_RECOMMEND), fits.success(runs)
-    best = best_setting(model, utility, region)
+    model = fit_for_optimum(spec.model, utility, region)
+    best = assess(model, utility, region, best_setting(model, utility, region))
     if success and (safe := success.vouched(region, best.X)):
-        best = assess(model, utility, region, best_setting(model, utility, safe).X)
+        best = assess(model, utility, region, best_setting(model, utility, safe))
     if fresh := confirming_runs(study, done):
         confirmed = confirmation_of(study, fresh, fits.model(study.objective, runs))
         # Any new run moves the best setting a little. So a confirmed one stays the answer until
@@ -59,6 +61,8 @@ def front(
         )
     reference = reference or [study.options["reference"].get(name) for name in study.objectives]
     region = fits.likely(study.feasible, runs, TO_RECOMMEND)
-    table = best_front(fits.aims(runs), fits.limits(runs, known=False), reference, region, size)
+    specs = fits.aims(runs)
+    decisions = [fit_for_front(spec.model, exploring=False) for spec in specs.values()]
+    table = best_front(specs, decisions, fits.limits(runs, known=False), reference, region, size)
     exact = [f"{name}_{kind}" for name in study.known for kind in ("sd", "noise_sd")]
     return table.assign(**{column: 0.0 for column in exact if column in table})

@@ -70,8 +70,11 @@ class Batch:
         limits = fits.limits(runs, known=False) if study.is_optimizing else []
         reference = [study.options["reference"].get(name) for name in study.objectives]
         bounds = region if study.is_optimizing else study.averaged
-        return Search(
-            study.goal.build(aims, bounds, limits, seed, reference), region, pending, seed=seed
+        return Search.of(
+            study.goal.build(aims, bounds, limits, seed, reference),
+            region,
+            X_pending=pending,
+            seed=seed,
         )
 
     def _propose(self, q: int, region: Region, level: list[int] | None = None) -> bool:

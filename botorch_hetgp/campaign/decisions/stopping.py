@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from botorch_hetgp.acquisition.contour import exceedance_probability
-from botorch_hetgp.acquisition.front import Reference
+from botorch_hetgp.acquisition.hypervolume import Reference
 from botorch_hetgp.acquisition.imspe import integrated_variance
 from botorch_hetgp.campaign.decisions.answers import front, recommendation
 from botorch_hetgp.campaign.decisions.fits import Fits

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from botorch_hetgp import cells
-from botorch_hetgp.acquisition.front import check_objective_count
+from botorch_hetgp.acquisition.hypervolume import check_objective_count
 from botorch_hetgp.acquisition.objective import as_risk
 from botorch_hetgp.campaign.sheets.writing import own_columns
 from botorch_hetgp.campaign.store.file import Contents

@@ -7,15 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import botorch_hetgp as bh
-from botorch_hetgp.acquisition.guide import compressed, guide_of
-from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.acquisition.decision_model import compressed, fit_for_optimum
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from tests.oracles import FAMILY, close, fitted, runs, tensor, unit_box
 
 BOX = unit_box(2)
 
 
-def guide(model, maximize=True, risk=0.0, limits=None):
-    return guide_of(model, Utility(model, maximize, risk, limits), None)
+def surrogate(model, maximize=True, risk=0.0, limits=None):
+    utility = ScalarUtility(ObjectiveSpec(model, maximize, risk), limits)
+    return fit_for_optimum(model, utility, None).surrogate
 
 
 @given(st.lists(st.integers(-(10**6), 10), min_size=2, max_size=8, unique=True))
@@ -63,22 +65,22 @@ def test_a_log_response_does_not_recommend_an_unexplored_corner(seed, risk):
     assert mean(bh.recommend(model, unit_box(3), risk=risk).X) > 0.1 * mean(X).max()
 
 
-def test_the_guide_leaves_the_best_feasible_site_as_it_is_and_a_risk_needs_none():
+def test_the_surrogate_leaves_the_best_feasible_site_as_it_is_and_a_risk_needs_none():
     X = torch.linspace(0, 1, 21, dtype=torch.float64).repeat(8)
     y = 10 * X + (0.05 + 6 * X.square()) * torch.randn(168)
     model, cost = (bh.fit_hetgp(bh.HetGP(X, each)) for each in (y, X + 0.01 * torch.randn(168)))
     limits = [(cost, None, 0.22)]
     best = bh.recommend(model, guided=False, limits=limits).X[0]
-    close(guide(model, limits=limits).train_targets[best == X], y[best == X])
-    assert best < 0.4 and guide(model, risk=4.0) is None
+    close(surrogate(model, limits=limits).train_targets[best == X], y[best == X])
+    assert best < 0.4 and surrogate(model, risk=4.0) is model
 
 
 @pytest.mark.parametrize("cls", FAMILY)
-def test_a_guide_is_fitted_once_and_changes_neither_the_model_nor_the_reported_figures(cls, device):
+def test_a_surrogate_changes_neither_the_model_nor_the_reported_figures(cls, device):
     model, box = fitted(cls, device=device), unit_box(2, device)
     before = model.posterior(box).mean
     best = bh.recommend(model, box)
-    assert guide(model) is guide(model) is not guide(model, maximize=False)
+    assert not torch.equal(surrogate(model).runs.y, surrogate(model, maximize=False).runs.y)
     assert torch.equal(model.posterior(box).mean, before)
     close(best.mean, model.posterior(best.X).mean)
 
@@ -86,7 +88,7 @@ def test_a_guide_is_fitted_once_and_changes_neither_the_model_nor_the_reported_f
 def test_given_variances_are_compressed_with_their_runs():
     X, Y = runs()
     model = bh.fit_hetgp(bh.HetGP(X, -(3 * Y).exp(), torch.full_like(Y, 100)))
-    variances, index = guide(model).runs.variance, model.replicates.index
+    variances, index = surrogate(model).runs.variance, model.replicates.index
     poor = (model.posterior(model.replicates.sites).mean[index, 0] < -50).nonzero()
     assert len(poor) and variances[poor].max() < 50 and variances.max() == 100
 
@@ -113,4 +115,4 @@ def test_few_runs_in_many_inputs_rule_no_input_out():
     rng = np.random.default_rng(0)
     X = tensor(rng.random((12, 10)))
     model = bh.fit_hetgp(bh.HetGP(X, X.sum(-1) + 0.3 * torch.randn(12), bounds=unit_box(10)))
-    assert guide(model).lengthscale.log().std() < model.lengthscale.log().std() / 1.5
+    assert surrogate(model).lengthscale.log().std() < model.lengthscale.log().std() / 1.5
