@@ -6,8 +6,8 @@ from pathlib import Path
 from benchmarks.harness import Options, isolated, table, timed
 from benchmarks.problems import synthetic
 from botorch_hetgp import Campaign
-from botorch_hetgp.campaign.decisions.fits import Fits
-from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.campaign.decisions import batches
+from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.test_functions import Toy2D
 
 
@@ -28,7 +28,7 @@ def overhead(n: int, steps: int, device: str) -> list[str]:
         campaign.tell(X, Y)
         campaign.model()
         # This process is the benchmark's own, so the classes can be instrumented in place.
-        Fits.model, Goal.build, Goal.propose = map(clocked, (Fits.model, Goal.build, Goal.propose))
+        CampaignFits.model, batches.propose = map(clocked, (CampaignFits.model, batches.propose))
         _, total = timed(campaign.run, lambda x: problem(x.cpu()), len(X) + steps, progress=False)
     own = total - sum(spent)
     return [

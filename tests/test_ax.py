@@ -20,7 +20,17 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.json_store.decoder import generation_strategy_from_json
 from ax.storage.json_store.encoders import generator_run_to_dict
 
-from botorch_hetgp import IMSPE, Choice, HetGP, TargetHorizon, qIMSPE, recommend
+from botorch_hetgp import (
+    IMSPE,
+    Choice,
+    HetGP,
+    Linear,
+    Real,
+    Space,
+    TargetHorizon,
+    qIMSPE,
+    recommend,
+)
 from botorch_hetgp.ax import generation_strategy, private
 from tests.oracles import DATA, FAMILY, close
 
@@ -192,6 +202,27 @@ def test_a_risk_or_a_summed_constraint_that_would_be_ignored_is_refused():
         generation_strategy("ei", risk=1.0)
     with pytest.raises(UnsupportedError, match="metric of its own"):
         study("optimize", outcome_constraints=["cost + time <= 2"]).get_next_trials(1)
+
+
+@pytest.mark.parametrize("objective", ["y - cost", "y + time, -cost"])
+def test_a_sum_of_metrics_is_refused_as_such_also_among_several_objectives(objective):
+    with pytest.raises(UnsupportedError, match="An objective adds up several metrics") as refusal:
+        study("optimize", objective=objective).get_next_trials(1)
+    assert "'optimize'" not in str(refusal.value)
+
+
+def test_imspe_averages_only_over_what_the_constraints_allow():
+    other = RangeParameterConfig("z", (0.0, 10.0), "float")
+    client = study("imspe", (X, other), constraints=["x + z <= 6"])
+    advance(client, 10)
+    ((index, p),) = client.get_next_trials(1).items()
+    value = client._experiment.trials[index].generator_run.gen_metadata[
+        "expected_acquisition_value"
+    ]
+    allowed = Space(dict.fromkeys("xz", Real(0, 10)), [Linear({"x": 1, "z": 1}, high=6)])
+    close(
+        value, IMSPE(surrogate(client), allowed)([[p["x"], p["z"]]])[0], atol=0.02
+    )  # By quadrature.
 
 
 def test_failed_trials_are_left_out():

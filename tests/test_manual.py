@@ -15,6 +15,7 @@ import botorch_hetgp
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
 from benchmarks.modules import adam
+from botorch_hetgp import goals
 from scripts.tutorial_pages import page as tutorial_page
 from tests.oracles import close
 
@@ -64,7 +65,8 @@ def test_the_readmes_study_finds_the_best_setting():
     assert best["method"] == "adam" and 7e-4 < best["rate"] < 1.4e-3 and best["noise_sd"] < 0.1
 
 
-def test_the_contributors_examples_do_what_they_say():
+def test_the_contributors_examples_do_what_they_say(monkeypatch):
+    monkeypatch.setattr(goals.base, "_GOALS", dict(goals.base._GOALS))
     page, x = run_page("CONTRIBUTING.md"), torch.linspace(2.4, 57.6, 200)
     ratio = page.model.posterior(x).variance / page.model.noise_variance(x)
     assert page.SignalToNoise(page.model)(page.proposal.X).exp() > 0.9 * ratio.max()
@@ -73,6 +75,36 @@ def test_the_contributors_examples_do_what_they_say():
     assert botorch_hetgp.update_hetgp(page.tilted, [5.0] * 2, [90.0, -90.0]).tilt < page.tilted.tilt
     trained = adam(type(page.tilted)(*botorch_hetgp.datasets.motorcycle(), page.TiltedNoise()), 150)
     close(trained.tilt, page.tilted.tilt, atol=0.1)
+
+
+def test_the_contributors_goal_works_in_a_campaign_its_report_and_ax(monkeypatch):
+    from ax.api.client import Client
+    from ax.api.configs import RangeParameterConfig
+
+    from botorch_hetgp.ax import generation_strategy
+
+    monkeypatch.setattr(goals.base, "_GOALS", dict(goals.base._GOALS))
+    snippets = SNIPPET.findall((ROOT / "CONTRIBUTING.md").read_text())
+    exec(next(each for each in snippets if "(Goal)" in each), {})
+
+    def simulate(x):
+        return (0.01 + x**2) * torch.randn(()).item()
+
+    space = botorch_hetgp.Space({"x": botorch_hetgp.Real(0, 1)})
+    campaign = botorch_hetgp.Campaign("study.db", space, "noisiest", seed=0)
+    campaign.run(simulate, 24, progress=False)
+    assert campaign.to_frame()["x"][16:].median() > 0.6
+    assert campaign.status(stop_within=10).figures["enough"]
+    campaign.report("report.html")
+    assert "Runs scatter most at x=0." in Path("report.html").read_text(encoding="utf-8")
+
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization("y")
+    client.set_generation_strategy(generation_strategy("noisiest", seed=0))
+    for index, p in client.get_next_trials(16).items():
+        client.complete_trial(index, {"y": simulate(p["x"])})
+    assert min(p["x"] for p in client.get_next_trials(2).values()) > 0.5
 
 
 def test_the_gpytorch_page_finds_the_period_and_trains_as_well_as_a_fit():

@@ -1,22 +1,63 @@
 """What CONTRIBUTING.md promises a reader about the code."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "botorch_hetgp"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
-def test_imports_point_down_the_layout():
-    layout = (ROOT / "CONTRIBUTING.md").read_text().split("## Layout")[1].split("## ")[0]
-    order = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", layout, re.MULTILINE)))
+def imports_of(source):
+    """The package's modules that a file imports, also inside its functions."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("botorch_hetgp"):
+            folder = Path(*node.module.split(".")[1:])
+            for each in node.names:
+                paths = [folder / f"{each.name}.py", folder / each.name / "__init__.py"]
+                paths += [Path(f"{folder}.py"), folder / "__init__.py"]
+                found.add(next(path for path in paths if path in SOURCES))
+    return found
+
+
+def layout(heading):
+    section = (ROOT / "CONTRIBUTING.md").read_text().split(heading)[1].split("## ")[0]
+    return re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)))
+
+
+@pytest.mark.parametrize(("heading", "folder"), [("## Layout", "."), ("## A campaign", "campaign")])
+def test_imports_point_down_the_layout(heading, folder):
+    def part(path):
+        return path.relative_to(folder).parts[0].removesuffix(".py")
+
+    order = layout(heading)
     for path, source in SOURCES.items():
-        part = path.parts[0].removesuffix(".py")
-        if part != "__init__":
-            imported = set(re.findall(r"^from botorch_hetgp\.(\w+)", source, re.MULTILINE))
-            assert imported <= set(order[order.index(part) :]), path
+        if path.is_relative_to(folder) and part(path) != "__init__":
+            imported = {part(each) for each in imports_of(source) if each.is_relative_to(folder)}
+            assert imported <= set(order[order.index(part(path)) :]), path
+
+
+def test_no_module_imports_itself_through_others():
+    graph = {path: imports_of(source) for path, source in SOURCES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_only_the_goals_know_which_goal_it_is():
+    names = {"optimize", "ei", "imspe", "contour", "csur"}
+    asking = [
+        f"{path}:{node.lineno}"
+        for path, source in SOURCES.items()
+        for node in ast.walk(ast.parse(source))
+        if path.parts[0] not in ("goals", "acquisition")  # KDSK has kinds of its own.
+        if isinstance(node, ast.Compare | ast.MatchValue)
+        if any(getattr(each, "value", None) in [*names] for each in ast.walk(node))
+    ]
+    assert not asking
 
 
 def test_the_code_cites_every_derivation_and_no_other():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.foreign import read_foreign
 from botorch_hetgp.fitting.approximation import MAX_EXACT_SITES
+from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
@@ -30,6 +31,8 @@ class ModelAdapter(NamedTuple):
         """What an answer reports of `m x d` settings, in the units of Y."""
         there = self.kriging.at(X)
         mean, variance, noise = self.response.moments(there.mean, there.variance, there.noise)
+        if isinstance(self.kriging, Deterministic):
+            variance = noise = 0 * variance
         found, site = self.kriging.site_index.find(X)
         runs = self.replicates.counts[site] * found
         return {"mean": mean, "sd": variance.sqrt(), "noise_sd": noise.sqrt(), "runs": runs}

@@ -10,6 +10,7 @@ from botorch_hetgp.acquisition.knowledge import KnowledgeGradient
 from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.region import Region
 
 # So many directions for each objective beyond the first.
 _DIRECTIONS = 16
@@ -54,7 +55,7 @@ class LogFrontKG(KnowledgeGradient):
     def __init__(
         self,
         models: Sequence[Model] | Model,
-        bounds: Bounds,
+        bounds: Bounds | Region,
         maximize: Sequence[bool] | bool = True,
         reference: Reference = None,
         risk: Sequence[float] | float = 0.0,

@@ -49,7 +49,13 @@ class KnowledgeGradient(Criterion):
     _gain: ExactGain | SampledGain
 
     def __init__(
-        self, model: Model, bounds: Bounds, utility: Any, X_pending: Any, seed: int, guided: bool
+        self,
+        model: Model,
+        bounds: Bounds | Region,
+        utility: Any,
+        X_pending: Any,
+        seed: int,
+        guided: bool,
     ) -> None:
         super().__init__(model, X_pending)
         self._utility, self._guided = utility, as_flag("guided", guided)
@@ -161,7 +167,7 @@ class LogKG(KnowledgeGradient):
     def __init__(
         self,
         model: Model,
-        bounds: Bounds,
+        bounds: Bounds | Region,
         maximize: bool = True,
         risk: float = 0.0,
         limits: Limits | None = None,

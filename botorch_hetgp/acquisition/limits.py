@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import as_interval
+from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.reader import Reader
@@ -64,7 +65,11 @@ class Limit:
         low, high = as_interval(name, given[1:])
         self._response.check_reach(f"{name} allows only ({low}, {high})", low, high)
         least, most = self._response.ends  # An end beyond these always holds.
-        ends = {s: e for s, e in [(-1, low), (1, high)] if e is not None and least < e < most}
+        # A setting that meets a deterministic limit but for rounding must surely be feasible.
+        room = 2 * self.kriging.rounding if isinstance(self.kriging, Deterministic) else 0.0
+        ends = {
+            s: e + s * room for s, e in [(-1, low), (1, high)] if e is not None and least < e < most
+        }
         self.signs, self._ends = list(ends), self.kriging.sites.new_tensor([*ends.values()])
 
     def at(self, X: Tensor) -> Points:

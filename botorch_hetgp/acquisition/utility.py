@@ -28,6 +28,11 @@ _SPARE = 0.5
 LogCdf = Callable[[Tensor], Tensor]
 
 
+def _log_cdf(z: Tensor) -> Tensor:
+    """log Φ. Farther out, as beyond a deterministic limit, torch's gradient would overflow."""
+    return torch.special.log_ndtr(z.clamp_min(-1e6))
+
+
 class Survey(NamedTuple):
     """What is known of k settings.
 
@@ -144,7 +149,7 @@ class Utility(ABC):
         terms: Tensor,
         shifts: Sequence[Tensor],
         left: Sequence[Tensor],
-        log_cdf: LogCdf = torch.special.log_ndtr,
+        log_cdf: LogCdf = _log_cdf,
     ) -> Tensor:
         """log P of (D35): that every limit holds with `_SPARE` to spare. As for `score`."""
         margins, last = iter(terms.unbind(-1)[TERMS * len(self.objectives) :]), self._slices[-1]
@@ -161,7 +166,7 @@ class Utility(ABC):
         terms: Tensor,
         shifts: Sequence[Tensor],
         left: Sequence[Tensor],
-        log_cdf: LogCdf = torch.special.log_ndtr,
+        log_cdf: LogCdf = _log_cdf,
     ) -> Tensor:
         """The `value` of some settings once the GPs have moved.
 

@@ -13,14 +13,11 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.generators.torch_base import TorchOptConfig
 from torch import Tensor
 
-from botorch_hetgp.acquisition.improvement import PlugInLogEI
 from botorch_hetgp.ax.choices import space_of
-from botorch_hetgp.ax.outcomes import read_outcomes
-from botorch_hetgp.ax.setbacks import Setbacks
+from botorch_hetgp.ax.fits import AxFits, read_goal
+from botorch_hetgp.ax.trials import FailedTrials
 from botorch_hetgp.checks import as_seed
-from botorch_hetgp.optim.goal import Goal
-from botorch_hetgp.optim.search import Search
-from botorch_hetgp.optim.success import TO_TRY
+from botorch_hetgp.goals.planner import propose
 from botorch_hetgp.space.constraints import Constraint
 from botorch_hetgp.space.region import Region
 
@@ -48,22 +45,20 @@ class HetGPAcquisition(Acquisition):
         super().__init__(surrogate, digest, torch_opt_config, **kwargs)
 
     def _instantiate_acquisition(self) -> None:
-        self._goal = Goal(**self.options["goal"])
-        outcomes = read_outcomes(self.surrogate.model, self._config, self._goal.risk)
-        self._outcome, aims, limits, reference = outcomes
-        self._bounds = self._config.objective_weights.new_tensor(self.search_space_digest.bounds).mT
+        digest, config, model = self.search_space_digest, self._config, self.surrogate.model
+        self._goal = read_goal(self.options["goal"], config)
+        self._reader = getattr(model, "models", [model])[int(self._goal.objective)].reader
+        box, self._last = config.objective_weights.new_tensor(digest.bounds).mT.clone(), None
         # With progressions, Ax gives the model the step as one more input. Only the last counts.
-        last, fixed = self._bounds.clone(), self._config.fixed_features or {}
-        steps = [
-            k for k, name in enumerate(self.search_space_digest.feature_names) if name == MAP_KEY
-        ]
-        for k in steps:
-            last[:, k] = fixed.get(k, last[1, k])
-        self._space, seed = space_of(self.search_space_digest, last.tolist()), as_seed(None, last)
-        self.acqf = self._criterion = self._goal.build(aims, self._space, limits, seed, reference)
-        if steps and isinstance(self.acqf, PlugInLogEI):
-            self.acqf.improve_on(self.acqf.kriging.listed_sites.clamp(*last))
-        self._bounds = last
+        if MAP_KEY in digest.feature_names:
+            step = digest.feature_names.index(MAP_KEY)
+            box[:, step] = (config.fixed_features or {}).get(step, box[1, step])
+            self._last = box
+        self._space, self._seed = space_of(digest, box.tolist()), as_seed(None, box)
+        # Ax's analyses evaluate this criterion, which is of the user's own model.
+        region = Region(self._space, self._reader)
+        fits = AxFits(model, region, FailedTrials(), self._last, believed=True)
+        self.acqf = self._goal.criterion(fits, region, self._seed)
         self.models_used = [self.surrogate.model_name_by_metric]
         self.acq_function_sequence = None
 
@@ -80,34 +75,29 @@ class HetGPAcquisition(Acquisition):
         sampling_strategy: Any = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next runs, the criterion's value, and a weight of one for each run."""
+        options, goal, template = optimizer_options or {}, self._goal, self._reader.template
         # Ax's own X_pending drops repeats, and so would forget pending replicates.
-        pending = self._config.pending_observations
-        X_pending = (
-            self._bounds[:0]
-            if pending is None
-            else pending[self._outcome].view(-1, self._bounds.shape[1])
-        )
-        region = Region(
-            self._space,
-            self._criterion.reader,
-            fixed_features=fixed_features,
-            inequality_constraints=inequality_constraints,
-            equality_constraints=equality_constraints,
-        )
+        pending = template[:0]
+        if (listed := self._config.pending_observations) is not None:
+            pending = listed[int(goal.objective)].view(-1, template.shape[1])
+        rules: dict[str, Any] = {"inequality_constraints": inequality_constraints}
+        rules["equality_constraints"] = equality_constraints
+        failures = FailedTrials(**options.get("failures", {}))
+        whole = Region(self._space, self._reader, **rules)
+        fits = AxFits(self.surrogate.model, whole, failures, self._last)
+        region = Region(self._space, self._reader, fixed_features=fixed_features, **rules)
         # Strategies from snapshots of version 1 still give the model one-hot columns.
-        one_hot = [
-            k for k, name in enumerate(search_space_digest.feature_names) if OH_PARAM_INFIX in name
-        ]
+        names = search_space_digest.feature_names
+        one_hot = [k for k, name in enumerate(names) if OH_PARAM_INFIX in name]
         if candidate_set is None and one_hot:
-            pool = region.sample(_POOL_SIZE, as_seed(None, self._bounds)).clone()
+            pool = region.sample(_POOL_SIZE, self._seed).clone()
             if rounding_func is not None:
                 pool[:, one_hot] = rounding_func(pool)[:, one_hot]
-            candidate_set = torch.cat(
-                [self._criterion.kriging.listed_sites, X_pending, pool]
-            ).unique(dim=0)
-        q = (optimizer_options or {}).get("runs", n)
+            sites = fits.model(goal.objective).algebra.kriging.listed_sites
+            candidate_set = torch.cat([sites, pending, pool]).unique(dim=0)
         if candidate_set is not None:
             region = region.restricted_to(candidate_set)
-        region = Setbacks(**(optimizer_options or {}).get("setbacks", {})).narrowed(region, TO_TRY)
-        proposal = self._goal.propose(Search.of(self._criterion, region, X_pending=X_pending), q)
+        region, q = failures.without_abandoned(region), options.get("runs", n)
+        proposal = propose(goal, fits, region, pending, q, self._seed)
+        assert proposal is not None
         return proposal.X, proposal.value, proposal.X.new_ones(q)

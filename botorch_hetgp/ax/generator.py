@@ -16,17 +16,13 @@ from ax.generators.utils import filter_constraints_and_fixed_features, mk_discre
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
-from botorch_hetgp.acquisition.decision_model import fit_for_optimum
-from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.choices import space_of
-from botorch_hetgp.ax.outcomes import read_outcomes
+from botorch_hetgp.ax.fits import AxFits, read_goal
 from botorch_hetgp.ax.private import experiment_of
-from botorch_hetgp.ax.setbacks import Setbacks
-from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
-from botorch_hetgp.optim.success import TO_RECOMMEND
+from botorch_hetgp.ax.trials import FailedTrials
+from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.space.region import Region
 
 
@@ -37,7 +33,7 @@ class RecommendingGenerator(BoTorchGenerator):
     recommendation: Recommendation | None = None
 
     #: Those of the experiment, as `best_point` should respect them.
-    setbacks = Setbacks()
+    failures = FailedTrials()
 
     @property
     def search_space_digest(self) -> SearchSpaceDigest:
@@ -92,29 +88,29 @@ class RecommendingGenerator(BoTorchGenerator):
     def best_point(
         self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> Tensor | None:
-        """When optimising, that of `recommend`. Ax's own ignores the risk and differs on limits."""
-        goal = self.acquisition_options.get("goal", {})
-        if goal.get("criterion") != "optimize" or torch_opt_config.is_moo:
-            return super().best_point(search_space_digest, torch_opt_config)
-        _, (aim,), limits, _ = read_outcomes(self.surrogate.model, torch_opt_config, goal["risk"])
-        model = aim.model
+        """The arm that the goal recommends. Ax's own ignores a risk, and differs on limits."""
+        digest, config, stored = (
+            search_space_digest,
+            torch_opt_config,
+            self.acquisition_options.get("goal"),
+        )
+        if stored is None or not (goal := read_goal(stored, config)).recommends:
+            return super().best_point(digest, config)
+        whole = self.surrogate.model
+        model = getattr(whole, "models", [whole])[int(goal.objective)]
         arms = filter_constraints_and_fixed_features(
-            adapt_model(model).kriging.listed_sites,
-            search_space_digest.bounds,
-            torch_opt_config.linear_constraints,
-            torch_opt_config.fixed_features,
+            model.algebra.kriging.listed_sites,
+            digest.bounds,
+            config.linear_constraints,
+            config.fixed_features,
         )
         if not len(arms):
             return None
-        box = arms.new_tensor(search_space_digest.bounds).mT
-        region = Region(box, adapt_model(model).reader, candidates=arms)
-        utility = ScalarUtility(aim, limits)
-        region = self.setbacks.likely(region, TO_RECOMMEND)
-        decision = fit_for_optimum(model, utility, region)
-        self.recommendation = assess(
-            decision, utility, region, best_setting(decision, utility, region)
-        )
-        return self.recommendation.X[0].cpu()
+        region = Region(arms.new_tensor(digest.bounds).mT, model.reader, candidates=arms)
+        self.recommendation = goal.answer(
+            AxFits(whole, region, self.failures), region
+        ).recommendation
+        return None if self.recommendation is None else self.recommendation.X[0].cpu()
 
 
 class RecommendingAdapter(TorchAdapter):
@@ -122,7 +118,7 @@ class RecommendingAdapter(TorchAdapter):
 
     def model_best_point(self, *args: Any, **kwargs: Any) -> Any:
         if isinstance(self.generator, RecommendingGenerator):
-            self.generator.setbacks = Setbacks(**Setbacks.plain(experiment_of(self), self))
+            self.generator.failures = FailedTrials(**FailedTrials.plain(experiment_of(self), self))
         if (found := super().model_best_point(*args, **kwargs)) is None:
             return None
         if recommendation := getattr(self.generator, "recommendation", None):

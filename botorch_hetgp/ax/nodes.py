@@ -13,22 +13,51 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_hetgp.ax.arms import snap
 from botorch_hetgp.ax.design import constrains_a_choice, design_arm
-from botorch_hetgp.ax.private import restore_subclass, runs_of_node, with_arms
-from botorch_hetgp.ax.setbacks import Setbacks
-from botorch_hetgp.ax.trials import abandoned_arms, usable_data
+from botorch_hetgp.ax.private import has_a_sum, restore_subclass, runs_of_node, with_arms
+from botorch_hetgp.ax.trials import FailedTrials, abandoned_arms, usable_data
+from botorch_hetgp.goals.base import Goal, goal_named, names_taking
 
 # The names of the two nodes, which saved snapshots hold.
 DESIGN, MODEL = "ReplicatedSobol", "HetGP"
 
 
-def _criterion(strategy: GenerationStrategy) -> str | None:
-    """The name of this package's criterion, if the strategy has one."""
+def _goal(strategy: GenerationStrategy) -> type[Goal] | None:
+    """The strategy's kind of goal, unless it uses Ax's own acquisition functions."""
     for node in strategy.nodes_by_name.values():
         if isinstance(node, HetGPNode):
             options = node.generator_specs[0].generator_kwargs.get("acquisition_options") or {}
             if "goal" in options:
-                return options["goal"]["criterion"]
+                return goal_named(options["goal"]["criterion"])
     return None
+
+
+def _check_experiment(experiment: Experiment, goal: type[Goal]) -> None:
+    """Refuse what the goal would ignore."""
+    remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
+    if experiment.search_space.is_hierarchical:
+        raise UnsupportedError(
+            "The criteria of botorch_hetgp treat all parameters alike, so they cannot serve "
+            "dependent parameters. Use Ax's default generation strategy."
+        )
+    if (config := experiment.optimization_config) is None:
+        return
+    summed = "An objective" if has_a_sum(config.objective) else None
+    if any(len(each.metric_names) > 1 for each in config.outcome_constraints):
+        summed = "An outcome constraint"
+    if summed:
+        raise UnsupportedError(
+            f"{summed} adds up several metrics, but the criteria of botorch_hetgp take each from "
+            f"one. Report the sum as a metric of its own, or pass {remedy}"
+        )
+    for option, what, given in [
+        ("objectives", "several objectives", experiment.is_moo_problem),
+        ("limits", "outcome constraints", config.outcome_constraints),
+    ]:
+        if given and option not in goal.takes:
+            raise UnsupportedError(
+                f"The experiment has {what}, which {goal.name!r} would ignore. Pass "
+                f"criterion={names_taking(option)}, or {remedy}"
+            )
 
 
 class BatchingStrategy(GenerationStrategy):
@@ -39,8 +68,9 @@ class BatchingStrategy(GenerationStrategy):
 
     @property
     def adapter(self) -> Adapter | None:
-        """When optimising, it follows new data, or Ax's best point would ignore the last batch."""
-        if _criterion(self) == "optimize" and (experiment := self._experiment_if_any()):
+        """For a recommendation it follows new data, or the best point would miss the last batch."""
+        goal = _goal(self)
+        if goal and goal.recommends and (experiment := self._experiment_if_any()):
             data = experiment.lookup_data()
             if self._fitted_to is None or not data.full_df.equals(self._fitted_to.full_df):
                 self._fitted_to = data
@@ -53,37 +83,11 @@ class BatchingStrategy(GenerationStrategy):
         except ValueError:
             return None
 
-    def _check_objective(self, experiment: Experiment) -> None:
-        config, criterion = experiment.optimization_config, _criterion(self)
-        if config is None or criterion is None:
-            return
-        remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
-        if experiment.search_space.is_hierarchical:
-            raise UnsupportedError(
-                "The criteria of botorch_hetgp treat all parameters alike, so they cannot serve "
-                "dependent parameters. Use Ax's default generation strategy."
-            )
-        several = experiment.is_moo_problem and criterion == "optimize"
-        if len(config.objective.metric_names) > 1 and not several:
-            raise UnsupportedError(
-                f"The experiment has several objective metrics, which {criterion!r} would ignore "
-                f"or add up. Pass criterion='optimize' for a list of objectives, or {remedy}"
-            )
-        if config.outcome_constraints and criterion != "optimize":
-            raise UnsupportedError(
-                f"The experiment has outcome constraints, which {criterion!r} would ignore. Pass "
-                f"criterion='optimize', or {remedy}"
-            )
-        if any(len(each.metric_names) > 1 for each in config.outcome_constraints):
-            raise UnsupportedError(
-                "An outcome constraint adds up several metrics, but a limit is on one. Report the "
-                f"sum as a metric of its own, or pass {remedy}"
-            )
-
     def gen(
         self, experiment: Experiment, *args: Any, num_trials: int = 1, **kwargs: Any
     ) -> list[list[GeneratorRun]]:
-        self._check_objective(experiment)
+        if goal := _goal(self):
+            _check_experiment(experiment, goal)
         self.trials_wanted = num_trials
         return super().gen(experiment, *args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
 
@@ -135,12 +139,15 @@ class HetGPNode(GenerationNode):
             return super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
         if self._queue:
             return self._queue.pop(0)
-        own = _criterion(self.generation_strategy) is not None
+        own = _goal(self.generation_strategy) is not None
         batch = own and n in (None, 1)
         if own:
             wanted = getattr(self.generation_strategy, "trials_wanted", 1) if batch else n
             adapter = self.generator_spec_to_gen_from.fitted_adapter
-            search = {"runs": max(wanted or 1, 1), "setbacks": Setbacks.plain(experiment, adapter)}
+            search = {
+                "runs": max(wanted or 1, 1),
+                "failures": FailedTrials.plain(experiment, adapter),
+            }
             kwargs["model_gen_options"] = {"optimizer_kwargs": search}
         run = super()._gen(experiment, *args, n=n, **kwargs)  # type: ignore[misc]
         arms = [snap(arm, experiment) for arm in run.arms]

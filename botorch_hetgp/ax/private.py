@@ -7,6 +7,7 @@ from ax.adapter.base import Adapter
 from ax.core.arm import Arm
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
+from ax.core.objective import Objective
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 
@@ -18,6 +19,11 @@ def runs_of_node(strategy: GenerationStrategy, name: str) -> list[GeneratorRun]:
 def experiment_of(adapter: Adapter) -> Experiment:
     """The one to which it was fitted."""
     return adapter._experiment
+
+
+def has_a_sum(objective: Objective) -> bool:
+    """Whether it, or any one of its several objectives, adds up metrics."""
+    return any(len(terms) > 1 for terms in objective._parsed[1])
 
 
 def with_arms(run: GeneratorRun, arms: list[Arm], weights: list[float]) -> GeneratorRun:

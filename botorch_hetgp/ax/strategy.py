@@ -1,6 +1,5 @@
 """The generation strategy."""
 
-from dataclasses import asdict
 from typing import Any
 
 from ax.adapter.registry import Generators, MBM_X_trans
@@ -16,21 +15,15 @@ from ax.generation_strategy.transition_criterion import MinTrials
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
-from botorch_hetgp.acquisition.objective import as_risk
 from botorch_hetgp.ax import storage
 from botorch_hetgp.ax.acquisition import HetGPAcquisition
 from botorch_hetgp.ax.choices import ChoiceToIndex
 from botorch_hetgp.ax.generator import HetGPGenerators
 from botorch_hetgp.ax.nodes import DESIGN, MODEL, BatchingStrategy, HetGPNode
 from botorch_hetgp.checks import check_count
+from botorch_hetgp.goals.base import goal_of, names_taking
+from botorch_hetgp.goals.options import GoalOptions
 from botorch_hetgp.models.hetgp import HetGP
-from botorch_hetgp.optim.goal import (
-    FIRST_SITES,
-    Goal,
-    default_horizon,
-    default_replicates,
-    plain_horizon,
-)
 from botorch_hetgp.optim.horizons import Horizon
 
 storage.register()
@@ -71,14 +64,19 @@ def generation_strategy(
             with neither a risk nor `initial_sites`. With 1, `"optimize"` starts at the centre.
         seed: For the initial design.
     """
-    if replicates is None:
-        replicates = default_replicates(criterion, as_risk(risk), initial_sites)
-    initial_sites = FIRST_SITES if initial_sites is None else initial_sites
-    replicates = check_count("replicates", replicates, 1)
-    runs = check_count("initial_sites", initial_sites, 2) * replicates
+    given = {"criterion": criterion, "threshold": threshold, "horizon": horizon, "risk": risk}
+    goal = goal_of(GoalOptions(**GoalOptions.checked(given)))
+    if goal.options.risk and "risk" not in goal.takes:
+        raise ValueError(
+            f"criterion={criterion!r} would ignore risk. Pass {names_taking('risk')} with it."
+        )
+    sites = None if initial_sites is None else check_count("initial_sites", initial_sites, 2)
+    first = goal.first_design(1, sites)  # The search space is not known yet.
+    replicates = check_count(
+        "replicates", first.replicates if replicates is None else replicates, 1
+    )
+    runs = first.sites * replicates
     seed = None if seed is None else check_count("seed", seed, 0)
-    if as_risk(risk) and criterion != "optimize":
-        raise ValueError(f"criterion={criterion!r} would ignore risk. Pass 'optimize' with it.")
     # Ax's default Winsorize and BilogY would distort the noise.
     options: dict[str, Any] = {
         "surrogate_spec": SurrogateSpec(
@@ -86,16 +84,14 @@ def generation_strategy(
         ),
         "transforms": [*_INPUT_TRANSFORMS, Derelativize],
     }
-    if criterion is None and threshold is None:
+    if criterion is None:
         # Ax's criteria expect standardised outcomes. Ours do not, so a threshold needs no change.
         options["transforms"].append(StandardizeY)
     else:
-        horizon = default_horizon(str(criterion)) if horizon is None else horizon
-        goal = Goal(str(criterion), threshold, plain_horizon(horizon), risk)
-        options |= {
-            "acquisition_class": HetGPAcquisition,
-            "acquisition_options": {"goal": asdict(goal)},
-        }
+        stored = {name: getattr(goal.options, name) for name in given}
+        if horizon is None:
+            stored["horizon"] = goal.default_horizon
+        options |= {"acquisition_class": HetGPAcquisition, "acquisition_options": {"goal": stored}}
 
     design = HetGPNode(
         name=DESIGN,
@@ -119,11 +115,13 @@ def generation_strategy(
             ),
         ],
     )
-    if criterion == "optimize":
-        # LogKG seeks a feasible setting itself, so Ax need not look for one among the trials.
+    if "limits" in goal.takes:
+        # The criterion seeks a feasible setting itself, so Ax need not look for one among the
+        # trials.
         options["use_p_feasible"] = False
     spec = GeneratorSpec(HetGPGenerators.RECOMMENDING, generator_kwargs=options)
     model = HetGPNode(name=MODEL, generator_specs=[spec])
-    central = criterion == "optimize" and replicates == 1
-    centre = CenterGenerationNode(DESIGN, use_existing_trials_for_initialization=True)
-    return BatchingStrategy(nodes=[*[centre] * central, design, model], name="botorch-hetgp")
+    nodes: list[Any] = [design, model]
+    if first.central and replicates == 1:
+        nodes.insert(0, CenterGenerationNode(DESIGN, use_existing_trials_for_initialization=True))
+    return BatchingStrategy(nodes=nodes, name="botorch-hetgp")

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp.campaign.decisions import answers
+from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import OutlierCheck, findings, table_of
 from botorch_hetgp.campaign.decisions.replay import replay
 from botorch_hetgp.campaign.decisions.session import Session
@@ -26,29 +26,24 @@ from botorch_hetgp.campaign.store.failures import MAX_FAILURES
 from botorch_hetgp.campaign.store.file import Store
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.blocks import add_runs
+from botorch_hetgp.campaign.study.creation import changed_study, check_unchanged, new_campaign
 from botorch_hetgp.campaign.study.growth import grown
-from botorch_hetgp.campaign.study.options import (
-    changed_options,
-    check_unchanged,
-    given_options,
-    new_campaign,
-)
+from botorch_hetgp.campaign.study.options import given_options, lists_options
 from botorch_hetgp.campaign.study.outputs import read_output
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.campaign.study.toml import read_study
 from botorch_hetgp.checks import ArrayLike, check_count
 from botorch_hetgp.files.reading import is_path, read_table
 from botorch_hetgp.files.writing import check_target
+from botorch_hetgp.goals.front import Front
+from botorch_hetgp.goals.optimum import Optimum
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import warn_if_confounded
 from botorch_hetgp.optim.front import SIZE
-from botorch_hetgp.optim.horizons import Horizon
 from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.tables import side_by_side
-
-Ranges = Mapping[str, tuple[float | None, float | None]]
 
 
 class Campaign:
@@ -68,6 +63,8 @@ class Campaign:
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
             `maximize`, `risk`, `limits` or `objectives` is given, and else `"imspe"`.
+
+    Keyword Args:
         objective: The name of the output that the criterion looks at. By default it is the first
             of `outputs`, or else `"y"`.
         outputs: The names of any outputs that every run must give, besides those with limits.
@@ -96,38 +93,22 @@ class Campaign:
         per_batch: The inputs that take one value on each sheet, which the campaign chooses.
         candidates: A table of the only settings that exist, or the path of one. Its other columns,
             such as a name, go onto the sheets.
-        **model_options: `response`, `kernel`, `ard` or `warp`, as for `HetGP`. Each may map outputs
-            to values. A single `response` is the objective's, and the others hold for all outputs.
+        response: As for `HetGP`, and so are `kernel`, `ard` and `warp`. Each may map outputs to
+            values. A single `response` is the objective's, and the others hold for all outputs.
     """
 
+    @lists_options(changing=False)
     def __init__(
         self,
         path: str | os.PathLike[str],
         bounds: Bounds | None = None,
         criterion: str | None = None,
-        *,
-        objective: str | None = None,
-        outputs: Sequence[str] | None = None,
-        maximize: bool | None = None,
-        risk: float | None = None,
-        limits: Ranges | None = None,
-        threshold: float | None = None,
-        horizon: Horizon | None = None,
-        steps: Mapping[int, float] | None = None,
-        initial_sites: int | None = None,
-        replicates: int | None = None,
-        seed: int | None = None,
-        block: str | None = None,
-        objectives: Mapping[str, str | float] | None = None,
-        reference: Mapping[str, float] | None = None,
-        known: Mapping[str, Mapping[str, Any]] | None = None,
-        per_batch: Sequence[str] | str | None = None,
-        candidates: Any = None,
-        **model_options: Any,
+        **options: Any,
     ) -> None:
+        candidates: Any = options.get("candidates")
         if is_path(candidates) and isinstance(bounds, Space):
             candidates = read_table(candidates, kinds_of(bounds))
-        given = given_options(bounds, model_options, locals())
+        given = given_options(options | {"criterion": criterion, "candidates": candidates}, bounds)
         create = partial(new_campaign, path, given, candidates)
         store = Store(path, create, partial(check_unchanged, path, given))
         self._session = Session(store, bounds.device if isinstance(bounds, Tensor) else None)
@@ -187,37 +168,35 @@ class Campaign:
 
     def model(self, output: str | None = None) -> ReplicatedModel:
         """The fit to all results so far, of the objective or of another `output`."""
-        study, runs = self._session.read()
-        model = self._session.fits.model(output or study.objective, runs)
+        fits = self._session.refreshed()
+        model = fits.model(output or fits.study.objective)
         return model.with_runs(model.runs)
 
     def recommend(self) -> Recommendation:
         """The best setting, by the campaign's own direction, region, risk and limits."""
-        _, runs = self._session.read()
-        best = answers.recommendation(self._session.fits, runs)
+        fits = self._session.refreshed()
+        best = Optimum(fits.study.options).recommend(fits, fits.study.feasible)
         best.warn_if_infeasible()
-        self._warn_of_answer(runs)
+        self._warn_of_answer(fits)
         return best
 
     def front(self, size: int = SIZE) -> pd.DataFrame:
         """For several objectives, up to `size` settings as `pareto_front` lists them."""
-        _, runs = self._session.read()
-        table = answers.front(self._session.fits, runs, check_count("size", size, 1))
-        self._warn_of_answer(runs)
+        fits, size = self._session.refreshed(), check_count("size", size, 1)
+        table = Front(fits.study.options).front(fits, fits.study.feasible, size)
+        self._warn_of_answer(fits)
         return table
 
-    def _warn_of_answer(self, runs: list[Run]) -> None:
-        fits, study = self._session.fits, self._session.fits.study
-        self._outliers.warn(fits, runs)
-        warn_if_confounded(fits.model(study.sought[0], runs).runs, study.space.names)
+    def _warn_of_answer(self, fits: CampaignFits) -> None:
+        self._outliers.warn(fits)
+        warn_if_confounded(fits.model(fits.study.sought[0]).runs, fits.study.space.names)
 
     def status(self, stop_within: float | None = None) -> Status:
         """The progress, the answer, how sure it is and whether to go on, for any goal.
 
         With `stop_within`, it says whether `run` would stop.
         """
-        _, runs = self._session.read()
-        return status_of(self._session.fits, runs, stop_within)
+        return status_of(self._session.refreshed(), stop_within)[0]
 
     def report(
         self,
@@ -227,10 +206,13 @@ class Campaign:
         stop_within: float | None = None,
     ) -> None:
         """Write the `status`, figures, checks and runs as one HTML file that needs no network."""
-        from botorch_hetgp.report.of_campaign import write_campaign  # It draws campaigns.
+        from botorch_hetgp.campaign.report import write_campaign  # Matplotlib is slow to import.
 
-        target, (study, _) = check_target(path, (".html", ".htm"), overwrite), self._session.read()
-        write_campaign(self, study, self._session.store.path.stem, target, stop_within)
+        target, title = (
+            check_target(path, (".html", ".htm"), overwrite),
+            self._session.store.path.stem,
+        )
+        write_campaign(self._session.refreshed(), title, target, stop_within)
 
     def suspects(self) -> pd.DataFrame:
         """The runs that are far from what the others predict, as a typo would be.
@@ -239,8 +221,8 @@ class Campaign:
         its `sd`, and by how many `sds` the value is off. They count until you correct or discard
         them. `ask` and `recommend` warn of each once.
         """
-        study, runs = self._session.read()
-        return table_of(study, findings(self._session.fits, runs))
+        fits = self._session.refreshed()
+        return table_of(fits.study, findings(fits))
 
     def confirm(self, k: int) -> Any:
         """k fresh runs at the recommended setting, in the form that `ask` gives.
@@ -269,8 +251,7 @@ class Campaign:
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
         """
-        _, runs = self._session.read()
-        return replay(self._session.fits, runs, check_count("stages", stages, 1))
+        return replay(self._session.refreshed(), check_count("stages", stages, 1))
 
     @staticmethod
     def _handed_out(study: Study, runs: list[Run]) -> Tensor | pd.DataFrame:
@@ -283,10 +264,10 @@ class Campaign:
             With a `Space`, a *sheet*: a DataFrame with each run's id under `run`, its inputs, and
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
-        q, (_, runs) = check_count("q", q, 1), self._session.read()
-        self._outliers.warn(self._session.fits, runs)  # First, in case warnings are errors.
+        q = check_count("q", q, 1)
+        self._outliers.warn(self._session.refreshed())  # First, in case warnings are errors.
         runs = self._session.issue(q, "ask")
-        return self._handed_out(self._session.fits.study, runs)
+        return self._handed_out(self._session.study, runs)
 
     def tell(self, X: Any, Y: ArrayLike | float | None = None) -> Receipt:
         """Store results, whether or not they were asked for. All rows are stored, or none.
@@ -348,26 +329,14 @@ class Campaign:
             for each in editing.runs_by_id(study, records, run):
                 editing.discard(records, each, reason)
 
+    @lists_options(changing=True)
     def change(
         self,
         criterion: str | None = None,
         *,
         bounds: Bounds | None = None,
-        objective: str | None = None,
-        outputs: Sequence[str] | None = None,
-        maximize: bool | None = None,
-        risk: float | None = None,
-        limits: Ranges | None = None,
-        threshold: float | None = None,
-        horizon: Horizon | None = None,
-        block: str | None = None,
-        objectives: Mapping[str, str | float] | None = None,
-        reference: Mapping[str, float] | None = None,
-        known: Mapping[str, Mapping[str, Any]] | None = None,
-        per_batch: Sequence[str] | str | None = None,
-        candidates: Any = None,
         so_far: Mapping[str, Any] | None = None,
-        **model_options: Any,
+        **options: Any,
     ) -> None:
         """Change the aim in mid-study, for every process that has the file open.
 
@@ -380,10 +349,10 @@ class Campaign:
         Example:
             >>> campaign.change("optimize", bounds=Space({"heat": Real(60, 80)}))
         """
-        given = given_options(None, model_options, locals())
+        given = given_options(options | {"criterion": criterion}, changing=True)
         with self._session.open(write=True) as (study, records):
             growth = None if bounds is None else grown(study, bounds, so_far or {})
-            changed = changed_options(study, growth, given, candidates)
+            changed = changed_study(study, growth, given, options.get("candidates"))
             editing.change(study, changed, records, growth.so_far if growth else [])
 
     def run(
@@ -423,4 +392,4 @@ class Campaign:
             shown = ["done", "pending", "failed"] + ["discarded"] * bool(records.count("discarded"))
             counts = {status: records.count(status) for status in shown}
         listed = ", ".join(f"{count} {status}" for status, count in counts.items())
-        return f"Campaign({self._session.store.path.name!r}, {study.goal.criterion}: {listed})"
+        return f"Campaign({self._session.store.path.name!r}, {study.goal.name}: {listed})"

@@ -3,7 +3,8 @@
 After Binois, Huang, Gramacy and Ludkovski, "Replication or exploration?", section 4.3.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import exact_version
 from botorch_hetgp.acquisition.imspe import qIMSPE
-from botorch_hetgp.checks import as_flag, as_number, check_count
+from botorch_hetgp.checks import as_choice, as_flag, as_number, check_count
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.optim.search import Search
 from botorch_hetgp.replicates import group_rows
@@ -138,3 +139,22 @@ class AdaptHorizon:
 
 
 Horizon = int | TargetHorizon | AdaptHorizon
+
+_KINDS = {"target": TargetHorizon, "adapt": AdaptHorizon}
+
+
+def plain_horizon(horizon: Horizon) -> int | dict[str, Any]:
+    """A horizon as JSON can hold it."""
+    for kind, cls in _KINDS.items():
+        if isinstance(horizon, cls):
+            return {"kind": kind} | asdict(horizon)  # type: ignore[arg-type]
+    return check_count("horizon", horizon, -1)
+
+
+def horizon_from_plain(plain: Any) -> Horizon:
+    """The inverse of `plain_horizon`."""
+    if isinstance(plain, int):
+        return plain
+    fields = dict(plain)
+    kind = as_choice("The kind of horizon", fields.pop("kind", None), _KINDS)
+    return _KINDS[kind](**fields)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -51,12 +51,8 @@ def _spread(rows: Tensor, count: int) -> Tensor:
     return rows[:: max(1, math.ceil(len(rows) / count))]
 
 
-class Success:
-    """A logistic GP, fitted to `N x d` settings in order of arrival and whether each `failed`.
-
-    Failures that come in a row may share a cause, such as a dropped plate or a broken simulator.
-    So a streak counts once at each setting, and not at all if it looks like an accident.
-    """
+class SuccessModel:
+    """A logistic GP of whether a run succeeds, for `N x d` settings and whether each `failed`."""
 
     def __init__(self, X: Tensor, failed: Sequence[bool], region: Region) -> None:
         first, index = group_rows(X)
@@ -64,9 +60,18 @@ class Success:
         self._index, choice = SiteIndex(self._sites), region.kinds.is_choice(X)
         self._levels = [X[:, k].unique() for k in choice.nonzero().flatten().tolist()]
         rows = groupby(zip(index.tolist(), failed), lambda row: row[1])
-        streaks = [[site for site, _ in run] for is_failure, run in rows if is_failure]
-        yes = np.bincount(index.cpu().numpy(), ~np.array(failed, bool))
-        self._yes, worked = X.new_tensor(yes), (yes > 0) & (self._count(streaks) == 1)
+        self._streaks = [[site for site, _ in run] for is_failure, run in rows if is_failure]
+        self._yes = X.new_tensor(np.bincount(index.cpu().numpy(), ~np.array(failed, bool)))
+
+    def fit(self) -> Self:
+        """Learn from the runs, which are in order of arrival.
+
+        Failures that come in a row may share a cause, such as a dropped plate or a broken
+        simulator. So a streak counts once at each setting, and not at all if it looks like an
+        accident.
+        """
+        streaks = self._streaks
+        worked = (self._yes > 0).cpu().numpy() & (self._count(streaks) == 1)
         kept = [each for each in streaks if len(each) == 1 or worked[each].mean() < _WORKED_SHARE]
         chances = self._fit(kept)
         # A streak that a model of all the runs still expects to succeed lies among good settings.
@@ -75,6 +80,7 @@ class Success:
         ]
         if len(explained) < len(kept):
             self._fit(explained)
+        return self
 
     def _count(self, streaks: list[list[int]]) -> np.ndarray:
         sites = [site for streak in streaks for site in set(streak)]

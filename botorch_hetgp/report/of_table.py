@@ -10,11 +10,11 @@ import pandas as pd
 
 from botorch_hetgp import cells
 from botorch_hetgp.analysis.suspects import find_suspects
-from botorch_hetgp.campaign.status import in_words
 from botorch_hetgp.files.reading import Kind, is_path, read_table
 from botorch_hetgp.files.values import looks_numeric
 from botorch_hetgp.files.writing import check_target
 from botorch_hetgp.fitting.entry import fit_hetgp
+from botorch_hetgp.goals.optimum import in_words
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.recommendation import recommend
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Real, plain_level
@@ -137,7 +137,7 @@ def write_report(
     unused = [name for name in others if name not in names]
     opening = Section("The answer").say(
         f"The goal is a {'high' if maximize else 'low'} {output}, within the ranges of the table.",
-        *in_words(recommend(model, space, maximize=maximize), space.names, output),
+        *in_words(recommend(model, space, maximize=maximize), output),
         f"The fit explains {output} by {', '.join(names)}, from {len(table)} runs at "
         f"{len(model.replicates.sites)} settings."
         + f" It does not use {', '.join(unused)}." * bool(unused)

@@ -1,5 +1,6 @@
 """Find the columns of a user's table by name, and label the tables of results."""
 
+import json
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
@@ -128,3 +129,15 @@ def input_names(names: Sequence[str] | str | None, own: tuple[str, ...]) -> tupl
             f"names has {len(names)} entries, but the number of inputs is {d}. Pass one for each."
         )
     return tuple(map(str, names))
+
+
+def shown(value: Any) -> str:
+    """A number to four digits, but without an exponent up to a billion; and else its text."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The rows of a table, as JSON can hold them."""
+    return json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))

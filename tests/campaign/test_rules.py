@@ -70,6 +70,9 @@ def test_a_known_objective_finds_the_cheapest_setting_that_is_good_enough(path):
     best = campaign.recommend()
     assert best.to_frame().ligand[0] == "A" and 49.5 < best.X[0, 0] < 53
     assert best.mean == pytest.approx(float(best.X[0, 0]) / 10 + 1)
+    assert (best.sd, best.noise_sd) == (0, 0)
+    predicted = campaign.model("cost").predict({"heat": [20.0, 75], "ligand": ["A", "B"]})
+    assert predicted.to_numpy().tolist() == [[3, 0, 0], [11.5, 0, 0]]
 
 
 def test_a_new_level_is_tried_at_once_and_the_goal_stays(path):

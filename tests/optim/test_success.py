@@ -6,11 +6,11 @@ import torch
 from scipy import stats
 
 import botorch_hetgp as bh
-from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.kriging.logistic import Logistic
-from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.optim.batch import choose_batch
+from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import Search
-from botorch_hetgp.optim.success import TO_RECOMMEND, TO_TRY, Success
+from botorch_hetgp.optim.success import TO_RECOMMEND, TO_TRY, SuccessModel
 from botorch_hetgp.space.region import Region
 from tests.oracles import close, fitted, tensor, unit_box
 
@@ -28,7 +28,7 @@ def test_the_evidence_of_the_logistic_model_is_near_quadrature_and_has_its_gradi
 
 def share_allowed(X, failed, new, share=TO_TRY):
     region = Region(unit_box(X.shape[1], X.device))
-    allowed = Success(X, failed.tolist(), region).narrowed(region, share).contains(new)
+    allowed = SuccessModel(X, failed.tolist(), region).fit().narrowed(region, share).contains(new)
     return float(allowed.double().mean())
 
 
@@ -63,17 +63,29 @@ def test_a_whole_batch_that_fails_in_a_new_corner_counts():
 
 @pytest.mark.parametrize("q", [1, 6])
 @pytest.mark.parametrize("criterion", ["optimize", "ei", "imspe", "contour"])
-def test_no_search_ends_in_a_hole(criterion, q):
-    goal, box = Goal(criterion, 0.5 if criterion == "contour" else None, 1), unit_box(2)
-    acqf = goal.build([ObjectiveSpec(fitted())], box, [], 0, None)
-    wanted = goal.propose(Search.of(acqf, Region(box), seed=0), q).X
+def test_no_search_ends_in_a_barred_part(criterion, q):
+    model, box = fitted(), unit_box(2)
+    acqf = {
+        "optimize": lambda: bh.LogKG(model, box),
+        "ei": lambda: bh.PlugInLogEI(model),
+        "imspe": lambda: bh.qIMSPE(model, box),
+        "contour": lambda: bh.ContourIMSPE(model, box, 0.5),
+    }[criterion]()
+
+    def chosen(region):
+        search = Search.of(acqf, region, seed=0)
+        return (choose_batch(search, q) if q > 1 else choose_run(search, 1)).X
+
+    wanted = chosen(Region(box))
     region = Region(box).without(lambda X: torch.cdist(X, wanted).amin(-1) < 0.15, box[:0])
-    assert torch.cdist(goal.propose(Search.of(acqf, region, seed=0), q).X, wanted).min() >= 0.15
+    assert torch.cdist(chosen(region), wanted).min() >= 0.15
 
 
 def test_the_model_of_success_follows_the_data():
     X, region = torch.rand(20, 2, dtype=torch.float64), Region(unit_box(2))
     failed, acqf = (X[:, 0] > 0.6).tolist(), bh.LogKG(fitted(), unit_box(2))
     with torch.device("meta"):
-        search = Search.of(acqf, Success(X, failed, region).narrowed(region, TO_TRY), seed=0)
+        search = Search.of(
+            acqf, SuccessModel(X, failed, region).fit().narrowed(region, TO_TRY), seed=0
+        )
     assert search.samples.is_cpu and search.samples[:, 0].median() < 0.4

@@ -1,14 +1,16 @@
 """Choose a campaign's next runs: from its first design, by filling the space, or by a criterion."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_hetgp.campaign.decisions.fits import Fits
+from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.store.failures import is_killer
 from botorch_hetgp.campaign.store.records import Run, Setting, having
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.optim.search import Search
+from botorch_hetgp.goals.planner import propose
 from botorch_hetgp.optim.success import TO_TRY
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.region import Region
@@ -17,7 +19,7 @@ from botorch_hetgp.space.region import Region
 def from_design(study: Study, planned: dict[int, Setting], runs: list[Run]) -> list[int]:
     """The keys of the `planned` settings that are still wanted."""
     told = {tuple(run.x) for run in having(runs, "done") if run.source == "tell"}
-    if not planned or len(told) >= study.options["initial_sites"]:
+    if not planned or len(told) >= study.options.initial_sites:
         return []
     deadly = [run.x for run in runs if is_killer(run)]
     allowed = study.searched.contains(study.as_tensor([*planned.values()]))
@@ -26,9 +28,9 @@ def from_design(study: Study, planned: dict[int, Setting], runs: list[Run]) -> l
 
 def _filling(study: Study, q: int, region: Region, taken: Tensor) -> Tensor:
     """The next q settings of a sequence that fills the region, after the `taken` ones."""
-    seed = study.options["seed"]
+    seed = study.options.seed
     X = region.sample(len(taken) + q, seed)
-    if region.pool is not None:
+    if X is region.pool:  # Its order is not random.
         X = X[np.random.default_rng(seed).permutation(len(X))]
     index = group_rows(torch.cat([X, taken]))[1]
     uses = index[len(X) :].bincount(minlength=len(index))[index[: len(X)]]
@@ -38,8 +40,8 @@ def _filling(study: Study, q: int, region: Region, taken: Tensor) -> Tensor:
 class Batch:
     """One sheet's settings, as they are chosen. The first fixes the inputs that all must share."""
 
-    def __init__(self, fits: Fits, runs: list[Run]) -> None:
-        self._fits, self._runs, self._study = fits, runs, fits.study
+    def __init__(self, fits: CampaignFits) -> None:
+        self._fits, self._runs, self._study = fits, fits.runs, fits.study
         self._X = fits.study.as_tensor([])
 
     def _pending(self) -> Tensor:
@@ -63,42 +65,27 @@ class Batch:
         assert part is not None
         self._X = torch.cat([self._X, _filling(study, q, part, taken)])
 
-    def _search(self, region: Region) -> Search:
-        study, fits, runs, pending = self._study, self._fits, self._runs, self._pending()
-        seed = study.options["seed"] + max((run.id for run in runs), default=0) + len(pending)
-        aims = list(fits.aims(runs, None if study.is_optimizing else 1).values())
-        limits = fits.limits(runs, known=False) if study.is_optimizing else []
-        reference = [study.options["reference"].get(name) for name in study.objectives]
-        bounds = region if study.is_optimizing else study.averaged
-        return Search.of(
-            study.goal.build(aims, bounds, limits, seed, reference),
-            region,
-            X_pending=pending,
-            seed=seed,
-        )
+    def _propose(self, q: int, level: dict[int, float]) -> None:
+        """Add q runs by the criterion, with any `level` of one input, if the batch allows that."""
+        study, pending, first = self._study, self._pending(), self._X[:1].tolist()
+        held = {column: x[column] for x in first for column in study.per_batch}
+        if level | held != held | level:
+            return
+        seed = study.options.seed + max((run.id for run in self._runs), default=0) + len(pending)
+        rules: dict[str, Any] = {
+            "held": held | level,
+            "per_batch": [] if first else study.per_batch,
+        }
+        if found := propose(study.goal, self._fits, study.searched, pending, q, seed, **rules):
+            self._X = torch.cat([self._X, found.X])
 
-    def _propose(self, q: int, region: Region, level: list[int] | None = None) -> bool:
-        """Add q runs by the criterion, at any `level` of one input. False if none is allowed."""
-        study, search = self._study, self._search(region)
-        held = study.per_batch if len(self._X) else []
-        x = (self._X if len(self._X) else search.samples)[0].clone()
-        if level is not None:
-            if level[0] in held and x[level[0]] != level[1]:
-                return False
-            held, x[level[0]] = sorted({*held, level[0]}), level[1]
-        if (narrow := search.holding(held, x) if held else search) is None:
-            return False
-        shared = [] if len(self._X) else study.per_batch
-        self._X = torch.cat([self._X, study.goal.propose(narrow, q, shared).X])
-        return True
-
-    def _untried_levels(self) -> list[list[int]]:
+    def _untried_levels(self) -> list[dict[int, float]]:
         """Of those that were added. A fit may think all levels alike, and would never try them."""
         tried = [run.x for run in self._runs if run.status != "cancelled"] + self._X.tolist()
         lists, bounds = self._study.region.grid.lists, self._study.region.bounds
         return [
-            [column, level]
-            for column, level in self._study.options["added_levels"]
+            {column: level}
+            for column, level in self._study.options.added_levels
             if all(x[column] != level for x in tried)
             and level in lists.get(column, range(int(bounds[1, column]) + 1))
         ]
@@ -110,13 +97,12 @@ class Batch:
         self._X = X[study.searched.contains(X)] if study.per_batch else X
         if len(self._X) == q:
             return self._X.tolist()
-        region = self._fits.likely(study.searched, self._runs, TO_TRY)
-        if self._fits.trusts_model(self._runs):
+        if self._fits.trusts_model():
             for level in self._untried_levels():
                 if len(self._X) < q:
-                    self._propose(1, region, level)
+                    self._propose(1, level)
             if len(self._X) < q:
-                self._propose(q - len(self._X), region)
+                self._propose(q - len(self._X), {})
         if len(self._X) < q:
-            self._fill(q - len(self._X), region)
+            self._fill(q - len(self._X), self._fits.likely(study.searched, TO_TRY))
         return self._X.tolist()

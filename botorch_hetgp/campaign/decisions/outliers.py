@@ -8,8 +8,7 @@ import pandas as pd
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.analysis.suspects import Suspect, candidates, find_suspects
-from botorch_hetgp.campaign.decisions.fits import Fits
-from botorch_hetgp.campaign.sheets.writing import own_columns
+from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.store.file import Store
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.outputs import with_output
@@ -35,14 +34,16 @@ class Finding(NamedTuple):
         )
 
 
-def findings(fits: Fits, runs: list[Run]) -> list[Finding]:
+def findings(fits: CampaignFits) -> list[Finding]:
     """In every output."""
-    by_output = {output: with_output(fits.study, runs, output) for output in fits.study.outputs}
+    by_output = {
+        output: with_output(fits.study, fits.runs, output) for output in fits.study.outputs
+    }
     return [
         Finding(measured[suspect.row], output, suspect)
         for output, measured in by_output.items()
         if len({tuple(run.x) for run in measured}) > 1
-        for suspect in find_suspects(fits.model(output, runs))
+        for suspect in find_suspects(fits.model(output))
     ]
 
 
@@ -50,7 +51,7 @@ def table_of(study: Study, found: list[Finding]) -> pd.DataFrame:
     """As `Campaign.suspects` gives it."""
     runs = [each.run for each in found]
     table = study.space.to_frame(study.settings(runs))
-    table.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    table.insert(0, study.own_columns["run"], pd.Series([run.id for run in runs], dtype="int64"))
     values = pd.Series([each.run.told[each.output] for each in found], dtype=float)
     columns = {"output": pd.Series([each.output for each in found], dtype=object), "value": values}
     for name in ("predicted", "sd", "sds"):
@@ -66,8 +67,8 @@ class OutlierCheck:
         # For each id, output and value, the number of results at which it is to be judged again.
         self._due: dict[tuple[int, str, float], float] = {}
 
-    def _new_findings(self, fits: Fits, runs: list[Run], output: str) -> list[Finding]:
-        model, measured = fits.model(output, runs), with_output(fits.study, runs, output)
+    def _new_findings(self, fits: CampaignFits, output: str) -> list[Finding]:
+        model, measured = fits.model(output), with_output(fits.study, fits.runs, output)
         keys = [(run.id, output, run.told[output]) for run in measured]
         cleared = {
             row
@@ -81,11 +82,11 @@ class OutlierCheck:
         self._due |= {keys[each.row]: float("inf") for each in found}
         return [Finding(measured[each.row], output, each) for each in found]
 
-    def warn(self, fits: Fits, runs: list[Run]) -> None:
+    def warn(self, fits: CampaignFits) -> None:
         """Of the outputs on which the campaign's choices depend."""
         study = fits.study
-        for output in study.sought if fits.trusts_model(runs) else ():
-            for finding in self._new_findings(fits, runs, output):
+        for output in study.sought if fits.trusts_model() else ():
+            for finding in self._new_findings(fits, output):
                 with (
                     suppress(sqlite3.OperationalError, RuntimeError, PermissionError),
                     self._store.transaction(write=True) as records,

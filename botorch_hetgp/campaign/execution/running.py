@@ -39,22 +39,22 @@ class Running:
             simulate,
             check_count("budget", budget, 0),
         )
-        self._within = None if stop_within is None else as_tolerance(study, stop_within)
+        self._within = None if stop_within is None else as_tolerance(study.goal, stop_within)
         self._label = new_labels(study, runs, [[]])[0] if study.block not in (None, SEED) else None
 
     def _issue(self, q: int) -> list[Run]:
         session, size = self._session, q
-        if self._within is not None or session.fits.study.block == SEED:
+        if self._within is not None or session.study.block == SEED:
             study, runs = session.read()
-            if self._within is not None and is_enough(session.fits, runs, self._within):
+            if self._within is not None and is_enough(session.refreshed(runs), self._within):
                 return []
             if study.block == SEED:
                 room = self._budget - len(having(runs, "done", "pending"))
-                size = max(q, min(room, max(SEED_GROUP, study.options["initial_sites"])))
+                size = max(q, min(room, max(SEED_GROUP, study.options.initial_sites)))
         return session.issue(size, "run", self._label)[:q]
 
     def _job(self, run: Run) -> Job:
-        study, setting = self._session.fits.study, run.x
+        study, setting = self._session.study, run.x
         if study.reader.space is not None:
             (setting,) = study.space.to_frame([run.x]).to_dict("records")
         device = str(study.region.bounds.device)
@@ -70,7 +70,7 @@ class Running:
         """Until the budget is spent, or little enough is left."""
         session, budget = self._session, self._budget
         max_failures = check_count("max_failures", max_failures, 1)
-        if session.fits.study.block == SEED:
+        if session.study.block == SEED:
             check_shared_seeds(self._simulate, executor)
 
         def show(count: int) -> None:

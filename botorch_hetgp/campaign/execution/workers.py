@@ -1,23 +1,27 @@
 """Make one run, in this process or in an executor's, on a random stream of its own."""
 
 import inspect
-import math
 import os
 import random
 import socket
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
 from botorch_hetgp.alerts import warn
-from botorch_hetgp.campaign.store.records import Outcome, Run, Setting, plain_cell, storable
+from botorch_hetgp.campaign.store.records import (
+    Outcome,
+    Run,
+    Setting,
+    as_outcome,
+    storable,
+)
 from botorch_hetgp.checks import check_count
 
 Simulator = Callable[..., Any]
@@ -51,31 +55,6 @@ class Job(NamedTuple):
     device: str
     outputs: tuple[str, ...]
     seed: int
-
-
-def _as_number(value: Any) -> float:
-    return math.nan if value is None or value is np.ma.masked else float(plain_cell(value))
-
-
-def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
-    """An output that is missing, NaN or infinite is a failure."""
-    named = isinstance(returned, Mapping) or (
-        isinstance(returned, pd.Series) and (len(returned) > 1 or len(outputs) > 1)
-    )
-    given = {str(name): v for name, v in returned.items()} if named else {outputs[0]: returned}
-    told = {name: plain_cell(v) for name, v in given.items() if name not in outputs}
-    error = None
-    for name in outputs:
-        if name not in given:
-            error = (
-                f"The simulator returned {list(given) if named else 'one number'}, but the "
-                f"campaign needs {name!r}. Return a dictionary with the keys {list(outputs)}."
-            )
-        elif math.isfinite(value := _as_number(given[name])):
-            told[name] = value
-        else:
-            error = f"The {'response' if len(outputs) == 1 else f'output {name!r}'} was {value}."
-    return Outcome(told, error)
 
 
 def _parameters(simulate: Simulator) -> inspect.Signature | None:

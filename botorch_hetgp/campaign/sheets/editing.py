@@ -1,6 +1,7 @@
 """Changes to what a campaign already holds. The file keeps whatever they replace."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -110,19 +111,19 @@ def change(old: Study, new: Study, records: Records, so_far: list[float]) -> Non
     """Store new options, if the runs bear them out. `so_far` are their values of any new inputs."""
     if so_far:
         records.add_inputs(so_far)
-    if new.candidates is not None:
-        records.store_candidates(new.options["candidates"], new.candidates)
+    if new.options.candidates and new.candidates is not None:
+        records.store_candidates(new.options.candidates, new.candidates)
     done = records.runs("done")
     known = sorted({name for run in done for name in run.told})
     for output in new.outputs:
-        if done and output not in (*known, *old.outputs, *new.options["outputs"]):
+        if done and output not in (*known, *old.outputs, *new.options.outputs):
             raise ValueError(
                 f"No run has a value of {output!r}; they have {known}. Correct the name, or also "
                 "list it in outputs if it is measured from now on."
             )
         read_output(new, output, done)
     check_results(new, done)
-    records.change_options(new.options)
+    records.change_options(asdict(new.options))
     for run in records.runs("pending"):
         if run.told.keys() >= set(new.outputs):
             records.update(run, run._replace(status="done"))

@@ -4,7 +4,6 @@ import os
 
 import pandas as pd
 
-from botorch_hetgp.campaign.sheets.writing import own_columns
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.files.reading import Kind, read_table
 from botorch_hetgp.space.inputs import Choice
@@ -21,6 +20,6 @@ def kinds_of(space: Space) -> dict[str, Kind]:
 
 def read_sheet_file(study: Study, path: str | os.PathLike[str]) -> pd.DataFrame:
     """A sheet of runs."""
-    own = own_columns(study)
+    own = study.own_columns
     results: dict[str, Kind] = dict.fromkeys([*study.outputs, own["run"]], "result")
     return read_table(path, results | kinds_of(study.space) | {own["error"]: "reason"})

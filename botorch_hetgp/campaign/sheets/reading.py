@@ -12,9 +12,7 @@ import pandas as pd
 from botorch_hetgp import cells
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import read_labels
-from botorch_hetgp.campaign.execution.workers import as_outcome
-from botorch_hetgp.campaign.sheets.writing import own_columns
-from botorch_hetgp.campaign.store.records import Run, Setting, Told, plain_cell
+from botorch_hetgp.campaign.store.records import Run, Setting, Told, as_outcome, plain_cell
 from botorch_hetgp.campaign.study.blocks import SEED, seed_of
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.checks import as_double
@@ -60,9 +58,7 @@ def _resembles(label: str, name: str) -> bool:
 def _in_step(study: Study, X: Any, Y: Any) -> Any:
     """`Y` in the order of `X` and without ids, if both have ids. Labels out of step are refused."""
     table = native_table(Y)
-    if isinstance(table, pd.Series) and cells.matches(
-        table.index.name, [own_columns(study)["run"]]
-    ):
+    if isinstance(table, pd.Series) and cells.matches(table.index.name, [study.own_columns["run"]]):
         table = table.to_frame()
     if isinstance(table, pd.DataFrame | Mapping) and has_ids(study, table, positional=False):
         if not has_ids(study, X):
@@ -73,7 +69,7 @@ def _in_step(study: Study, X: Any, Y: Any) -> Any:
             raise ValueError("X and Y have different ids. Pass Y alone, as a sheet.")
         places = {number: k for k, number in enumerate(given)}
         results = sheets[1].iloc[[places[number] for number in wanted]]
-        return results.drop(columns=own_columns(study)["run"])
+        return results.drop(columns=study.own_columns["run"])
     if is_reordered(X, Y):
         raise ValueError(
             "X and Y have the same index in different orders, so nothing was stored. Pass "
@@ -116,7 +112,7 @@ def has_ids(study: Study, given: Any, *, positional: bool = True) -> bool:
 
     With plain bounds, a `positional` table of d columns is settings whatever they are called.
     """
-    name = own_columns(study)["run"]
+    name = study.own_columns["run"]
     table = as_table(_SHEET, given, [name, *study.space.names])
     if table is None or (
         positional and study.reader.space is None and table.shape[1] == len(study.space)
@@ -130,7 +126,7 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
 
     `Y` fills in its outputs. None if `given` is no table.
     """
-    own = own_columns(study)
+    own = study.own_columns
     known = [
         own["run"],
         own["error"],
@@ -165,7 +161,7 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
 
 def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
     """The id in each row, if any."""
-    if (name := own_columns(study)["run"]) not in sheet:
+    if (name := study.own_columns["run"]) not in sheet:
         return [None] * len(sheet)
     values = cells.read_numbers(_SHEET, sheet[name])
     if (faulty := ~np.isnan(values) & (np.isinf(values) | (values != values.round()))).any():
@@ -212,7 +208,7 @@ def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
     """The outputs and further columns of each row."""
     told: list[Told] = [{} for _ in range(len(sheet))]
     for name in sheet.columns.drop(
-        [own_columns(study)["run"], _STATUS, *study.space.names], errors="ignore"
+        [study.own_columns["run"], _STATUS, *study.space.names], errors="ignore"
     ):
         column = values = sheet[name]
         if name in study.outputs:
@@ -229,7 +225,7 @@ def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
 def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
     """A column may be left out, unless it seems to be there under another name."""
     known = [*study.space.names, *study.outputs]
-    own = own_columns(study)
+    own = study.own_columns
     others = [
         label
         for label in sheet
@@ -255,7 +251,7 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
 
 def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Row]:
     """Text under `error` reports a failure if the row lacks an output, and else is a note."""
-    told, column = read_told(study, sheet), own_columns(study)["error"]
+    told, column = read_told(study, sheet), study.own_columns["error"]
     _check_columns(study, sheet, told)
     statuses = sheet[_STATUS].tolist() if _STATUS in sheet else [None] * len(sheet)
     errors: list[str | None] = []

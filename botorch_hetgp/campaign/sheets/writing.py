@@ -9,14 +9,7 @@ import pandas as pd
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.blocks import SEED, seed_of
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.space.tables import free_name, side_by_side
-
-
-def own_columns(study: Study) -> dict[str, str]:
-    """The names of the columns that the campaign adds. They yield to its inputs and outputs."""
-    taken = [name.strip().casefold() for name in (*study.space.names, *study.outputs, *study.known)]
-    roles = ("run", "status", "issued", "finished", "error")
-    return {role: free_name(role, taken) for role in roles}
+from botorch_hetgp.space.tables import side_by_side
 
 
 def as_times(times: Sequence[str | None]) -> Any:
@@ -33,7 +26,7 @@ def _column(values: list[Any]) -> Any:
 def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
     """The id, the inputs, what goes with them, and the outputs, which are NaN until told."""
     sheet = study.space.to_frame(study.settings(runs))
-    sheet.insert(0, own_columns(study)["run"], pd.Series([run.id for run in runs], dtype="int64"))
+    sheet.insert(0, study.own_columns["run"], pd.Series([run.id for run in runs], dtype="int64"))
     for name in study.carried:
         sheet[name] = pd.Series([run.told.get(name) for run in runs], dtype=object)
     for name, prices in study.known.items():
@@ -46,7 +39,7 @@ def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
 
 def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
     """`sheet_of`, and then all else that is known of each run."""
-    own, frame = own_columns(study), sheet_of(study, runs)
+    own, frame = study.own_columns, sheet_of(study, runs)
     frame[own["status"]] = [run.status for run in runs]
     frame[own["issued"]] = as_times([run.issued for run in runs])
     frame[own["finished"]] = as_times([run.finished for run in runs])

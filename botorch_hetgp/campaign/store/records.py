@@ -3,12 +3,13 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from botorch_hetgp.campaign.store.schema import write_options
 
@@ -69,6 +70,31 @@ def plain_cell(cell: Any) -> Any:
     if isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell)):
         return cell
     return storable(str(cell.tolist() if hasattr(cell, "tolist") else cell))
+
+
+def _as_number(value: Any) -> float:
+    return math.nan if value is None or value is np.ma.masked else float(plain_cell(value))
+
+
+def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
+    """An output that is missing, NaN or infinite is a failure."""
+    named = isinstance(returned, Mapping) or (
+        isinstance(returned, pd.Series) and (len(returned) > 1 or len(outputs) > 1)
+    )
+    given = {str(name): v for name, v in returned.items()} if named else {outputs[0]: returned}
+    told = {name: plain_cell(v) for name, v in given.items() if name not in outputs}
+    error = None
+    for name in outputs:
+        if name not in given:
+            error = (
+                f"The simulator returned {list(given) if named else 'one number'}, but the "
+                f"campaign needs {name!r}. Return a dictionary with the keys {list(outputs)}."
+            )
+        elif math.isfinite(value := _as_number(given[name])):
+            told[name] = value
+        else:
+            error = f"The {'response' if len(outputs) == 1 else f'output {name!r}'} was {value}."
+    return Outcome(told, error)
 
 
 def _now() -> str:

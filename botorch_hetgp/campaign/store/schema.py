@@ -39,7 +39,7 @@ _ADDITIONS = [
     f"PRAGMA user_version = {VERSION}",
 ]
 
-#: The options that older versions lack, with the values that they imply. They are the defaults too.
+#: The options that older versions lack, with the values that they imply.
 LATER_OPTIONS: dict[str, Any] = {
     "space": None,
     "region": None,

@@ -19,7 +19,7 @@ SEED_GROUP = 8
 
 
 def _seed(study: Study, *entropy: int) -> int:
-    return int(np.random.SeedSequence([study.options["seed"], *entropy]).generate_state(1)[0])
+    return int(np.random.SeedSequence([study.options.seed, *entropy]).generate_state(1)[0])
 
 
 def seed_of(study: Study, run: Run) -> int:

@@ -6,30 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.means import Mean
 from torch import Tensor
 
 from botorch_hetgp.checks import as_number
-from botorch_hetgp.fitting.entry import fit_hetgp
-from botorch_hetgp.models.homgp import HomGP
-from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.inputs import Choice, plain_level
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.region import Region
-
-# Criteria need some doubt to divide by, so a known output has this share of its range as its sd.
-_DOUBT = 1e-7
-
-# A limit moves outwards by this many of those, so that a setting exactly on it is surely feasible.
-_ROOM = 10
 
 
 def plain_prices(name: str, prices: Any) -> dict[str, Any]:
     """As JSON can hold them: for each input a number, or pairs of a level and its price."""
     if not isinstance(prices, Mapping) or not prices:
         raise TypeError(
-            f"known has {prices!r} for {name!r}. Map inputs to prices, as in "
+            f"{name} is {prices!r}. Map inputs to prices, as in "
             "{'heat': 0.1, 'ligand': {'A': 40, 'B': 67}}."
         )
     return {
@@ -56,7 +46,7 @@ class Prices:
     """One known output, as a function of `... x d` settings of `space`."""
 
     def __init__(self, name: str, plain: Mapping[str, Any], space: Space, template: Tensor) -> None:
-        self.name, self._kinds, user = name, space.kinds(template), f"known[{name!r}]"
+        self.name, user = name, f"known[{name!r}]"
         self._per_unit, self._per_level = template.new_zeros(len(space)), dict[int, Tensor]()
         for key, price in plain.items():
             column = space.index(user, key)
@@ -67,17 +57,13 @@ class Prices:
             else:
                 self._per_unit[column] = price
         ends = self(self._extremes(space.bounds.to(template), None))
-        self._sd = _DOUBT * (float(ends.diff()) or 1.0)
+        self.rounding = ROUNDING * (float(ends.diff()) or 1.0)
 
     def __call__(self, X: Tensor) -> Tensor:
         levels = (
             prices[X[..., k].detach().round().long()] for k, prices in self._per_level.items()
         )
         return sum(levels, X @ self._per_unit)
-
-    def of_linearized(self, T: Tensor) -> Tensor:
-        """At settings whose logarithmic inputs are logged."""
-        return self(self._kinds.restore(T))
 
     def _extremes(self, box: Tensor, region: Region | None) -> Tensor:
         """The cheapest and the dearest setting of a box, `2 x d`."""
@@ -89,10 +75,9 @@ class Prices:
     def cut(self, region: Region, low: float | None, high: float | None) -> Region:
         """The part of a region in which it lies within a limit."""
         least, most = -np.inf if low is None else low, np.inf if high is None else high
-        slack = self._sd * ROUNDING / _DOUBT
 
         def beyond(X: Tensor) -> Tensor:
-            return (self(X) < least - slack) | (self(X) > most + slack)
+            return (self(X) < least - self.rounding) | (self(X) > most + self.rounding)
 
         if (left := region.without(beyond, self._extremes(region.bounds, region))) is None:
             raise ValueError(
@@ -100,27 +85,3 @@ class Prices:
                 f"{self.name!r} rules out all that the other rules leave. Relax it."
             )
         return left
-
-    def limit(self, low: float | None, high: float | None) -> tuple[float | None, float | None]:
-        """The ends for a limit on its `model`."""
-        room = _ROOM * self._sd
-        return None if low is None else low - room, None if high is None else high + room
-
-    def model(self, X: Tensor, bounds: Bounds, width: Tensor) -> HomGP:
-        """A GP with runs at `N x d` settings, whose mean is this output and beyond doubt."""
-        fixed: dict[str, Any] = {
-            "lengthscale": width,
-            "outputscale": self._sd**2,
-            "noise": self._sd**2,
-        }
-        model = HomGP(X, self(X), bounds=bounds, mean_module=_PricedMean(self), warp=False, **fixed)
-        return fit_hetgp(model, progress=False)
-
-
-class _PricedMean(Mean):
-    def __init__(self, prices: Prices) -> None:
-        super().__init__()
-        self._prices = prices
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._prices.of_linearized(x)

@@ -12,8 +12,9 @@ from botorch_hetgp.campaign.store.records import Candidates, Run, Setting, Told
 from botorch_hetgp.campaign.store.schema import LATER_OPTIONS
 from botorch_hetgp.campaign.study.known import Prices
 from botorch_hetgp.campaign.study.matching import Tolerance
+from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, Options
 from botorch_hetgp.checks import as_double
-from botorch_hetgp.optim.goal import Goal
+from botorch_hetgp.goals.base import goal_of
 from botorch_hetgp.replicates import SiteIndex
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.naming import response_named
@@ -23,8 +24,7 @@ from botorch_hetgp.space.inputs import Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
-
-MODEL_OPTIONS = ("response", "kernel", "ard", "warp")
+from botorch_hetgp.space.tables import free_name
 
 
 class Study:
@@ -38,72 +38,62 @@ class Study:
         space: Those as a `Space`, which gives plain bounds the default names.
         bounds: Where runs are chosen now.
         region: The same, with any steps and candidates.
-        objectives: For each, `"max"`, `"min"` or its target.
-        objective: The first of those.
+        goal: What it is after.
+        objective: The name of its first objective.
         known: The outputs that are not measured.
         outputs: What a run must give to be done, with any objectives first.
         sought: Those of them on which the choice of runs depends.
+        own_columns: By role, the names of those that a campaign adds. They yield to the user's.
         block: The column that labels the blocks, if any.
         per_batch: The places of the inputs that a batch must share.
     """
 
     def __init__(
-        self, options: dict[str, Any], device: torch.device | None, candidates: Candidates | None
+        self, options: Options, device: torch.device | None, candidates: Candidates | None
     ) -> None:
-        self.options, self.steps, self.candidates = options, dict(options["steps"]), candidates
-        box = as_double("bounds", options["bounds"], device)
+        self.options, self.steps, self.candidates = options, dict(options.steps), candidates
+        box = as_double("bounds", options.bounds, device)
 
-        def read(plain: dict[str, Any]) -> Any:
-            space = plain.get("space")
-            return Space.from_plain(space) if space else box.new_tensor(plain["bounds"])
+        def read(bounds: list[list[float]], space: dict[str, Any] | None = None) -> Any:
+            return Space.from_plain(space) if space else box.new_tensor(bounds)
 
-        self.whole: Bounds = read(options)
-        self.bounds: Bounds = read(options["region"] or options)
+        self.whole: Bounds = read(options.bounds, options.space)
+        self.bounds: Bounds = read(**options.region) if options.region else self.whole
         self.reader = Reader(box, self.whole if isinstance(self.whole, Space) else None)
         self._listed = None if candidates is None else box.new_tensor(candidates.settings)
         self.region = Region(self.bounds, self.reader, steps=self.steps, candidates=self._listed)
-        inputs = enumerate(zip(self.reader.names, *options["bounds"]))
+        inputs = enumerate(zip(self.reader.names, *options.bounds))
         self.space = self.reader.space or Space(
             {n: Real(low, high, step=self._step(k, high - low)) for k, (n, low, high) in inputs}
         )
-        self.goal = Goal(*(options[n] for n in ("criterion", "threshold", "horizon", "risk")))
-        direction = "max" if options["maximize"] else "min"
-        self.objectives: dict[str, Any] = options["objectives"] or {options["objective"]: direction}
-        self.objective = next(iter(self.objectives))
-        self.known = {n: Prices(n, plain, self.space, box) for n, plain in options["known"].items()}
-        named = dict.fromkeys([*self.objectives, *options["limits"], *options["outputs"]])
+        self.goal = goal_of(options)
+        self.objective = self.goal.objective
+        self.known = {n: Prices(n, plain, self.space, box) for n, plain in options.known.items()}
+        named = dict.fromkeys([*options.aims, *options.limits, *options.outputs])
         self.outputs = tuple(name for name in named if name not in self.known)
-        used = [*self.objectives, *options["limits"]] if self.is_optimizing else [self.objective]
-        self.sought = tuple(name for name in self.outputs if name in used)
-        self.block: str | None = options["block"]
-        self.per_batch = Reader(box, self.space).indices("per_batch", options["per_batch"])
+        self.sought = tuple(name for name in self.outputs if name in self.goal.outputs)
+        taken = [name.strip().casefold() for name in (*self.space.names, *named, *self.known)]
+        roles = ("run", "status", "issued", "finished", "error")
+        self.own_columns = {role: free_name(role, taken) for role in roles}
+        self.block: str | None = options.block
+        self.per_batch = Reader(box, self.space).indices("per_batch", options.per_batch)
 
     def _step(self, index: int, width: float) -> float | None:
         step = self.steps.get(index)
         return None if step is None else min(step, width) or None
 
-    @property
-    def is_optimizing(self) -> bool:
-        """Whether its runs are chosen by a knowledge gradient."""
-        return self.goal.criterion == "optimize"
-
-    @property
-    def has_front(self) -> bool:
-        """Whether it has several objectives."""
-        return len(self.objectives) > 1
-
     @cached_property
     def feasible(self) -> Region:
         """The part of the region that the limits on known outputs leave."""
         region = self.region
-        for name, ends in self.options["limits"].items():
+        for name, ends in self.options.limits.items():
             region = self.known[name].cut(region, *ends) if name in self.known else region
         return region
 
     @property
     def searched(self) -> Region:
-        """Where runs are made. Only an optimisation keeps them to the known limits."""
-        return self.feasible if self.is_optimizing else self.region
+        """Where runs are made. Only a goal that takes limits keeps them to the known ones."""
+        return self.feasible if "limits" in self.goal.takes else self.region
 
     @property
     def averaged(self) -> Any:
@@ -114,7 +104,7 @@ class Study:
         """The keywords of an output's `HetGP`. A lone `response` is the first objective's."""
         chosen = {}
         for name in MODEL_OPTIONS:
-            value = self.options[name]
+            value = getattr(self.options, name)
             if name == "response" and not isinstance(value, dict):
                 value = {self.objective: value}
             chosen[name] = (
@@ -161,5 +151,5 @@ class Study:
 
     def is_outside(self, x: Setting) -> bool:
         """Whether it lies in neither the first bounds nor the present ones."""
-        boxes = (each["bounds"] for each in (self.options, self.options["region"] or self.options))
+        boxes = self.options.bounds, self.region.bounds.tolist()
         return not any(self.tolerance.is_same(x, np.clip(x, *box).tolist()) for box in boxes)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from botorch_hetgp import cells
-from botorch_hetgp.campaign.study.options import OPTION_NAMES
+from botorch_hetgp.campaign.study.options import Options
 from botorch_hetgp.files.grids import text_of
-from botorch_hetgp.optim.goal import horizon_from_plain
+from botorch_hetgp.optim.horizons import horizon_from_plain
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.rules import Forbid, Linear
@@ -95,7 +95,7 @@ def _rules(document: dict[str, Any]) -> list[Any]:
 
 
 def _goal(given: Any, folder: Path) -> dict[str, Any]:
-    goal = _table("[goal]", given, [name for name in OPTION_NAMES if name != "steps"])
+    goal = _table("[goal]", given, [name for name in Options.checks() if name != "steps"])
     if "limits" in goal:
         limits = _table("limits", goal["limits"])
         goal["limits"] = {name: _range(f"limits.{name}", ends) for name, ends in limits.items()}

@@ -1,0 +1,151 @@
+"""The study that a user's options describe: a new one, a changed one, or the one in a file."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from botorch_hetgp import cells
+from botorch_hetgp.campaign.store.file import Contents
+from botorch_hetgp.campaign.store.records import Candidates, Records
+from botorch_hetgp.campaign.study.blocks import SEED
+from botorch_hetgp.campaign.study.candidates import read_candidates
+from botorch_hetgp.campaign.study.growth import Growth
+from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, Options, plain_bounds
+from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.checks import as_seed
+from botorch_hetgp.designs.initial import design_sites
+from botorch_hetgp.goals.base import goal_named, names_taking
+from botorch_hetgp.goals.optimum import Optimum, implies_an_optimum
+from botorch_hetgp.space.named import Space
+
+
+def _check_goal(study: Study) -> None:
+    study.goal.check()
+    if not study.sought:
+        raise ValueError(
+            f"{study.objective!r} is known, so runs could teach nothing. Add an objective or a "
+            "limit that is measured."
+        )
+    if (level := study.options.threshold) is not None:
+        study.response(study.objective).check_reach(f"threshold is {level:g}", level, level)
+    for name, ends in study.options.limits.items():
+        study.response(name).check_reach(f"limits allows only {tuple(ends)} of {name!r}", *ends)
+    study.feasible.some(1, 0)  # This refuses rules that leave nothing.
+
+
+def _checked(
+    options: Options, given: dict[str, Any], table: Any, kept: Candidates | None = None
+) -> Study:
+    """`table` is the user's own, if it has just given its candidates; else they are `kept`."""
+    study = Study(options, None, kept if table is None else None)
+    if table is not None:
+        taken = [*study.outputs, *study.known, *study.own_columns.values(), study.block or SEED]
+        study = Study(options, None, read_candidates(table, study.reader, taken))
+    _check_goal(study)
+    named = {*study.outputs, *study.known}
+    for name in sorted(named):
+        if cells.matches(name, [*study.space.names, *named - {name}]):
+            raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
+    if study.block and cells.matches(study.block, [*study.space.names, *named]):
+        raise ValueError(
+            f"block is {study.block!r}, which is also an input or an output. A block is neither "
+            "chosen nor measured, so leave it out of those."
+        )
+    for option in MODEL_OPTIONS:
+        by_output = given.get(option)
+        if isinstance(by_output, dict) and (unknown := by_output.keys() - set(study.outputs)):
+            raise ValueError(
+                f"{option} names {min(unknown)!r}, which is not one of the outputs "
+                f"{list(study.outputs)}. Correct the name, or add it to outputs."
+            )
+    return study
+
+
+def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Contents:
+    """All options, and the first design: every site once, then every site again."""
+    if "bounds" not in given:
+        raise FileNotFoundError(f"There is no campaign at {path}. Pass bounds to create one.")
+    implied: dict[str, Any] = {"criterion": Optimum.name} if implies_an_optimum(given) else {}
+    if given.get("outputs"):
+        implied["objective"] = given["outputs"][0]
+    study = _checked(Options(**implied | given), given, candidates)
+    goal, region = study.goal, study.searched
+    if region.size < 2:
+        raise ValueError(
+            f"The bounds {given['bounds']} and the rules allow only one setting. Widen them."
+        )
+    if not (study.options.maximize or "maximize" in goal.takes or "objective" in given):
+        raise ValueError(
+            f"maximize=False has no effect on this criterion. Pass {names_taking('maximize')} as "
+            "the criterion; or, if it is meant for recommend() alone, name the objective."
+        )
+    design = goal.first_design(len(region.width), given.get("initial_sites"))
+    options = replace(
+        study.options,
+        horizon=given.get("horizon", goal.default_horizon),
+        initial_sites=given.get("initial_sites", int(min(design.sites, region.size))),
+        replicates=given.get("replicates", design.replicates),
+        seed=as_seed(given.get("seed"), region.bounds),
+    )
+    sites = design_sites(
+        region, options.initial_sites, options.seed, design.method, central=design.central
+    )
+    return Contents(asdict(options), sites.tolist() * options.replicates, study.candidates)
+
+
+def changed_study(
+    study: Study, growth: Growth | None, given: dict[str, Any], candidates: Any
+) -> Study:
+    """The study after a change. What belonged to the old goal gives way to the new one's."""
+    old, implied, kept = study.options, dict[str, Any](), study.candidates
+    if given.keys() & {"objective", "maximize"}:
+        name = given.get("objective", study.objective)
+        aim = old.aims.get(name, old.aims[study.objective])
+        implied |= {"objectives": {}, "objective": name, "maximize": aim != "min"}
+    if given.keys() & {"objective", "maximize", "objectives"}:
+        still = given.get("objectives", {})
+        implied["reference"] = {
+            n: v for n, v in old.reference.items() if n in still and len(still) > 1
+        }
+    goal = goal_named(given.get("criterion", old.criterion))
+    if "threshold" not in goal.takes:
+        implied["threshold"] = None
+    if old.horizon == study.goal.default_horizon:
+        implied["horizon"] = goal.default_horizon
+    if growth is not None:
+        implied |= plain_bounds(growth.whole) | {"region": plain_bounds(growth.region)}
+        implied["added_levels"] = old.added_levels + growth.levels
+        if kept is not None:
+            added = np.tile(growth.so_far, (len(kept.settings), 1))
+            kept = kept._replace(settings=np.c_[kept.settings, added])
+    return _checked(replace(old, **implied | given), given, candidates, kept)
+
+
+def _without_zones(value: Any) -> Any:
+    """Files of version 2 keep no time zones."""
+    if not (isinstance(value, dict) and "inputs" in value and "constraints" in value):
+        return value
+    return value | {"inputs": [each | {"zone": None} for each in value["inputs"]]}
+
+
+def check_unchanged(path: object, given: dict[str, Any], records: Records) -> None:
+    """Refuse options that the file has never had, so that a script can run again from its top."""
+    stored = records.options()
+    versions = [stored, *records.earlier_options()]
+    versions += [each["region"] for each in versions if each.get("region")]
+    for name, value in given.items():
+        if not any(
+            _without_zones(each[name]) == _without_zones(value) for each in versions if name in each
+        ):
+            shown = [stored[name], value]
+            if name == "space":
+                name = "bounds"
+                shown = [Space.from_plain(plain) if plain else stored[name] for plain in shown]
+            if name == "candidates":
+                shown = ["a table" if stored[name] else None, "another table"]
+            raise ValueError(
+                f"{path} holds a campaign with {name}={shown[0]!r}, but got {name}={shown[1]!r}. "
+                f"Leave {name} out to go on with it, and call change() if it should differ from "
+                "now on; or pass another path."
+            )
