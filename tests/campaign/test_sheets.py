@@ -69,7 +69,7 @@ def test_a_run_is_pending_until_it_has_all_its_outputs(campaign):
         (lambda s: s.assign(run=[1, 2, 99]), "no run 99"),
         (lambda s: s.assign(run=[1, 2, 2]), "the id 2 in rows 1 and 2"),
         (lambda s: s.assign(run=[1, 2, 2.5]), "the id 2.5"),
-        (lambda s: s.assign(cost=["1", "2", "3,5"]), "'3,5'.*'cost', row 2"),
+        (lambda s: s.assign(cost=["1", "2", "3,500"]), "'3,500'.*'cost', row 2"),
         (lambda s: s.assign(heat=[30, 40, None]), "empty cell.*'heat', row 2"),
         (lambda s: s.assign(additive="slat"), "nearest known level is 'salt'"),
         (lambda s: s.rename(columns={"heat": "haet"}), "nearest to 'heat' is 'haet'"),

@@ -26,8 +26,8 @@ FAULTS = {
     "level": (with_cells("solvent", [3, 7], "etanol"), "'solvent', rows 3 and 7.*is 'ethanol'"),
     "empty level": (with_cells("solvent", [4], " "), "empty cell.*'solvent', row 4.*Fill"),
     "empty": (with_cells("rate", [5], None), "empty cell.*'rate', row 5.*Fill"),
-    "comma": (with_cells("rate", [2], "1,5"), "'1,5'.*'rate', row 2.*decimal"),
-    "text": (with_cells("workers", [2], "n/a"), "'n/a'.*'workers', row 2"),
+    "comma": (with_cells("rate", [2], "1,500"), "'1,500'.*'rate', row 2.*decimal"),
+    "text": (with_cells("workers", [2], "many"), "'many'.*'workers', row 2"),
     "fraction": (with_cells("workers", [9], 2.5), "fraction 2.5.*'workers', row 9.*Real"),
     "zero": (with_cells("rate", [1], 0), "zero.*'rate', row 1.*log"),
 }
