@@ -23,7 +23,6 @@ from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.campaign.execution.program import Program
 from botorch_hetgp.designs.initial import initial_design
-from botorch_hetgp.files.writing import write_sheet
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.fitting.hyperparameters import Estimate
 from botorch_hetgp.models import paths
@@ -44,6 +43,7 @@ from botorch_hetgp.space.inputs import Choice, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.rules import Forbid, Linear
 from botorch_hetgp.storage import load_model, save_model
+from botorch_hetgp.tables.writing import write_sheet
 
 # Importing `paths` has registered pathwise sampling with BoTorch.
 constructors.register()

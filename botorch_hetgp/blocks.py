@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_hetgp import cells
-from botorch_hetgp.cells import Level
 from botorch_hetgp.modes import cached
 from botorch_hetgp.replicates import pool
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.cells import Level
 
 
 def _plain(label: Any) -> Level:

@@ -10,23 +10,25 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_hetgp import cells
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import check_filled, read_numbers
+from botorch_hetgp.tables.times import time_kind
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | pd.DataFrame | pd.Series
 
 
 def _as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, pd.Series):
-        return cells.read_numbers(name, value)
+        return read_numbers(name, value)
     if isinstance(value, pd.DataFrame):
-        columns = [cells.read_numbers(name, column) for _, column in value.items()]
+        columns = [read_numbers(name, column) for _, column in value.items()]
         return np.stack(columns, -1) if columns else np.empty(value.shape)
     if np.ma.is_masked(value):  # Under its mask, a cell holds any filler.
         return np.where(np.ma.getmaskarray(value), np.nan, _as_array(name, np.ma.getdata(value)))
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "mMO" and cells.time_kind(pd.Series(array.ravel())):
-            return cells.read_numbers(name, pd.Series(array.ravel())).reshape(array.shape)
+        if array.dtype.kind in "mMO" and time_kind(pd.Series(array.ravel())):
+            return read_numbers(name, pd.Series(array.ravel())).reshape(array.shape)
         return np.array(value, complex if array.dtype.kind == "c" else float)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
@@ -161,7 +163,7 @@ def _as_column(name: str, value: ArrayLike | float, X_name: str, X: Tensor) -> T
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     if isinstance(value, pd.Series):
-        value = cells.check_filled(name, value, cells.read_numbers(name, value))
+        value = check_filled(name, value, read_numbers(name, value))
     value = as_double(name, value, X.device).detach()
     if value.ndim == 2 and len(value) == len(X) and value.shape[1] > 1:
         raise ValueError(

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.blocks import Blocks, Groups, fresh_label
-from botorch_hetgp.cells import Level
 from botorch_hetgp.replicates import Replicates, find_replicates, pool
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.tables.cells import Level
 
 # A million sites take up to 3 GB and ten minutes, and no more than that have been measured.
 MAX_SITES = 2_000_000

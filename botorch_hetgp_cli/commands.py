@@ -47,7 +47,7 @@ def _working(what: str) -> None:
 
 
 def _write(table: "pd.DataFrame", out: Path | None, overwrite: bool) -> None:
-    from botorch_hetgp.files.writing import sheet_bytes, write_sheet
+    from botorch_hetgp.tables.writing import sheet_bytes, write_sheet
 
     if out is None:
         click.echo(sheet_bytes(table, ".csv").decode("utf-8-sig").replace("\r\n", "\n"), nl=False)
@@ -62,7 +62,7 @@ def _to_fill_in(sheet: "pd.DataFrame") -> "pd.DataFrame":
 
 def _hand_out(study: Path, method: str, count: int, out: Path | None, overwrite: bool) -> None:
     """No run stays pending unless its sheet was written."""
-    from botorch_hetgp.files.writing import SUFFIXES, check_target
+    from botorch_hetgp.tables.writing import SUFFIXES, check_target
 
     campaign = _open(study)
     if campaign.space is None:

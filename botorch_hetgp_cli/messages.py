@@ -34,7 +34,6 @@ _IN_THE_SHELL: list[tuple[str, Any]] = [
     (r"pass it as tell\(X, Y\)", "give it a value in a further column, such as a note"),
     (r"Call front\(\);", "Choose from the front that `hetgp status` lists;"),
     (r" If the campaign has the wrong name, call change\(objective=\.\.\.\)\.", ""),
-    (r"; read_csv takes decimal=.*? of a Space\.", "."),
     (r"ask\(\)", "`hetgp ask`"),
 ]
 

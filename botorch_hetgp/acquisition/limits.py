@@ -16,7 +16,7 @@ from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.reader import Reader
-from botorch_hetgp.space.tables import find_columns
+from botorch_hetgp.tables.frames import find_columns
 
 #: For each limit: a model of the other output, and the least and the greatest mean allowed.
 Limits: TypeAlias = Sequence[tuple[Model, float | None, float | None]]

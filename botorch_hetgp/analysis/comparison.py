@@ -15,7 +15,7 @@ from botorch_hetgp.fitting.entry import check_member, fit_hetgp
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.replicates import pool
 from botorch_hetgp.runs import Runs
-from botorch_hetgp.space.tables import format_table
+from botorch_hetgp.tables.frames import format_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

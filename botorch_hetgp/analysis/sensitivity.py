@@ -23,7 +23,7 @@ from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import enclosing_box
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import format_table, input_names
+from botorch_hetgp.tables.frames import format_table, input_names
 
 # Ten draws lie beyond each end of a 90% interval. Each is exact at this many points.
 _DRAWS, _ANCHORS = 200, 512

@@ -17,8 +17,14 @@ from botorch_hetgp.campaign.decisions.session import Session
 from botorch_hetgp.campaign.execution.running import Running
 from botorch_hetgp.campaign.execution.workers import Simulator
 from botorch_hetgp.campaign.sheets import editing
-from botorch_hetgp.campaign.sheets.files import kinds_of, read_sheet_file
-from botorch_hetgp.campaign.sheets.reading import as_sheet, has_ids, read_pair, read_sheet
+from botorch_hetgp.campaign.sheets.reading import (
+    as_sheet,
+    has_ids,
+    kinds_of,
+    read_pair,
+    read_sheet,
+    read_sheet_file,
+)
 from botorch_hetgp.campaign.sheets.telling import Receipt, tell_rows
 from botorch_hetgp.campaign.sheets.writing import as_times, frame_of, sheet_of
 from botorch_hetgp.campaign.status import Status, status_of
@@ -33,8 +39,6 @@ from botorch_hetgp.campaign.study.outputs import read_output
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.campaign.study.toml import read_study
 from botorch_hetgp.checks import ArrayLike, check_count
-from botorch_hetgp.files.reading import is_path, read_table
-from botorch_hetgp.files.writing import check_target
 from botorch_hetgp.goals.front import Front
 from botorch_hetgp.goals.optimum import Optimum
 from botorch_hetgp.models.base import ReplicatedModel
@@ -43,7 +47,9 @@ from botorch_hetgp.optim.front import SIZE
 from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.tables import side_by_side
+from botorch_hetgp.tables.files import is_path, read_table
+from botorch_hetgp.tables.frames import side_by_side
+from botorch_hetgp.tables.writing import check_target
 
 
 class Campaign:

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import findings
 from botorch_hetgp.campaign.decisions.stopping import as_tolerance, design_end, is_enough
 from botorch_hetgp.campaign.store.records import having
 from botorch_hetgp.goals.answer import Answer
-from botorch_hetgp.space.tables import shown
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.frames import shown
 
 # A status fits on a screen: lines of this width, and this many settings of a front.
 _WIDTH, _PRINTED = 100, 12

@@ -9,11 +9,11 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_hetgp.blocks import read_labels
-from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.tables.cells import Level
 
 
 class Fittable:

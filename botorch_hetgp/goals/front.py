@@ -17,7 +17,7 @@ from botorch_hetgp.optim.front import SIZE, best_front
 from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import as_records
+from botorch_hetgp.tables.frames import as_records
 
 
 class Front(Optimum):

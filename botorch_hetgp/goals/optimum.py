@@ -21,7 +21,7 @@ from botorch_hetgp.optim.recommendation import Recommendation, assess, best_sett
 from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import as_records, shown
+from botorch_hetgp.tables.frames import as_records, shown
 
 # The sites of the first design. In trials, more of them only delayed the search.
 _FIRST_SITES = 8

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import Blocks, read_labels
-from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import ArrayLike, as_choice, as_flag
 from botorch_hetgp.fitting.approximation import Inducing, as_inducing
 from botorch_hetgp.fitting.components.tails import StudentTails
@@ -51,6 +50,7 @@ from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.named import Inferred, Space
 from botorch_hetgp.space.reader import Reader, first_runs
+from botorch_hetgp.tables.cells import Level
 
 # Up to 4 + n/32 runs, updating the factorisation run by run costs less than making it afresh.
 _FEW_RUNS, _SITES_PER_RUN = 4, 32

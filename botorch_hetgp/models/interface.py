@@ -23,7 +23,7 @@ from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.reader import Reader
-from botorch_hetgp.space.tables import as_table
+from botorch_hetgp.tables.frames import as_table
 
 
 class _NoiseAtInputs(Noise):

@@ -16,7 +16,7 @@ from botorch_hetgp.replicates import Replicates
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.tables import format_table
+from botorch_hetgp.tables.frames import format_table
 
 # A module's parameter with more values than this is only counted.
 _MOST_LISTED = 12

@@ -30,7 +30,7 @@ from botorch_hetgp.optim.uncertainty import DRAWS, regret_of
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import side_by_side
+from botorch_hetgp.tables.frames import side_by_side
 
 #: A front lists at most this many settings. For two objectives, that loses about 1% of its volume.
 SIZE = 60

@@ -27,7 +27,7 @@ from botorch_hetgp.optim.uncertainty import credible_interval, regret_of
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import side_by_side
+from botorch_hetgp.tables.frames import side_by_side
 
 # A search stops at small absolute gains, so a value is scored in hundredths of its spread.
 _SHARPNESS = 100

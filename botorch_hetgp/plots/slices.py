@@ -18,7 +18,7 @@ from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import input_names
+from botorch_hetgp.tables.frames import input_names
 
 Inputs = Sequence[int | str] | None
 At = ArrayLike | Mapping[Any, Any] | None

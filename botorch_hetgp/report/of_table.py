@@ -1,6 +1,7 @@
 """The report of a table of runs that belongs to no campaign."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,79 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.analysis.suspects import find_suspects
-from botorch_hetgp.files.reading import Kind, is_path, read_table
-from botorch_hetgp.files.values import looks_numeric
-from botorch_hetgp.files.writing import check_target
 from botorch_hetgp.fitting.entry import fit_hetgp
 from botorch_hetgp.goals.optimum import in_words
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.recommendation import recommend
-from botorch_hetgp.space.inputs import Choice, Input, Integer, Real, plain_level
+from botorch_hetgp.space.inputs import infer_input
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.tables import find_columns, native_table, side_by_side
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import read_notes, read_numbers
+from botorch_hetgp.tables.files import is_path, read_table
+from botorch_hetgp.tables.frames import find_columns, native_table, side_by_side
+from botorch_hetgp.tables.numbers import looks_numeric, with_decimal_marks
+from botorch_hetgp.tables.times import time_kind
+from botorch_hetgp.tables.writing import check_target
 
 _TABLE = "The table"
 
 # Unless they are asked for, columns with these names are no inputs.
-_RECORDS = {
-    "run",
-    "id",
-    "seed",
-    "status",
-    "issued",
-    "finished",
-    "error",
-    "note",
-    "notes",
-    "comment",
-    "comments",
-    "replicate",
-    "rep",
-}
-
-
-def _read(runs: Any, response: str) -> pd.DataFrame:
-    if not is_path(runs):
-        return pd.DataFrame(native_table(runs)).rename(columns=str)
-    kinds: dict[str, Kind] = {response: "result"}
-    table = read_table(runs, kinds)
-    # One typo must not turn a column of numbers into levels.
-    numeric = [
-        n
-        for n, column in table.items()
-        if cells.folded(n) not in _RECORDS and looks_numeric([*column])
-    ]
-    return read_table(runs, dict.fromkeys(numeric, "number") | kinds)
+_RECORDS = re.compile(
+    "run|id|seed|status|issued|finished|error|notes?|comments?|rep(licate)?|unnamed: .*"
+)
 
 
 def _is_input(column: pd.Series) -> bool:
-    name, distinct = str(column.name), column.nunique()
-    if cells.folded(name) in _RECORDS or name.startswith("Unnamed: ") or distinct < 2:
+    distinct = column.nunique()
+    if _RECORDS.fullmatch(cells.folded(column.name)) or distinct < 2:
         return False
-    return (
-        column.infer_objects().dtype.kind in "iufmM"
-        or distinct <= column.count() / 2
-        or looks_numeric([*column])
-    )
-
-
-def _input(column: pd.Series) -> Input:
-    if cells.is_empty(column).any():
-        cells.refuse(
-            _TABLE,
-            column,
-            cells.is_empty(column),
-            "an empty cell",
-            "Fill it in, or name the inputs without it.",
-        )
-    column = column.infer_objects()
-    if column.dtype.kind not in "iufmM":
-        return Choice(
-            [plain_level(str(c) if hasattr(c, "isoformat") else c) for c in column.unique()]
-        )
-    return (Integer if column.dtype.kind in "iu" else Real)(column.min(), column.max())
+    return bool(time_kind(column)) or looks_numeric(column) or distinct <= column.count() / 2
 
 
 def write_report(
@@ -114,7 +70,11 @@ def write_report(
     from botorch_hetgp.report import sections
     from botorch_hetgp.report.page import Section, write_page
 
-    path, whole = check_target(path, (".html", ".htm"), overwrite), _read(runs, output)
+    path = check_target(path, (".html", ".htm"), overwrite)
+    if is_path(runs):
+        whole = read_table(runs, {output: "result"}, raw=True)
+    else:
+        whole = with_decimal_marks(pd.DataFrame(native_table(runs)).rename(columns=str), [output])
     named = [
         output,
         *filter(None, [block]),
@@ -122,7 +82,7 @@ def write_report(
     ]
     output, *rest = whole.columns[find_columns(_TABLE, [*whole], named)]
     block = rest.pop(0) if block else None
-    y = cells.read_numbers(_TABLE, whole[output])
+    y = read_numbers(_TABLE, whole[output])
     kept = ~np.isnan(y) & (whole["status"] != "discarded" if "status" in whole else True)
     table, others = whole[kept], [name for name in whole if name not in (output, block)]
     if not (names := rest or [name for name in others if _is_input(table[name])]):
@@ -130,34 +90,40 @@ def write_report(
             f"{_TABLE} has no input that varies among its rows with {output!r}. Add runs, or name "
             "the inputs."
         )
-    space = Space({name: _input(table[name]) for name in names})
+    space = Space({name: infer_input(_TABLE, table[name], guess=True) for name in names})
     blocks = table[block] if block else None
     model = fit_hetgp(HetGP(table[names], y[kept], bounds=space, blocks=blocks, **model_options))
 
     unused = [name for name in others if name not in names]
+    used = (
+        f"The fit explains {output} by {', '.join(names)}, from {len(table)} runs at "
+        f"{len(model.replicates.sites)} settings."
+    )
+    if unused:
+        used += f" It does not use {', '.join(unused)}."
+    if len(whole) > len(table):
+        used += f" Rows without a result are left out: {len(whole) - len(table)}."
     opening = Section("The answer").say(
         f"The goal is a {'high' if maximize else 'low'} {output}, within the ranges of the table.",
         *in_words(recommend(model, space, maximize=maximize), output),
-        f"The fit explains {output} by {', '.join(names)}, from {len(table)} runs at "
-        f"{len(model.replicates.sites)} settings."
-        + f" It does not use {', '.join(unused)}." * bool(unused)
-        + f" Rows without a result are left out: {len(whole) - len(table)}."
-        * (len(whole) > len(table)),
+        used,
     )
-    suspects = find_suspects(model)
-    opening.say(
-        "Some runs look like typos, which can make this answer wrong; see below." * bool(suspects)
-    )
+    if suspects := find_suspects(model):
+        opening.say("Some runs look like typos, which can make this answer wrong; see below.")
     figures = {
         name: [getattr(each, name) for each in suspects] for name in ("predicted", "sd", "sds")
     }
-    doubted = table[[*names, output]].iloc[[each.row for each in suspects]]
-    doubted = side_by_side(doubted.reset_index(drop=True), {"row": doubted.index} | figures)
+    if is_path(runs):
+        whole = whole.apply(
+            lambda column: pd.Series(read_notes(column), column.index, dtype=object)
+        )
+    outliers = whole[kept][[*names, output]].iloc[[each.row for each in suspects]]
+    outliers = side_by_side(outliers.reset_index(drop=True), {"row": outliers.index} | figures)
     models = {output: model}
     found = [
         sections.inputs_that_matter(models, space),
         sections.noise(models, space),
         sections.checks(models),
     ]
-    found += [sections.suspect_runs(doubted), Section("The runs").tabulate(whole)]
+    found += [sections.suspect_runs(outliers), Section("The runs").tabulate(whole)]
     write_page(path, Path(runs).stem if is_path(runs) else output, [opening, *found])

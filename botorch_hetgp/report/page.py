@@ -15,8 +15,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from botorch_hetgp.files.writing import write_whole
-from botorch_hetgp.space.tables import shown
+from botorch_hetgp.tables.frames import shown
+from botorch_hetgp.tables.writing import write_whole
 
 # Sharp in print, at about 60 kB for a figure.
 _DPI = 130

@@ -11,7 +11,7 @@ from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
-from botorch_hetgp.space.tables import find_columns, native_table
+from botorch_hetgp.tables.frames import find_columns, native_table
 
 Bounds: TypeAlias = ArrayLike | Space
 

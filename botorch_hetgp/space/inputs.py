@@ -8,10 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from botorch_hetgp import cells
-from botorch_hetgp.cells import Level
 from botorch_hetgp.checks import as_flag, as_number, check_count
 from botorch_hetgp.space.grid import ROUNDING
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.cells import Level
+from botorch_hetgp.tables.columns import as_note, check_filled, read_levels, read_numbers
+from botorch_hetgp.tables.numbers import looks_numeric, parse_numbers
+from botorch_hetgp.tables.times import from_seconds, time_kind, zone_of
 
 # A spreadsheet counts days, and has reached this many by 1970.
 _DAY, _EXCEL_1970 = 86_400, 25_569
@@ -52,8 +55,8 @@ class Real:
     zone: str | None = None
 
     def __post_init__(self) -> None:
-        time = self.time or cells.time_kind(pd.Series([self.low]))
-        set_fields(self, zone=self.zone or cells.zone_of(self.low))
+        time = self.time or time_kind(pd.Series([self.low]))
+        set_fields(self, zone=self.zone or zone_of(self.low))
         low, high = as_number("low", self.low), as_number("high", self.high)
         step = None if self.step is None else as_number("step", self.step)
         set_fields(self, low=low, high=high, log=as_flag("log", self.log), step=step, time=time)
@@ -73,8 +76,8 @@ class Real:
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """A column of the table called `table`, as a tensor holds it."""
-        values = cells.read_numbers(table, column, self.time, self.zone)
-        cells.check_filled(table, column, values)
+        values = read_numbers(table, column, self.time, self.zone)
+        check_filled(table, column, values)
         if self.time and column.dtype.kind in "iuf":
             self._refuse_days(table, column, values)
         if self.log and (values <= 0).any():
@@ -97,7 +100,7 @@ class Real:
         """The inverse of `read`."""
         if self.time is None:
             return values
-        times = cells.from_seconds(values, self.time)
+        times = from_seconds(values, self.time)
         return (
             times if self.zone is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(self.zone)
         )
@@ -169,7 +172,7 @@ class Choice:
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """As for `Real`."""
-        return cells.read_levels(table, column, self.levels)
+        return read_levels(table, column, self.levels)
 
     def write(self, values: np.ndarray) -> Any:
         """The inverse of `read`."""
@@ -245,3 +248,25 @@ class Ordered:
 
 
 Input = Real | Ordered | Choice
+
+
+def infer_input(table: str, column: pd.Series, *, guess: bool = False) -> Input:
+    """The input that a column seems to hold: a `Choice` if it is categorical text, else a `Real`.
+
+    With `guess`, any other text is a `Choice` too unless most of it is numbers, so that one typo
+    is still refused. Whole numbers are then an `Integer`.
+    """
+    levels = getattr(column.dtype, "categories", [])
+    if pd.to_numeric(pd.Series(levels), errors="coerce").isna().any():
+        return Choice(levels)
+    if guess and not (time_kind(column) or looks_numeric(column)):
+        spellings = dict[str, Any]()
+        for cell in column[~cells.is_empty(column)].tolist():
+            spellings.setdefault(cell.strip().casefold() if isinstance(cell, str) else cell, cell)
+        return Choice(
+            [each if isinstance(each, Level) else str(as_note(each)) for each in spellings.values()]
+        )
+    values = check_filled(table, column, read_numbers(table, column))
+    if guess and all(isinstance(number, int) for number in parse_numbers(column)):
+        return Integer(values.min(), values.max())
+    return Real(values.min(), values.max(), time=time_kind(column), zone=zone_of(column.iloc[0]))

@@ -9,15 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_hetgp import cells
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
 from botorch_hetgp.space.feasible import check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
-from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
+from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real, infer_input
 from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.rules import Forbid, Linear, Rule, rule_from_plain
-from botorch_hetgp.space.tables import as_table, column_places, find_columns
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.frames import as_table, column_places, find_columns
+from botorch_hetgp.tables.numbers import with_decimal_marks
 
 _CLASSES = {cls.__name__: cls for cls in (Real, Integer, Ordered, Choice)}
 
@@ -162,7 +163,9 @@ class Space:
         """The settings in a table, or in rows that hold levels. None if `X` is plain numbers."""
         table = as_table(name, X, self.names)
         if table is not None:
-            table = table.iloc[:, self._columns(name, table)]
+            table = with_decimal_marks(
+                table, [n for n, k in zip(self.names, self.level_counts()) if not k]
+            ).iloc[:, self._columns(name, table)]
         elif (table := self._rows_with_text(X)) is None:
             return None
         inputs = enumerate(self.inputs.values())
@@ -250,7 +253,7 @@ class Inferred(Space):
 
     @classmethod
     def of(cls, name: str, table: pd.DataFrame) -> "Inferred | None":
-        """Numbers and times are `Real`, and a categorical column of text is a `Choice`."""
+        """With an input for each column, if it has rows and its names differ."""
         names = [str(label) for label in table.columns]
         if repeated := [label for label in names if names.count(label) > 1]:
             warn(
@@ -259,20 +262,8 @@ class Inferred(Space):
             )
         if repeated or table.empty:
             return None
-        inputs: dict[str, Input] = {}
-        for label, (_, column) in zip(names, table.items()):
-            levels = getattr(column.dtype, "categories", [])
-            if pd.to_numeric(pd.Series(levels), errors="coerce").isna().any():
-                inputs[label] = Choice(levels)
-            else:
-                values = cells.check_filled(name, column, cells.read_numbers(name, column))
-                inputs[label] = Real(
-                    values.min(),
-                    values.max(),
-                    time=cells.time_kind(column),
-                    zone=cells.zone_of(column.iloc[0]),
-                )
-        return cls(inputs)
+        table = with_decimal_marks(table, names)
+        return cls({n: infer_input(name, column) for n, (_, column) in zip(names, table.items())})
 
     def _columns(self, name: str, table: pd.DataFrame) -> list[int]:
         labels = table.columns.tolist()

@@ -12,7 +12,7 @@ from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double, as_points, as_runs, as_settings
 from botorch_hetgp.space.grid import ROUNDING, as_input_index
 from botorch_hetgp.space.named import Inferred, Space
-from botorch_hetgp.space.tables import as_table, default_names
+from botorch_hetgp.tables.frames import as_table, default_names
 
 # pandas' CSV reader can change a number by this share, which would make a replicate a new site.
 _CSV_ERROR = 1e-12

@@ -90,7 +90,10 @@ class Forbid:
         return Forbid({names[name]: term for name, term in self.terms.items()})
 
     def _read(self, name: str, each: Input, values: Iterable[Any]) -> list[float]:
-        return each.read(repr(self), pd.Series([*values], name=name, dtype=object)).tolist()
+        column = pd.Series([*values], name=name, dtype=object)
+        if getattr(each, "time", None) and all(isinstance(value, int | float) for value in column):
+            return [*map(float, column)]  # They are in seconds, as a checked rule holds them.
+        return each.read(repr(self), column).tolist()
 
     def _checked_term(self, name: str, each: Input) -> list[Any] | tuple[Any, ...]:
         term = self.terms[name]

@@ -5,6 +5,7 @@ import datetime
 import io
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -12,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_hetgp import Campaign, Choice, Real, Space, write_sheet
-from botorch_hetgp.files.grids import MOST_BYTES
-from botorch_hetgp.files.reading import read_table
+from botorch_hetgp.tables.files import read_table
+from botorch_hetgp.tables.sources import MOST_BYTES
 
 LEVELS = ["3.10", "NA", "+ve", "=1+1", "Äther"]
 SPACE = Space(
@@ -86,28 +87,67 @@ def test_any_text_comes_back(tmp_path_factory, text, suffix):
     assert read_table(path, {"y": "result"})["note"].tolist() == [text]
 
 
+def campaign_for(folder, text):
+    days = Real(pd.Timestamp("2025-01-01"), pd.Timestamp("2026-01-01"))
+    inputs = {"day": days, "wait": Real(pd.Timedelta(0), pd.Timedelta("9h")), "x": Real(0, 9000)}
+    name = next((name for name in inputs if name in text), "x")
+    return Campaign(folder / f"{len([*folder.iterdir()])}.db", Space({name: inputs[name]}), seed=0)
+
+
+def file_and_frame(folder, text):
+    (path := folder / "plate.csv").write_text(text)
+    return path, pd.read_csv(path, sep=";" if ";" in text else ",", dtype=str)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ('y,x\n"1,234",0.5\n', "could be 1234 or 1.234"),
         ("y;x\n1.234;0,5\n", "could be 1.234 or 1234"),
-        ("x,y\n1,12,5\n", "3 cells in row 2"),
-        ("x,y,error\n1,12,5,\n", "4 cells in row 2"),
         ("y,x\n45%,1\n", "percentage"),
-        ("title\n\ny,x\n1,1\n#DIV/0!,1\n", "not a number, in column 'y', row 5"),
+        ("y,x\n1,1\n#DIV/0!,1\n", "not a number, in column 'y', row"),
         ("y,day\n1,02/03/2025\n", "the day or the month"),
         ("y,day\n1,45700\n", "not a date"),
         ("y,wait\n1,2:30\n", "not clearly a duration"),
-        ("y,wait\n1,150\n", "not clearly a duration"),
+        ("y,wait\n1,1 h\n2,150\n", "'150', which is not clearly a duration"),
+    ],
+)
+def test_an_ambiguous_cell_is_refused_in_a_file_and_in_its_dataframe(tmp_path, text, cause):
+    for sheet in file_and_frame(tmp_path, text):
+        with pytest.raises(ValueError, match=cause):
+            campaign_for(tmp_path, text).tell(sheet)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x;y\n1.234,5;0,5\n2,125;-\n7;1,250\n", [[1234.5, 0.5], [7, 1.25]]),
+        ("wait;y\n1,5 h;\u22121\n2:30:00;2\n", [[5400, -1], [9000, 2]]),
+        ("day,y\n13/01/2025,1\n02/01/2025,2\n", [[1736726400, 1], [1735776000, 2]]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The sheet has neither")
+def test_a_file_and_its_dataframe_give_the_same_runs(tmp_path, text, expected):
+    for sheet in file_and_frame(tmp_path, text):
+        (campaign := campaign_for(tmp_path, text)).tell(sheet)
+        assert np.hstack(campaign.data()).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x,y\n1,12,5\n", "3 cells in row 2"),
+        ("x,y,error\n1,12,5,\n", "4 cells in row 2"),
+        ("title\n\ny,x\n1,1\n#DIV/0!,1\n", r"plate\.csv has .* in column 'y', row 5"),
         ('y,note\n1,"open\n2,shut\n', "quotation marks"),
         ("a,b\n1,2\n", "no header"),
         ("", "is empty"),
     ],
 )
-def test_an_ambiguous_file_is_refused_with_its_cause(tmp_path, text, cause):
+def test_a_faulty_file_is_refused_with_its_cause(tmp_path, text, cause):
     (path := tmp_path / "plate.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
-        read_table(path, {"y": "result", "x": "number", "day": "date", "wait": "duration"})
+        campaign_for(tmp_path, "x").tell(path)
 
 
 def workbook(path, edit):
@@ -116,12 +156,13 @@ def workbook(path, edit):
         book.active.append(row)
     edit(book.active)
     book.save(path)
-    return read_table(path, {"y": "result", "x": "number"})
+    (campaign := campaign_for(path.parent, "x")).tell(path)
+    return campaign.to_frame()[["x", "y"]]
 
 
 def test_a_merged_setting_holds_for_all_its_rows(tmp_path):
     table = workbook(tmp_path / "a.xlsx", lambda sheet: sheet.merge_cells("A4:A5"))
-    assert table.to_dict("index") == {4: {"x": 1, "y": 2.5}, 5: {"x": 1, "y": 3.5}}
+    assert table.to_numpy().tolist() == [[1, 2.5], [1, 3.5]]
 
 
 @pytest.mark.parametrize(
@@ -129,6 +170,10 @@ def test_a_merged_setting_holds_for_all_its_rows(tmp_path):
     [
         (lambda sheet: sheet.cell(4, 2, "=1+1"), "never calculated"),
         (lambda sheet: setattr(sheet["B4"], "number_format", "0%"), "percentage"),
+        (
+            lambda sheet: [sheet.cell(5, 1, 2), sheet.merge_cells("B4:B5")],
+            "a merged cell in column 'y', row 5",
+        ),
         (lambda sheet: sheet.parent.copy_worksheet(sheet), "worksheets 'Sheet' and"),
     ],
 )

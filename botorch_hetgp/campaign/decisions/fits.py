@@ -12,7 +12,6 @@ from botorch_hetgp.campaign.store.records import Run, having
 from botorch_hetgp.campaign.study.blocks import labels_of
 from botorch_hetgp.campaign.study.outputs import measured, with_output
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.cells import Level
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.goals.answer import Answer
 from botorch_hetgp.goals.fits import Fits
@@ -25,6 +24,7 @@ from botorch_hetgp.optim.success import SuccessModel
 from botorch_hetgp.replicates import find_equal
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.tables.cells import Level
 
 
 def _starts_with(known: Runs, X: Tensor, Y: Tensor, labels: list[Level] | None) -> bool:

@@ -13,7 +13,7 @@ from botorch_hetgp.campaign.store.file import Store
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.outputs import with_output
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.space.tables import side_by_side
+from botorch_hetgp.tables.frames import side_by_side
 
 # A run that was judged is judged again once the results have grown by this factor.
 _GROWTH = 1.5

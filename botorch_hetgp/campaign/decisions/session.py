@@ -12,7 +12,7 @@ from botorch_hetgp.campaign.store.records import Records, Run, Setting
 from botorch_hetgp.campaign.study.blocks import add_runs
 from botorch_hetgp.campaign.study.options import Options
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.cells import Level
+from botorch_hetgp.tables.cells import Level
 
 
 class Session:

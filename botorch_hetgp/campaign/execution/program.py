@@ -14,9 +14,9 @@ from typing import IO, Any
 
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.execution.workers import FailedRunError
 from botorch_hetgp.checks import as_number
+from botorch_hetgp.tables import cells
 
 # Of its output, so many bytes are searched for the last line. Of its errors, so many are kept.
 _LAST_BYTES, _KEPT_BYTES = 2**20, 2000

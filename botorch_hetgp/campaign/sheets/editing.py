@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.sheets.reading import as_sheet, has_ids, read_ids
 from botorch_hetgp.campaign.sheets.telling import as_used, sites_of, warn_if_outside
 from botorch_hetgp.campaign.store.records import OPEN, Records, Run, Setting, plain_cell, storable
 from botorch_hetgp.campaign.study.matching import BySetting
 from botorch_hetgp.campaign.study.outputs import check_results, read_output
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import check_filled, read_numbers
 
 
 def are_ids(given: Any) -> bool:
@@ -89,10 +90,10 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
             x[found[0]] = float(study.space.inputs[name].read(table, column)[0])
         elif name in study.outputs:
             number, hint = (
-                cells.read_numbers(table, column),
+                read_numbers(table, column),
                 f" To do that, call discard({run.id}).",
             )
-            told[name] = float(cells.check_filled(table, column, number, hint)[0])
+            told[name] = float(check_filled(table, column, number, hint)[0])
         else:
             told[name] = plain_cell(value)
     if x != run.x:

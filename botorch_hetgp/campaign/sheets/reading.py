@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import read_labels
 from botorch_hetgp.campaign.store.records import Run, Setting, Told, as_outcome, plain_cell
@@ -17,8 +17,13 @@ from botorch_hetgp.campaign.study.blocks import SEED, seed_of
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import is_reordered
-from botorch_hetgp.space.tables import as_table, column_places, find_columns, native_table
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import TRUTHS, read_numbers
+from botorch_hetgp.tables.files import Kind, read_table
+from botorch_hetgp.tables.frames import as_table, column_places, find_columns, native_table
+from botorch_hetgp.tables.numbers import with_decimal_marks
 
 _SHEET = "The sheet"
 
@@ -29,7 +34,7 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
 _ALIKE = 0.75
 
 # What a box under `error` holds when it is not ticked, as `cells.folded` gives it.
-_UNTICKED = {cells.folded(word) for word in (0, False, "no", "falsch", "faux", "falso", "onwaar")}
+_UNTICKED = {"false", "no", *(word for word, truth in TRUTHS.items() if not truth)}
 
 # Stands for the campaign's own column of statuses, and is no name that a sheet could have.
 _STATUS = " status"
@@ -47,6 +52,20 @@ class Row(NamedTuple):
     told: Told
     error: str | None
     status: str | None = None
+
+
+def kinds_of(space: Space) -> dict[str, Kind]:
+    """What a file's column holds for each input."""
+    return {
+        n: each.levels if isinstance(each, Choice) else "value" for n, each in space.inputs.items()
+    }
+
+
+def read_sheet_file(study: Study, path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The cells of a sheet of runs."""
+    own = study.own_columns
+    results: dict[str, Kind] = dict.fromkeys([*study.outputs, own["run"]], "result")
+    return read_table(path, results | kinds_of(study.space) | {own["error"]: "reason"})
 
 
 def _resembles(label: str, name: str) -> bool:
@@ -121,6 +140,21 @@ def has_ids(study: Study, given: Any, *, positional: bool = True) -> bool:
     return bool(cells.matches(name, [*table, table.index.name]))
 
 
+def _is_missing(study: Study, column: pd.Series) -> np.ndarray:
+    """Which cells are empty. Outside notes, so is a word such as NA, unless it is a level."""
+    name, own = column.name, study.own_columns
+    if name not in (*study.space.names, *study.outputs, own["run"], own["error"]):
+        return cells.is_empty(column)
+    levels = getattr(study.space.inputs.get(name), "levels", ())
+    return np.array(
+        [
+            cells.is_missing(c) and not (isinstance(c, str) and cells.matches(c, levels))
+            for c in column.tolist()
+        ],
+        bool,
+    )
+
+
 def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
     """`given` without blank rows, and with the campaign's spelling of the columns that it knows.
 
@@ -137,6 +171,9 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
     ]
     if (table := as_table(_SHEET, given, known)) is None:
         return None
+    table = with_decimal_marks(
+        table, [*study.outputs, *(n for n, k in kinds_of(study.space).items() if k == "value")]
+    )
     if cells.matches(table.index.name, known[:1]) and not cells.matches(known[0], table.columns):
         table = table.reset_index()
     labels = [str(label) for label in table.columns]
@@ -156,14 +193,17 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
         table = table.assign(
             **dict(zip(study.outputs, _read_responses(study, given, Y, len(table)).T))
         )
-    return table[~np.all([np.ones(len(table), bool), *(cells.is_empty(table[k]) for k in kept)], 0)]
+    filled = np.zeros(len(table), bool)
+    for name in kept:
+        filled |= ~_is_missing(study, table[name])
+    return table[filled]
 
 
 def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
     """The id in each row, if any."""
     if (name := study.own_columns["run"]) not in sheet:
         return [None] * len(sheet)
-    values = cells.read_numbers(_SHEET, sheet[name])
+    values = read_numbers(_SHEET, sheet[name])
     if (faulty := ~np.isnan(values) & (np.isinf(values) | (values != values.round()))).any():
         remedy = "Restore the id that ask() gave."
         cells.refuse(_SHEET, sheet[name], faulty, f"the id {values[faulty][0]}", remedy)
@@ -195,7 +235,7 @@ def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idl
             lost = isinstance(each, Choice) and np.isin(
                 X[:, k], [j for j, level in enumerate(each.levels) if level in cells.READ_AS_EMPTY]
             )
-            given = ~(cells.is_empty(sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
+            given = ~(_is_missing(study, sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
             if given.any():
                 told = each.read(_SHEET, sheet[name][given])
                 if isinstance(each, Choice):
@@ -212,11 +252,11 @@ def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:
     ):
         column = values = sheet[name]
         if name in study.outputs:
-            values = cells.read_numbers(_SHEET, column)
+            values = read_numbers(_SHEET, column)
             if np.isinf(values).any():
                 remedy = "To record a failure, leave it empty and give the reason under 'error'."
                 cells.refuse(_SHEET, column, np.isinf(values), "infinity", remedy)
-        for row, cell, empty in zip(told, values.tolist(), cells.is_empty(column)):
+        for row, cell, empty in zip(told, values.tolist(), _is_missing(study, column)):
             if not empty:
                 row[name] = plain_cell(cell)
     return told

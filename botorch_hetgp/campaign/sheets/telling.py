@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from botorch_hetgp import cells
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.sheets.reading import Row
 from botorch_hetgp.campaign.store.records import OPEN, Records, Run, Setting, Told
@@ -19,6 +18,7 @@ from botorch_hetgp.campaign.study.blocks import new_labels
 from botorch_hetgp.campaign.study.matching import BySetting
 from botorch_hetgp.campaign.study.outputs import check_results
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.tables import cells
 
 # A spreadsheet saves nine or ten digits, so two results are the same within this share.
 _SAME_RESULT = 1e-8

@@ -9,7 +9,7 @@ import pandas as pd
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.blocks import SEED, seed_of
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.space.tables import side_by_side
+from botorch_hetgp.tables.frames import side_by_side
 
 
 def as_times(times: Sequence[str | None]) -> Any:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from botorch_hetgp import cells
 from botorch_hetgp.blocks import fresh_label
 from botorch_hetgp.campaign.store.records import Records, Run, Setting
 from botorch_hetgp.campaign.study.study import Study
-from botorch_hetgp.cells import Level
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.cells import Level
 
 #: The name of the column of seeds, and the `block` under which runs share them.
 SEED = "seed"

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.store.records import Candidates, plain_cell
 from botorch_hetgp.space.reader import Reader
-from botorch_hetgp.space.tables import as_table
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.frames import as_table
 
 
 def digest_of(given: Any) -> str:

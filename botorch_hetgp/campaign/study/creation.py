@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.store.file import Contents
 from botorch_hetgp.campaign.store.records import Candidates, Records
 from botorch_hetgp.campaign.study.blocks import SEED
@@ -18,6 +17,7 @@ from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.goals.base import goal_named, names_taking
 from botorch_hetgp.goals.optimum import Optimum, implies_an_optimum
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.tables import cells
 
 
 def _check_goal(study: Study) -> None:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.inputs import Choice, Input, Real
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.tables import cells
 
 
 class Growth(NamedTuple):

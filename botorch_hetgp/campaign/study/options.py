@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.study.candidates import digest_of
 from botorch_hetgp.campaign.study.known import plain_prices
 from botorch_hetgp.checks import as_choice, as_flag, check_count
@@ -17,6 +16,7 @@ from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.inputs import plain_level
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.tables import cells
 
 #: Those that are passed on to each output's `HetGP`.
 MODEL_OPTIONS = ("response", "kernel", "ard", "warp")

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.store.records import Run, having
 from botorch_hetgp.campaign.study.blocks import labels_of
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import read_numbers
 
 
 def check_scale(study: Study, output: str, runs: Sequence[Run]) -> None:
@@ -52,7 +53,7 @@ def read_output(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor,
         known = [*dict.fromkeys([*study.outputs, *study.known, *told])]
         raise ValueError(f"No run has a value of {output!r}. Pass one of {known}.")
     column = pd.Series([run.told[output] for run in kept], [run.id for run in kept], name=output)
-    return X, X.new_tensor(cells.read_numbers("The campaign", column)).view(-1, 1)
+    return X, X.new_tensor(read_numbers("The campaign", column)).view(-1, 1)
 
 
 def measured(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor, Tensor]:

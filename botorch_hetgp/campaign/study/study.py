@@ -24,7 +24,7 @@ from botorch_hetgp.space.inputs import Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
-from botorch_hetgp.space.tables import free_name
+from botorch_hetgp.tables.frames import free_name
 
 
 class Study:

@@ -1,5 +1,6 @@
 """The arguments of a `Campaign`, from a TOML file."""
 
+import math
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_hetgp import cells
 from botorch_hetgp.campaign.study.options import Options
-from botorch_hetgp.files.grids import text_of
 from botorch_hetgp.optim.horizons import horizon_from_plain
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.rules import Forbid, Linear
+from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.cells import Unreadable
+from botorch_hetgp.tables.sources import text_of
+from botorch_hetgp.tables.times import parse_duration
 
 VERSION = 1
 
@@ -40,12 +43,12 @@ def _amount(value: Any) -> Any:
     """TOML has dates but no durations, so text with a unit is one."""
     if not isinstance(value, str):
         return value
-    if not any(map(str.isalpha, value)) or pd.isna(span := pd.to_timedelta(value, errors="coerce")):
+    if isinstance(seconds := parse_duration(value), Unreadable) or math.isnan(seconds):
         raise ValueError(
             f"{value!r} is text. Write a number or a date without quotation marks, or a duration "
             'such as "90 min".'
         )
-    return span
+    return pd.Timedelta(seconds=seconds)
 
 
 def _input(name: str, given: Any) -> Input:

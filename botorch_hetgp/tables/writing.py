@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_hetgp import cells
+from botorch_hetgp.tables import cells
 
 # A spreadsheet keeps this many digits of a number.
 _DIGITS = 15

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_hetgp import cells
+from botorch_hetgp.tables import cells
 
 
 def default_names(d: int) -> tuple[str, ...]:

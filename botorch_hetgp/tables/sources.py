@@ -12,6 +12,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from botorch_hetgp.tables.cells import Unreadable, percentage
+
 # The most bytes of a file, also once it is unzipped, and the most cells. A library of 100,000
 # settings of ten inputs fits.
 MOST_BYTES, MOST_CELLS = 64 * 2**20, 2_000_000
@@ -42,15 +44,7 @@ _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 
 
-class Doubt(NamedTuple):
-    """A cell that cannot be taken at its `value`."""
-
-    value: Any
-    fault: str
-    remedy: str
-
-
-class Grid(NamedTuple):
+class Source(NamedTuple):
     """One worksheet, or one way to split a text. `merged` has (row, column) of continued cells."""
 
     name: str
@@ -70,15 +64,6 @@ class SizeError(ValueError):
         )
 
 
-def percentage(value: Any) -> Doubt:
-    """A cell that shows a per cent sign."""
-    return Doubt(
-        value,
-        "a percentage, of which 45% could mean 45 or 0.45,",
-        "Give it as a plain number, without the sign or the format.",
-    )
-
-
 def _decoded(path: Path, content: bytes, words: Sequence[str]) -> str:
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
     if not encodings and b"\0" in content:
@@ -95,7 +80,7 @@ def _decoded(path: Path, content: bytes, words: Sequence[str]) -> str:
     return max(texts, key=lambda text: sum(word in text for word in rare))
 
 
-def _splits(path: Path, text: str) -> Iterator[Grid]:
+def _splits(path: Path, text: str) -> Iterator[Source]:
     for separator in ",;\t|":
         if text.count(separator) + text.count("\n") > MOST_CELLS:
             raise SizeError(path)
@@ -110,13 +95,13 @@ def _splits(path: Path, text: str) -> Iterator[Grid]:
                 f"{path} cannot be read from row {len(rows) + 1} on: {error}. Check its quotation "
                 "marks."
             )
-        yield Grid(path.name, rows, separator, fault=fault)
+        yield Source(path.name, rows, separator, fault=fault)
 
 
 def _value(cell: Any, written: Any) -> Any:
     if cell.value is None and written.data_type == "f" and cell.data_type == "n":
         remedy = "Open the file in a spreadsheet, and save it again."
-        return Doubt(written.value, "a formula that was never calculated", remedy)
+        return Unreadable(written.value, "a formula that was never calculated", remedy)
     if isinstance(cell.value, int | float) and "%" in re.sub(
         r'"[^"]*"|\\.', "", cell.number_format or ""
     ):
@@ -139,7 +124,7 @@ def _filled_down(rows: list[list[Any]], ranges: Iterable[bytes]) -> frozenset[tu
     return frozenset(merged)
 
 
-def _worksheets(path: Path, content: bytes) -> Iterator[Grid]:
+def _worksheets(path: Path, content: bytes) -> Iterator[Source]:
     from openpyxl import load_workbook
 
     def opened(data_only: bool) -> Any:
@@ -160,7 +145,7 @@ def _worksheets(path: Path, content: bytes) -> Iterator[Grid]:
                     if (count := count + max(1, len(pair[0]))) > MOST_CELLS:
                         raise SizeError(path)
                     rows.append([*map(_value, *pair)])
-                yield Grid(sheet.title, rows, merged=_filled_down(rows, _MERGED.findall(source)))
+                yield Source(sheet.title, rows, merged=_filled_down(rows, _MERGED.findall(source)))
 
 
 def _content(path: Path) -> bytes:
@@ -176,7 +161,7 @@ def text_of(path: Path) -> str:
     return _decoded(path, _content(path), ())
 
 
-def grids_of(path: Path, words: Sequence[str]) -> list[Grid]:
+def sources_of(path: Path, words: Sequence[str]) -> list[Source]:
     """By its content, whatever its name. The encoding is that in which most `words` appear."""
     content = _content(path)
     if content.startswith(_OLD_WORKBOOK):

@@ -1,1 +1,0 @@
-"""CSV files and workbooks, as people save them."""
