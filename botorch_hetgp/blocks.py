@@ -69,7 +69,8 @@ class Blocks:
         codes = {}
         for label in dict.fromkeys(labels):
             codes[label] = places.setdefault(cells.folded(label), len(known))
-            known += [label] * (codes[label] == len(known))
+            if codes[label] == len(known):
+                known.append(label)
         added = self.index.new_tensor([codes[label] for label in labels])
         return Blocks(torch.cat([self.index, added]), tuple(known))
 

@@ -169,10 +169,8 @@ def run(study: Path, command: tuple[str, ...], timeout: float | None, **options:
     """
     from botorch_hetgp import Program
 
-    campaign, given = (
-        _open(study),
-        {name: value for name, value in options.items() if value is not None},
-    )
+    campaign = _open(study)
+    given = {name: value for name, value in options.items() if value is not None}
     campaign.run(Program(command, timeout=timeout), **given)
     if failed := len(campaign.failures()[1]):
         click.echo(f"Failed runs: {failed}. `hetgp export` shows why, under 'error'.", err=True)

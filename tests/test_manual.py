@@ -136,10 +136,10 @@ def test_the_tables_page_answers_in_the_users_terms():
     close(page.cakes.sum(axis=1).tolist(), [1.0] * 24)
 
 
-def test_the_blocks_page_finds_the_luck_of_each_day():
+def test_the_blocks_page_finds_the_offset_of_each_day():
     page = run_page("docs/blocks.md")
     effects = page.model.block_effects().sort_values("block")["effect"].to_numpy()
-    close(effects - effects.mean(), page.luck[:6] - page.luck[:6].mean(), atol=1.5)
+    close(effects - effects.mean(), page.offsets[:6] - page.offsets[:6].mean(), atol=1.5)
 
 
 def test_the_rules_page_keeps_its_rules():

@@ -108,10 +108,8 @@ class SampledGain:
                     torch.ones_like(base_samples)[None] if own.made is None else own.made.double()
                 )
                 covariance = covariance - measured.loadings @ of_rivals
-                shifts, shift = (
-                    (base_samples * made) @ of_rivals,
-                    own.loadings @ base_samples[:, None],
-                )
+                shifts = (base_samples * made) @ of_rivals
+                shift = own.loadings @ base_samples[:, None]
                 left = (left - made @ of_rivals.square()).clamp_min(process.least_variance)
             pairs = [
                 (shifts, shift),

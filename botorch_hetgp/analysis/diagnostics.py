@@ -122,11 +122,9 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     its own block, whose effect the other sites show.
     """
     check_member(model, "leave_one_out")
-    left, response, df = (
-        model.algebra.leave_one_out(),
-        model.algebra.response,
-        model.algebra.kriging.df,
-    )
+    left = model.algebra.leave_one_out()
+    response = model.algebra.response
+    df = model.algebra.kriging.df
     y, index = model.train_targets, model.replicates.index
     if model.runs.blocks is not None:
         y = response.from_gp(model.algebra.runs.y - model.algebra.shifts)

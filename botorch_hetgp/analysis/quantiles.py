@@ -30,10 +30,8 @@ def quantile(model: ReplicatedModel, X: ArrayLike, p: ArrayLike | float) -> Tens
     """
     check_member(model, "quantile")
     kriging, response = model.algebra.kriging, model.algebra.response
-    X, wanted = (
-        model.reader.points("X", X),
-        as_double("p", p, kriging.sites.device).detach(),
-    )
+    X = model.reader.points("X", X)
+    wanted = as_double("p", p, kriging.sites.device).detach()
     if wanted.ndim > 1 or not wanted.numel() or not ((wanted > 0) & (wanted < 1)).all():
         raise ValueError(
             f"p is {wanted.tolist()}. Pass one probability or a list of them, each above 0 "

@@ -89,11 +89,9 @@ class RecommendingGenerator(BoTorchGenerator):
         self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> Tensor | None:
         """The arm that the goal recommends. Ax's own ignores a risk, and differs on limits."""
-        digest, config, stored = (
-            search_space_digest,
-            torch_opt_config,
-            self.acquisition_options.get("goal"),
-        )
+        digest = search_space_digest
+        config = torch_opt_config
+        stored = self.acquisition_options.get("goal")
         if stored is None or not (goal := read_goal(stored, config)).recommends:
             return super().best_point(digest, config)
         whole = self.surrogate.model

@@ -88,9 +88,9 @@ class Campaign:
         replicates: The runs at each of those sites: by default 2, but 1 for `"optimize"` with
             neither a risk nor `initial_sites`.
         seed: For the design, the searches and the runs.
-        block: The name of a column, such as `"day"`, whose equal labels mark runs that share their
-            luck. Each sheet gets a new label, which you may overwrite. With `"seed"`, `run` gives
-            groups of runs the same seed.
+        block: The name of a column, such as `"day"`, whose equal labels mark runs that share a
+            random effect. Each sheet gets a new label, which you may overwrite. With `"seed"`,
+            `run` gives groups of runs the same seed.
         objectives: In place of `objective` and `maximize`. Maps one to four outputs to `"max"`,
             `"min"` or a value to hit. With several, the answer is `front()`.
         reference: For several objectives, maps any of them to the worst value of interest.
@@ -214,10 +214,8 @@ class Campaign:
         """Write the `status`, figures, checks and runs as one HTML file that needs no network."""
         from botorch_hetgp.campaign.report import write_campaign  # Matplotlib is slow to import.
 
-        target, title = (
-            check_target(path, (".html", ".htm"), overwrite),
-            self._session.store.path.stem,
-        )
+        target = check_target(path, (".html", ".htm"), overwrite)
+        title = self._session.store.path.stem
         write_campaign(self._session.refreshed(), title, target, stop_within)
 
     def suspects(self) -> pd.DataFrame:

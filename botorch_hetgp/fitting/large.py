@@ -76,10 +76,10 @@ def _sampled_sites(runs: Runs, size: int) -> Tensor:
 
 
 def _less_offsets(problem: Problem, summary: BlockedSummary) -> Problem:
-    """The problem without blocks. The doubt about each run's offset adds to its squared error."""
+    """The problem without blocks. The variance of each run's offset adds to its squared error."""
     groups, problem = summary.groups, problem.unblocked(summary.shifts)
-    doubt = summary.left[groups.block] * groups.index.bincount()
-    within_ss = problem.data.within_ss + groups.by_site(doubt, len(problem.data.sites))
+    uncertainty = summary.left[groups.block] * groups.index.bincount()
+    within_ss = problem.data.within_ss + groups.by_site(uncertainty, len(problem.data.sites))
     return replace(problem, data=replace(problem.data, within_ss=within_ss))
 
 

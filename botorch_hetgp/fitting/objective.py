@@ -28,10 +28,8 @@ class Objective:
         self._data, self._tails, self._noise = data, signal.tails, noise
         self._shared = signal.shared
         self._matrices = signal.covariance.matrices(data, family)
-        self._detrended, self._restricted = (
-            signal.mean.detrended(data),
-            signal.covariance.restricted,
-        )
+        self._detrended = signal.mean.detrended(data)
+        self._restricted = signal.covariance.restricted
         self._size = int(data.counts.sum())
         self._within_ss = data.within_ss + data.added_ss
         self._repeats = data.counts - 1

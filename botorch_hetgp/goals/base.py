@@ -109,7 +109,7 @@ class Goal(ABC):
         return Curve(stages.columns[2], f"{stages.columns[2]}, for {{}}")
 
     def figures(self, fits: Fits, answer: Answer, bounds: Bounds) -> list[Figure]:
-        """Those of a report. By default it shows the predictions."""
+        """The figures of a report, which by default show the predictions."""
         from botorch_hetgp.plots import plot_fit  # Matplotlib is slow to import.
 
         draw = partial(plot_fit, fits.model(self.objective), bounds, y_name=self.objective)

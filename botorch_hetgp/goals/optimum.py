@@ -151,11 +151,9 @@ class Optimum(Goal):
         return replace(best, confirmed=confirmed, limit_names=tuple(self.options.limits))
 
     def answer(self, fits: Fits, region: Region) -> Answer:
-        best, caution, d = (
-            self.recommend(fits, region),
-            self._caution(fits, region),
-            len(region.width),
-        )
+        best = self.recommend(fits, region)
+        caution = self._caution(fits, region)
+        d = len(region.width)
         if not best.feasible:
             advice = "Go on, or relax a limit."
         elif math.isinf(best.regret):

@@ -36,10 +36,8 @@ class Waves:
     def draw(cls, family: Family, alike: Tensor, levels: list[int], count: int) -> "Waves":
         """`count` waves. A choice has so many `levels`, of which any two correlate by `alike`."""
         template, d = alike, len(levels)
-        law, fast = (
-            family.spectrum(template),
-            Cauchy(0 * template[0], _FAST_SCALE + 0 * template[0]),
-        )
+        law = family.spectrum(template)
+        fast = Cauchy(0 * template[0], _FAST_SCALE + 0 * template[0])
         along = torch.randint(2 * d, (count,), device=template.device)
         hastened = along == torch.arange(d, device=template.device).unsqueeze(-1)
         frequencies = torch.where(hastened, fast.sample((d, count)), law.sample((d, count)))

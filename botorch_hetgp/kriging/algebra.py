@@ -141,7 +141,7 @@ class Algebra:
 
     @cached
     def error_law(self) -> ErrorLaw:
-        """That of the leave-one-out residuals."""
+        """The distribution of the leave-one-out residuals."""
         with torch.no_grad():
             return ErrorLaw.of(self._sampled_residuals())
 

@@ -193,8 +193,8 @@ class BlockedKriging(Kriging):
         weights = scale * self.precision.times(torch.ones_like(groups.means))
         on_sites = weights.new_zeros(len(groups.used), len(self.sites))
         on_sites[groups.block, groups.site] = weights
-        doubt = on_sites @ self.joint_covariance(self.at(self.sites, noise=False)) * on_sites
-        variance = scale * (1 - groups.by_block(weights)) + doubt.sum(-1)
+        uncertainty = on_sites @ self.joint_covariance(self.at(self.sites, noise=False)) * on_sites
+        variance = scale * (1 - groups.by_block(weights)) + uncertainty.sum(-1)
         return groups.by_block(weights * self._errors), variance.clamp_min(0)
 
     def errors_from(self, normals: Tensor) -> Tensor:

@@ -67,10 +67,8 @@ class ClosedForm(Integrator):
         self._W = torch.cat([self._border(W, single), pad(single, (0, 1), value=1).unsqueeze(0)])
         scale = kriging.outputscale
         # The basis is a constant or nothing, so these sums have one term or none.
-        self._direction, self._sd = (
-            kriging.regression.directions.sum(-1),
-            kriging.regression.root.sum(),
-        )
+        self._direction = kriging.regression.directions.sum(-1)
+        self._sd = kriging.regression.root.sum()
         trend = scale * solve_lower(kriging.cholesky, self._direction, transpose=True)
         trend = torch.cat([trend, -self._sd.view(1)])
         explained = scale.square() * devices.cholesky_inverse(kriging.cholesky).mul_(W).sum()

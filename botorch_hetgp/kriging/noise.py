@@ -72,7 +72,8 @@ class ProcessNoise(Noise):
         mean, variance = floored(points.mean, self.floor.log()), points.variance
         if self.given is None:
             return mean, variance
-        # Between given variances, doubt about their log must not lift the noise above them all.
+        # Between given variances, uncertainty about their log must not lift the noise above them
+        # all.
         mean = mean - variance / 2
         found, which = self.process.site_index.find(X)
         # The gradient of the smooth mean stays, so that a search can leave a site.

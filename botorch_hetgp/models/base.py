@@ -83,11 +83,9 @@ class ReplicatedModel(ModelCore):
         self._response.check("targets", Y)
         runs = Runs.of(X, Y, None if variance is None else variance.unsqueeze(-1), self.runs.blocks)
         self.options.approximates(runs)
-        self.runs, self.initial_runs, self._cache = (
-            runs,
-            len(X) if variance is None else self.initial_runs,
-            None,
-        )
+        self.runs = runs
+        self.initial_runs = len(X) if variance is None else self.initial_runs
+        self._cache = None
 
     def custom_fit(
         self,

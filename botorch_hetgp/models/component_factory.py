@@ -70,10 +70,8 @@ def build_signal(noise_model: NoiseModel, units: Units, sites: Tensor, **given: 
     if "covar_module" in modules:
         covariance = ModuleCovariance(modules["covar_module"], sites)
     else:
-        own, warp = (
-            {n: given.get(n) for n in ("lengthscale", "outputscale")},
-            given.get("warp", True),
-        )
+        own = {n: given.get(n) for n in ("lengthscale", "outputscale")}
+        warp = given.get("warp", True)
         if not is_flag(warp) or warp:
             own["warp"] = None if is_flag(warp) else warp
         covariance = ProductCovariance(WEAK, **own)

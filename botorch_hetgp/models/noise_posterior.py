@@ -12,7 +12,7 @@ _NUGGET = 1e-12
 
 
 def log_noise_posterior(algebra: Algebra, X: Tensor) -> GPyTorchPosterior:
-    """At `... x m x d` points. With a `response`, the noise of Y is in doubt through f too."""
+    """At `... x m x d` points. With a `response`, the noise of Y is uncertain through f too."""
     noise, kriging, response = algebra.noise, algebra.kriging, algebra.response
 
     def growth(points: Points) -> Tensor:

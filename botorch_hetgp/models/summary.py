@@ -80,7 +80,7 @@ def describe_fit(
 ) -> str:
     """The other lines, from the variance of a run at the basis and all the responses."""
     kriging, response = algebra.kriging, algebra.response
-    scale = f" ({response.scale} scale)" * response.transformed
+    scale = f" ({response.scale} scale)" if response.transformed else ""
     low, high = (_numbers(end) for end in noise.sqrt().aminmax())
     shown = [each for each in options.declared.values() if each.shown]
     in_table = [each.name for each in shown if each.per == "input" and options.space is not None]

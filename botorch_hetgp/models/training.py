@@ -85,7 +85,7 @@ class Trainable(FittedState, KrigingModel):  # type: ignore[misc]
         return MultivariateNormal(mean, KernelLinearOperator(X, X, covar_func=covariance))
 
     def _likelihood_noise(self, X: Tensor) -> Tensor:
-        """In training mode, that of the objective: on the GP's scale, and without its doubt."""
+        """In training mode, that of the objective: on the GP's scale, and without its variance."""
         if not self.training:
             return super()._likelihood_noise(X)
         return self._untrained().noise.log_moments(self.reader.points("X", X))[0].exp()[..., None]

@@ -19,7 +19,7 @@ from botorch_hetgp.space.box import box_width, enclosing_box
 
 def _steps(transform: Any) -> list[Any]:
     chained = isinstance(transform, ChainedInputTransform | ChainedOutcomeTransform)
-    return [*transform.values()] if chained else [transform] * (transform is not None)
+    return [*transform.values()] if chained else [] if transform is None else [transform]
 
 
 def response_from_transform(transform: OutcomeTransform | None, response: str) -> str:

@@ -47,11 +47,9 @@ def plot_calibration(
     """
     result = leave_one_out(model)
     left, right = axes = panels(ax, 1, 2)
-    replicates, means, noise = (
-        model.replicates,
-        model.algebra.kriging.means,
-        model.algebra.kriging.site_variance,
-    )
+    replicates = model.replicates
+    means = model.algebra.kriging.means
+    noise = model.algebra.kriging.site_variance
     if model.algebra.response.transformed:
         means = replicates.means
         noise = model.noise_variance(replicates.sites)[:, 0] / replicates.counts

@@ -58,10 +58,8 @@ def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> 
 def _draw_runs(ax: Axes, model: ReplicatedModel, view: Slice) -> None:
     """The runs, and beneath them a bar for the count at each site."""
     shown = thinned(len(model.runs.y))
-    (x,), label = (
-        view.project(model.runs.X[shown]),
-        "runs" + f", 1 in {shown.step}" * (shown.step > 1),
-    )
+    (x,) = view.project(model.runs.X[shown])
+    label = "runs" + f", 1 in {shown.step}" * (shown.step > 1)
     ax.plot(x, host(model.runs.y[shown]), ".", color="black", markersize=3, label=label)
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.16 * (high - low), high)

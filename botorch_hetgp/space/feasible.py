@@ -30,7 +30,7 @@ def rows_of(rules: Sequence[Rule], names: Sequence[str]) -> list[list[float]]:
 def forbidden_by(
     rules: Sequence[Rule], inputs: Mapping[str, Input], box: Tensor
 ) -> ForbiddenRegions:
-    """Those of the rules that forbid."""
+    """The regions that the `Forbid` rules among these bar."""
     return ForbiddenRegions([each for each in rules if isinstance(each, Forbid)], inputs, box)
 
 

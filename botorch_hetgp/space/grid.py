@@ -139,10 +139,8 @@ class Grid:
     def neighbours(self, X: Tensor) -> Tensor:
         """`... x d` settings and those a step or a level away along one input, `... x k x d`."""
         moves = torch.ones_like(self.step).diag()[self.stepped & ~self.kinds.is_choice(X)]
-        X, moves = (
-            X.unsqueeze(-2).clamp(*self.bounds),
-            torch.cat([0 * self.step[None], moves, -moves]),
-        )
+        X = X.unsqueeze(-2).clamp(*self.bounds)
+        moves = torch.cat([0 * self.step[None], moves, -moves])
         near = self.values((self._multiples(X) + moves).clamp(0 * self.top, self.top))
         near = near.where(self.stepped, X)
         if self.kinds.choice is None:

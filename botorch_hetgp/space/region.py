@@ -94,7 +94,7 @@ class Region:
 
     @classmethod
     def of(cls, bounds: "Bounds | Region", reader: Reader) -> "Region":
-        """That of a criterion's `bounds`, for which a campaign passes its own region."""
+        """The region of a criterion's `bounds`, which a goal gives as a region already."""
         return bounds if isinstance(bounds, Region) else cls(bounds, reader)
 
     def _fix(self, key: Any, given: Any) -> None:
@@ -154,10 +154,8 @@ class Region:
     def holding(self, columns: Sequence[int], x: Tensor) -> "Region | None":
         """The part in which these inputs have their values in the setting `x`, if there is any."""
         region = copy.copy(self)
-        region.bounds, region._steps = (
-            self.bounds.clone(),
-            dict.fromkeys(columns, 1.0) | self._steps,
-        )
+        region.bounds = self.bounds.clone()
+        region._steps = dict.fromkeys(columns, 1.0) | self._steps
         region.bounds[:, columns] = x[list(columns)]
         region._lists = {k: values for k, values in self._lists.items() if k not in columns}
         try:

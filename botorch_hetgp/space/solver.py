@@ -23,11 +23,9 @@ def nearest(
 
     It also lies in one stretch of each list of `escapes`.
     """
-    (lower, upper), width, even = (
-        grid.bounds,
-        box_width(grid.bounds),
-        grid.stepped & ~grid.is_listed,
-    )
+    (lower, upper) = grid.bounds
+    width = box_width(grid.bounds)
+    even = grid.stepped & ~grid.is_listed
     unit = torch.where(even, grid.step, width)
     rows = (_ROW_SCALE * part for part in constraints.shifted(lower, unit))
     parts = (

@@ -110,5 +110,5 @@ class CampaignFits(Fits):
         return found, self.done[-1] in fresh
 
     def answer(self) -> Answer:
-        """That of the study's goal."""
+        """What the study's goal makes of these fits."""
         return self.study.goal.answer(self, self.study.searched)

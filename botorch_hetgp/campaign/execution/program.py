@@ -88,11 +88,9 @@ class Program:
         self.timeout = None if timeout is None else as_number("timeout", timeout)
         if self.timeout is not None and self.timeout <= 0:
             raise ValueError(f"timeout is {timeout}. Pass a positive number of seconds.")
-        self._lock, self._running, self._stopped = (
-            threading.Lock(),
-            set[subprocess.Popen[bytes]](),
-            False,
-        )
+        self._lock = threading.Lock()
+        self._running = set[subprocess.Popen[bytes]]()
+        self._stopped = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {"command": self.command, "timeout": self.timeout}

@@ -34,11 +34,9 @@ class Running:
         if isinstance(simulate, Program):
             simulate.check(names)
         check_simulator(simulate, names)
-        self._session, self._simulate, self._budget = (
-            session,
-            simulate,
-            check_count("budget", budget, 0),
-        )
+        self._session = session
+        self._simulate = simulate
+        self._budget = check_count("budget", budget, 0)
         self._within = None if stop_within is None else as_tolerance(study.goal, stop_within)
         self._label = new_labels(study, runs, [[]])[0] if study.block not in (None, SEED) else None
 

@@ -89,10 +89,8 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
         if name in study.space.inputs:
             x[found[0]] = float(study.space.inputs[name].read(table, column)[0])
         elif name in study.outputs:
-            number, hint = (
-                read_numbers(table, column),
-                f" To do that, call discard({run.id}).",
-            )
+            number = read_numbers(table, column)
+            hint = f" To do that, call discard({run.id})."
             told[name] = float(check_filled(table, column, number, hint)[0])
         else:
             told[name] = plain_cell(value)

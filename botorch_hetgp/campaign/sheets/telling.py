@@ -179,10 +179,8 @@ class _Telling:
         self._refuse_if_different(run, row)
         differing = self.differing(row.told, run.told)
         fresh = {n: v for n, v in row.told.items() if n in differing or n not in run.told}
-        new, has_news = (
-            run._replace(told=run.told | fresh),
-            self._results(fresh) or row.error is not None,
-        )
+        new = run._replace(told=run.told | fresh)
+        has_news = self._results(fresh) or row.error is not None
         if run.status in OPEN and has_news:
             complete = new.told.keys() >= set(self._study.outputs)
             status = "done" if complete else "pending" if row.error is None else "failed"
@@ -213,7 +211,8 @@ def _repeated_ids(telling: _Telling, study: Study, rows: list[Row]) -> list[int]
                 f"{cells.listing('row', [other.label, row.label])}, which differ, so nothing was "
                 "stored. If one is a further run, leave its id empty."
             )
-        repeated += [row.run.id] * bool(row.told.keys() & other.told.keys() & set(study.outputs))
+        if row.told.keys() & other.told.keys() & set(study.outputs):
+            repeated.append(row.run.id)
         first[row.run.id] = row._replace(told=other.told | row.told)
     return list(dict.fromkeys(repeated))
 
@@ -250,10 +249,10 @@ def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool)
             continue
         changed.append(new)
         outcomes[new.id] = new.status if run.status in OPEN else outcomes.get(new.id, "updated")
-        notes["moved"] += [run.id] * (new.x != run.x and study.tolerance.gap(new.x, run.x) > _FAR)
-        notes["unfinished"] += [row.label] * (
-            new != run and (new.source, new.status) == ("tell", "pending")
-        )
+        if new.x != run.x and study.tolerance.gap(new.x, run.x) > _FAR:
+            notes["moved"].append(run.id)
+        if new != run and (new.source, new.status) == ("tell", "pending"):
+            notes["unfinished"].append(row.label)
     check_results(study, changed)
     if len(notes["moved"]) <= max(1, len(rows) / 2):
         notes["moved"] = []

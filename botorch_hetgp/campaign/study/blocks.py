@@ -52,7 +52,7 @@ def add_runs(
 
 
 def labels_of(study: Study, runs: Sequence[Run]) -> list[Level] | None:
-    """Those of runs that have results, if the campaign has blocks."""
+    """The block of each of some runs that have results, if the campaign has blocks."""
     if study.block is None:
         return None
     if missing := [run.id for run in runs if study.block not in run.told]:

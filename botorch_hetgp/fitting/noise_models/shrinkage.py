@@ -60,11 +60,9 @@ def _held_out_densities(problem: Problem, held: Tensor, refit: Refit, shares: Te
     rest, data = problem.at_sites(~held), problem.data
     state, noise = refit(rest)
     sites, counts, densities = data.sites[held], data.counts[held], []
-    levels, known, unseen = (
-        cap_and_average(noise, rest, state),
-        noise(rest.data.sites),
-        noise(sites),
-    )
+    levels = cap_and_average(noise, rest, state)
+    known = noise(rest.data.sites)
+    unseen = noise(sites)
     for share in shares:
         there = rest.kriging(state, shrunk(known, share, *levels)).at(sites)
         variance = there.variance + shrunk(unseen, share, *levels)
