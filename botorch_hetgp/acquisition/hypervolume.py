@@ -94,6 +94,9 @@ class HypervolumeUtility(Utility):
         scale: The unit of each objective.
     """
 
+    # A front has far more leaders, and its ends often lie in corners that short moves miss.
+    rounds, strides = 3, (0.01, 0.4)
+
     origin: Tensor
     scale: Tensor
 

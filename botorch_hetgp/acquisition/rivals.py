@@ -12,10 +12,8 @@ from botorch_hetgp.space.region import Region
 # Points that fill the region, to find the basins that the sites have missed.
 _FILLING = 512
 
-# The best points so far are moved this many times, by shares of the box from fine to coarse. A
-# second round moves the winners of the first, which in several inputs are still far from the top.
-_MOVES, _ROUNDS = 256, 2
-_FINEST, _COARSEST = 0.006, 0.25
+# In each round, the best points so far are moved this many times.
+_MOVES = 256
 
 
 def first_survey(utility: Utility, region: Region | None, rng: np.random.Generator) -> Survey:
@@ -38,7 +36,7 @@ def with_local_moves(
 ) -> Survey:
     """Add random settings near the rows that are `leaders`, which are chosen anew in each round."""
     others = survey.X[~survey.is_site]
-    reach = others.new_tensor(np.geomspace(_FINEST, _COARSEST, _MOVES)).unsqueeze(-1)
+    reach = others.new_tensor(np.geomspace(*utility.strides, _MOVES)).unsqueeze(-1)
     # A round mostly changes one level, so more choices need more rounds.
     rounds += int(region.kinds.is_choice(others).sum()) // 2
     for turns in torch.arange(rounds * _MOVES, device=others.device).split(_MOVES):
@@ -54,5 +52,5 @@ def find_rivals(
 ) -> tuple[Tensor, Tensor]:
     """`Utility.rivals`, among the surveyed settings and others of the region near the best."""
     if region is not None:
-        survey = with_local_moves(utility, survey, region, utility.leaders, _ROUNDS, rng)
+        survey = with_local_moves(utility, survey, region, utility.leaders, utility.rounds, rng)
     return utility.rivals(survey, rng)

@@ -71,6 +71,10 @@ class Utility(ABC):
 
     spread, is_log = 1.0, False
 
+    #: A search for rivals makes so many rounds of local moves, by shares of the box in this range.
+    #: A round moves the winners of the last, which in several inputs are still far from the top.
+    rounds, strides = 2, (0.006, 0.25)
+
     def __init__(self, specs: Sequence[ObjectiveSpec], limits: Limits | None) -> None:
         reader = adapt_model(specs[0].model).reader
         self.objectives = [Objective(spec, reader, root=len(specs) > 1) for spec in specs]
