@@ -248,6 +248,15 @@ def discard(study: Path, ids: tuple[int, ...], reason: str | None) -> None:
 @hetgp.command()
 @_study
 @_ids
+def accept(study: Path, ids: tuple[int, ...]) -> None:
+    """Count runs that lack some outputs as done."""
+    _open(study).accept(list(ids))
+    click.echo(f"Accepted: {', '.join(map(str, ids))}.")
+
+
+@hetgp.command()
+@_study
+@_ids
 def cancel(study: Path, ids: tuple[int, ...]) -> None:
     """Withdraw pending runs that will not be made."""
     _open(study).cancel(list(ids))

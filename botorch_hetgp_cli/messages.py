@@ -29,6 +29,8 @@ def _correction(found: re.Match[str]) -> str:
 _IN_THE_SHELL: list[tuple[str, Any]] = [
     (r"call correct\((\d+), (\{.*?\}|\.\.\.)\)", _correction),
     (r"(?:call )?discard\((\d+)\)", r"run `hetgp discard STUDY \1`"),
+    (r"call accept\((\d+)\)", r"run `hetgp accept STUDY \1`"),
+    (r"call (accept|cancel)\.", r"run `hetgp \1`."),
     (r"pass overwrite=True", "add --overwrite"),
     (r"Pass bounds to create one", "Create one with `hetgp new`"),
     (r"pass it as tell\(X, Y\)", "give it a value in a further column, such as a note"),

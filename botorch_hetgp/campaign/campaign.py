@@ -309,7 +309,17 @@ class Campaign:
             else:
                 runs = editing.pending_at(study, records, study.reader.settings("X", X).tolist())
             for run in runs:
-                editing.cancel(records, run)
+                editing.cancel(study, records, run)
+
+    def accept(self, run: int | Sequence[int]) -> None:
+        """Count runs that lack some outputs as done, for the outputs that they have.
+
+        This suits old runs from before an output was measured. They are given by id, or as rows of
+        `pending`. Their other outputs can still be told later.
+        """
+        with self._session.open(write=True) as (study, records):
+            for each in editing.runs_by_id(study, records, run):
+                editing.accept(study, records, each)
 
     def correct(self, run: int, values: Mapping[str, Any] | float) -> None:
         """Replace stored values of one run. `history` keeps the old ones, and models are refitted.
@@ -344,19 +354,26 @@ class Campaign:
     ) -> None:
         """Change the aim in mid-study, for every process that has the file open.
 
-        The arguments are those of `Campaign`, and None leaves one as it is. All results still
-        count, and pending runs stay pending. `bounds` is where runs are chosen from now on; it
-        keeps the steps and the constraints, and a `Space` may leave out inputs to keep their
-        first range. It may also widen a range, and add levels or inputs. `so_far` then maps each
-        new input to the value that it has had in all runs so far.
+        The arguments are those of `Campaign`, and what is left out stays as it is. There are two
+        exceptions: an input that `bounds` leaves out returns to its first range, and a new goal
+        drops a threshold that it has no use for. All results still count.
+
+        `bounds` is where runs are chosen from now on. It may narrow or widen a range, and add
+        levels, inputs or rules. `so_far` maps each new input to the value that it has had in all
+        runs so far.
 
         Example:
             >>> campaign.change("optimize", bounds=Space({"heat": Real(60, 80)}))
         """
-        given = given_options(options | {"criterion": criterion}, changing=True)
+        if is_path(candidates := options.get("candidates")) and (space := self.space):
+            added = bounds.inputs if isinstance(bounds, Space) else {}
+            candidates = read_table(options["candidates"], kinds_of(Space(added | space.inputs)))
+        given = given_options(
+            options | {"criterion": criterion, "candidates": candidates}, changing=True
+        )
         with self._session.open(write=True) as (study, records):
             growth = None if bounds is None else grown(study, bounds, so_far or {})
-            changed = changed_study(study, growth, given, options.get("candidates"))
+            changed = changed_study(study, growth, given, candidates)
             editing.change(study, changed, records, growth.so_far if growth else [])
 
     def run(

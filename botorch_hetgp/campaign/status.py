@@ -72,14 +72,20 @@ def status_of(fits: CampaignFits, stop_within: float | None) -> tuple[Status, An
         "enough": None if within is None else False,
     }
     advice = "Go on: the first design is not finished."
-    if figures["sites"] < 2 or not (figures["first_design_done"] or fits.trusts_model()):
+    is_lacking = min(figures["sites"], fits.fewest_sites()) < 2
+    if is_lacking and figures["first_design_done"]:
+        advice = f"Go on: each of {list(study.sought)} needs results at two settings or more."
+    if is_lacking or not (figures["first_design_done"] or fits.trusts_model()):
         return Status(goal, "There are too few results for an answer.", "", advice, figures), None
     answer = fits.answer()
     statement, figures["answer"] = answer.statement, dict(answer.figures)
-    if answer.recommendation and (notes := study.notes(answer.recommendation.X[0].tolist())):
-        listed = ", ".join(f"{column} = {shown(value)}" for column, value in notes.items())
-        statement += f" Among the candidates, it has {listed}."
-        figures["answer"]["candidate"] = notes
+    if answer.recommendation and any(found := study.notes(answer.recommendation.X[0].tolist())):
+        listed = (
+            ", ".join(f"{name} = {shown(value)}" for name, value in notes.items())
+            for notes in found
+        )
+        statement += f" Among the candidates, it has {'; or '.join(listed)}."
+        figures["answer"]["candidate"] = found[0]
     if figures["first_design_done"]:
         advice = answer.advice
         if within is not None:

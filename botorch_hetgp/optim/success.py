@@ -45,6 +45,9 @@ _TOLERANCE, _MOST_ITERATIONS = 0.1, 30
 # otherwise. That is one run of a usual batch.
 _WORKED_SHARE = 1 / 8
 
+# Any two settings could be called spread out. The spread of a region is taken from so many.
+_FEWEST_TO_SPREAD, _EVEN = 3, 256
+
 
 def _spread(rows: Tensor, count: int) -> Tensor:
     """At most `count` of `rows`, from first to last."""
@@ -61,7 +64,32 @@ class SuccessModel:
         self._levels = [X[:, k].unique() for k in choice.nonzero().flatten().tolist()]
         rows = groupby(zip(index.tolist(), failed), lambda row: row[1])
         self._streaks = [[site for site, _ in run] for is_failure, run in rows if is_failure]
+        # Only the first is pardoned, or a region that mostly fails would never be learned.
+        for streak in self._streaks[:1]:
+            if len(streak) > list(failed).index(True) and self._is_everywhere(streak):
+                del self._streaks[0]
         self._yes = X.new_tensor(np.bincount(index.cpu().numpy(), ~np.array(failed, bool)))
+
+    def _is_everywhere(self, streak: list[int]) -> bool:
+        """Whether failures spread along every input as a design does, which points to no setting.
+
+        Before much has worked, that is how a simulator looks that is broken at the start.
+        """
+        region, count = self._region, len(set(streak))
+        if count < min(_FEWEST_TO_SPREAD, max(2, region.size)):
+            return False
+        own, even = (
+            region.kinds.linearize(X) for X in (self._sites[streak], region.some(_EVEN, 0))
+        )
+        for k, is_choice in enumerate(region.kinds.is_choice(own).tolist()):
+            if is_choice:
+                spreads = 2 * len(own[:, k].unique()) > min(count, len(even[:, k].unique()))
+            else:  # n even points leave about 1/n of a range free at each end.
+                usual = even[:, k].quantile(0.9) - even[:, k].quantile(0.1)
+                spreads = bool(own[:, k].max() - own[:, k].min() >= (0.9 - 2 / count) * usual)
+            if not spreads:
+                return False
+        return True
 
     def fit(self) -> Self:
         """Learn from the runs, which are in order of arrival.

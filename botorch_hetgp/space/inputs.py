@@ -14,7 +14,7 @@ from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Level
 from botorch_hetgp.tables.columns import as_note, check_filled, read_levels, read_numbers
 from botorch_hetgp.tables.numbers import looks_numeric, parse_numbers
-from botorch_hetgp.tables.times import from_seconds, time_kind, zone_of
+from botorch_hetgp.tables.times import as_zone, from_seconds, time_kind, zone_of
 
 # A spreadsheet counts days, and has reached this many by 1970.
 _DAY, _EXCEL_1970 = 86_400, 25_569
@@ -34,6 +34,13 @@ def plain_level(level: Any) -> Any:
     return level
 
 
+def as_amount(name: str, value: Any, zone: str | None) -> float:
+    """A number, or a date or a duration in seconds. A date without a zone is in `zone`."""
+    if zone and time_kind(column := pd.Series([value])) == "date":
+        return float(read_numbers(name, column, zone=zone)[0])
+    return as_number(name, value)
+
+
 @dataclass(frozen=True, repr=False)
 class Real:
     """An input that takes any value from `low` to `high`. These may also be dates or durations.
@@ -44,6 +51,7 @@ class Real:
         step: If given, proposals are `low` plus a whole number of these.
         time: `"date"` or `"duration"`, which follows from `low`. A tensor holds those in seconds.
         zone: The time zone in which dates come and go, which follows from `low` too.
+            A date without a zone is taken to be in this one, or else in UTC.
     """
 
     low: Any
@@ -56,8 +64,9 @@ class Real:
 
     def __post_init__(self) -> None:
         time = self.time or time_kind(pd.Series([self.low]))
-        set_fields(self, zone=self.zone or zone_of(self.low))
-        low, high = as_number("low", self.low), as_number("high", self.high)
+        zone = as_zone(self.zone) if self.zone else zone_of(self.low) or zone_of(self.high)
+        set_fields(self, zone=zone)
+        low, high = as_amount("low", self.low, zone), as_amount("high", self.high, zone)
         step = None if self.step is None else as_number("step", self.step)
         set_fields(self, low=low, high=high, log=as_flag("log", self.log), step=step, time=time)
         if low > high:
@@ -262,7 +271,9 @@ def infer_input(table: str, column: pd.Series, *, guess: bool = False) -> Input:
     if guess and not (time_kind(column) or looks_numeric(column)):
         spellings = dict[str, Any]()
         for cell in column[~cells.is_empty(column)].tolist():
-            spellings.setdefault(cell.strip().casefold() if isinstance(cell, str) else cell, cell)
+            spellings.setdefault(
+                " ".join(cell.split()).casefold() if isinstance(cell, str) else cell, cell
+            )
         return Choice(
             [each if isinstance(each, Level) else str(as_note(each)) for each in spellings.values()]
         )

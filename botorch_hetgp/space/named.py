@@ -15,7 +15,7 @@ from botorch_hetgp.space.feasible import check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real, infer_input
 from botorch_hetgp.space.kinds import Kinds
-from botorch_hetgp.space.rules import Forbid, Linear, Rule, rule_from_plain
+from botorch_hetgp.space.rules import Forbid, Linear, Rule, ends_in_zone, rule_from_plain
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.frames import as_table, column_places, find_columns
 from botorch_hetgp.tables.numbers import with_decimal_marks
@@ -74,7 +74,8 @@ class Space:
                     "Constrain numbers only, or use Forbid."
                 )
             coefficients[name] = coefficients.get(name, 0.0) + value
-        return Linear(coefficients, constraint.low, constraint.high)
+        zones = (getattr(self.inputs[name], "zone", None) for name in coefficients)
+        return Linear(coefficients, *ends_in_zone(constraint, next(filter(None, zones), None)))
 
     def index(self, user: str, name: Any) -> int:
         """The place of the input that `user` calls `name`."""

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from botorch_hetgp.checks import as_number
-from botorch_hetgp.space.inputs import Choice, Input, Real, plain_level, set_fields
+from botorch_hetgp.space.inputs import Choice, Input, Real, as_amount, plain_level, set_fields
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Linear:
             None if end is None or end == open_end else as_number(name, end)
             for name, end, open_end in [("low", self.low, -math.inf), ("high", self.high, math.inf)]
         )
-        set_fields(self, coefficients=numbers, low=low, high=high)
+        set_fields(self, _given=(self.low, self.high), coefficients=numbers, low=low, high=high)
         if not any(numbers.values()) or (low is None and high is None):
             raise ValueError(f"{self} limits nothing. Pass coefficients, and low or high or both.")
         if low is not None and high is not None and low > high:
@@ -47,6 +47,12 @@ class Linear:
     def renamed(self, names: Mapping[str, str]) -> "Linear":
         """With another spelling of its inputs."""
         return Linear({names[n]: c for n, c in self.coefficients.items()}, self.low, self.high)
+
+
+def ends_in_zone(rule: Linear, zone: str | None) -> list[float | None]:
+    """The limits of a rule, where a date that was given without a zone is in this one."""
+    pairs = zip(vars(rule)["_given"], (rule.low, rule.high))
+    return [None if end is None else as_amount("A limit", given, zone) for given, end in pairs]
 
 
 @dataclass(frozen=True, repr=False)

@@ -65,7 +65,8 @@ def refuse_unreadable(table: str, column: pd.Series, read: Sequence[Any]) -> Non
 
 def folded(value: Any) -> str:
     """A name or a level without what a spreadsheet may change, such as case or 16 for 16.0."""
-    text = unicodedata.normalize("NFC", str(value)).lstrip("\ufeff").strip().casefold()
+    text = unicodedata.normalize("NFC", str(value)).lstrip("\ufeff")
+    text = " ".join(text.split()).casefold()  # A no-break space is a space.
     if FORMULA.match(text):
         text = text.lstrip("'")
     if re.fullmatch(r"\d{16,}", text):  # A float would round it.

@@ -148,8 +148,9 @@ def test_failed_runs_do_not_make_memory_quadratic(tmp_path):
         (["+ve", "-ve"], lambda level: f"'{level}"),
         (np.logspace(-3, -1, 5), lambda level: f"{level:.15g}"),
         (["\u00e9ther", "eau"], lambda level: unicodedata.normalize("NFD", level)),
+        (["ethyl acetate", "oil"], lambda level: level.replace(" ", "\u00a0")),
     ],
-    ids=["apostrophe", "fifteen digits", "decomposed accent"],
+    ids=["apostrophe", "fifteen digits", "decomposed accent", "no-break space"],
 )
 def test_a_level_survives_a_spreadsheet(tmp_path, levels, saved):
     space = bh.Space({"heat": bh.Real(20, 80), "kind": bh.Choice(levels)})

@@ -10,6 +10,7 @@ from scipy import stats
 from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.blocks import labels_of
+from botorch_hetgp.campaign.study.outputs import with_output
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import INTERVAL
@@ -18,16 +19,19 @@ from botorch_hetgp.optim.recommendation import Confirmation
 
 def confirming_runs(study: Study, done: Sequence[Run]) -> list[Run]:
     """Those that `confirm` asked for at the setting that it named last."""
-    runs = [run for run in done if run.marks.get("confirms") and study.objective in run.told]
+    runs = with_output(study, [run for run in done if run.marks.get("confirms")], study.objective)
     return [run for run in runs if run.x == max(runs).x]
 
 
 def confirmation_of(study: Study, runs: Sequence[Run], model: ReplicatedModel) -> Confirmation:
-    """Their mean, with Student's interval. One run gives no interval.
+    """Their mean, with Student's interval. One run gives no interval, unless the output is known.
 
     With blocks, each block's mean counts once. Runs in a single block cannot show its effect, so
     the `model` adds that.
     """
+    if (prices := study.known.get(study.objective)) is not None:
+        exact = float(prices(X := study.settings(runs[:1])))
+        return Confirmation(X, len(runs), exact, exact, exact)
     y = pd.Series([run.told[study.objective] for run in runs], dtype=float)
     half, labels = math.inf, labels_of(study, runs)
     blocks = Blocks.of(labels, model.runs.y).index.tolist() if labels else [0]

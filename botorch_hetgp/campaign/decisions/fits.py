@@ -81,13 +81,17 @@ class CampaignFits(Fits):
         """How many the latest fits have."""
         return max((len(model.replicates.sites) for model in self._models.values()), default=0)
 
+    def fewest_sites(self) -> int:
+        """The number of settings of the least measured among the outputs that the goal needs."""
+        results = (with_output(self.study, self.runs, name) for name in self.study.sought)
+        return min(len({tuple(run.x) for run in each}) for each in results)
+
     def trusts_model(self) -> bool:
         """Until the results are enough for a model, and not all equal, the design goes on."""
         study = self.study
         results = {name: with_output(study, self.runs, name) for name in study.sought}
-        sites = min(len({tuple(run.x) for run in each}) for each in results.values())
         varied = any(len({run.told[name] for run in each}) > 1 for name, each in results.items())
-        return varied and sites >= max(2, study.options.initial_sites // 2)
+        return varied and self.fewest_sites() >= max(2, study.options.initial_sites // 2)
 
     def success(self) -> SuccessModel | None:
         finished = having(self.runs, "done", "failed")

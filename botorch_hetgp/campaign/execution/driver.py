@@ -2,7 +2,7 @@
 
 import queue
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
 from functools import partial
@@ -42,6 +42,7 @@ class Driver:
         store: The file.
         issue: Records that many new runs as pending, and returns them; or none, if there are
             enough.
+        waiting: The runs that were issued but are not among those in flight, and may still be made.
         job: What a worker needs to make a run.
         executor: None runs in this process.
     """
@@ -50,10 +51,12 @@ class Driver:
         self,
         store: Store,
         issue: Callable[[int], list[Run]],
+        waiting: Callable[[Collection[int]], list[Run]],
         job: Callable[[Run], Job],
         executor: Executor | None,
     ) -> None:
-        self._store, self._issue, self._job, self._executor = store, issue, job, executor
+        self._store, self._executor = store, executor
+        self._issue, self._waiting, self._job = issue, waiting, job
         self._token = uuid.uuid4().hex
         self._flying: dict[int, Run] = {}
         self._futures: dict[int, Future[Outcome]] = {}
@@ -118,9 +121,7 @@ class Driver:
 
     def _next(self, free: int) -> list[Run]:
         """Up to `free` runs. Those that an earlier driver left go first, and suspects go alone."""
-        with self._store.transaction() as records:
-            left = [run for run in records.runs("pending") if run.source == "run"]
-        left = [run for run in left if run.id not in self._flying]
+        left = self._waiting(self._flying)
         suspects = [run for run in [*self._flying.values(), *left] if run.crashes >= SUSPECT]
         if suspects:
             return [] if self._flying else suspects[:1]

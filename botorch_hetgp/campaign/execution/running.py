@@ -1,6 +1,7 @@
 """One call of `Campaign.run`: its checks, when it issues runs, and its progress bar."""
 
 import sys
+from collections.abc import Collection
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -51,6 +52,16 @@ class Running:
                 size = max(q, min(room, max(SEED_GROUP, study.options.initial_sites)))
         return session.issue(size, "run", self._label)[:q]
 
+    def _waiting(self, in_flight: Collection[int]) -> list[Run]:
+        """The runs that wait to be made. Any that a change has ruled out since is cancelled."""
+        study, pending = self._session.read("pending")
+        left = [run for run in pending if run.source == "run" and run.id not in in_flight]
+        if barred := study.disallowed(left):
+            with self._session.open(write=True) as (_, records):
+                for run in having([records.run(each.id) for each in barred], "pending"):
+                    records.update(run, run._replace(status="cancelled"))
+        return [run for run in left if run not in barred]
+
     def _job(self, run: Run) -> Job:
         study, setting = self._session.study, run.x
         if study.reader.space is not None:
@@ -87,7 +98,7 @@ class Running:
                 bar = stack.enter_context(
                     tqdm(total=budget, initial=start, unit="run", disable=hidden)
                 )
-                Driver(session.store, self._issue, self._job, executor).run(
+                Driver(session.store, self._issue, self._waiting, self._job, executor).run(
                     budget, size, max_failures, show
                 )
         except KeyboardInterrupt:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.sheets.reading import as_sheet, has_ids, read_ids
-from botorch_hetgp.campaign.sheets.telling import as_used, sites_of, warn_if_outside
+from botorch_hetgp.campaign.sheets.telling import as_used, sites_of, warn_if_outside, with_own_notes
 from botorch_hetgp.campaign.store.records import OPEN, Records, Run, Setting, plain_cell, storable
 from botorch_hetgp.campaign.study.matching import BySetting
 from botorch_hetgp.campaign.study.outputs import check_results, read_output
@@ -47,12 +48,25 @@ def pending_at(study: Study, records: Records, settings: list[Setting]) -> list[
     return list(runs.values())
 
 
-def cancel(records: Records, run: Run) -> None:
+def accept(study: Study, records: Records, run: Run) -> None:
+    """Count a run as done, for the outputs that it has."""
+    if not run.told.keys() & set(study.outputs):
+        raise ValueError(f"Run {run.id} has no result to accept. To withdraw a run, call cancel.")
+    check_results(study, [run])
+    records.update(run, run._replace(status="done", error=None, crashes=0))
+
+
+def cancel(study: Study, records: Records, run: Run) -> None:
     """Withdraw a run that has no outcome."""
     if run.status not in OPEN:
         raise ValueError(
             f"Run {run.id} is {run.status}, and not pending. To leave it out, call "
             f"discard({run.id})."
+        )
+    if results := [name for name in study.outputs if name in run.told]:
+        warn(
+            f"Run {run.id} has a result for {results[0]!r}, which now leaves the fit. To keep it, "
+            f"call accept({run.id})."
         )
     records.update(run, run._replace(status="cancelled"))
 
@@ -99,7 +113,7 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
         x = as_used(
             x, x, sites_of(study, [each for each in records.runs("done") if each.id != run.id])
         )
-    new = run._replace(x=x, told=told)
+    new = with_own_notes(study, run, run._replace(x=x, told=told))
     if told.keys() >= set(study.outputs):
         new = new._replace(status="done", error=None, crashes=0)
     check_results(study, [new])
@@ -126,3 +140,9 @@ def change(old: Study, new: Study, records: Records, so_far: list[float]) -> Non
     for run in records.runs("pending"):
         if run.told.keys() >= set(new.outputs):
             records.update(run, run._replace(status="done"))
+    asked = [run for run in records.runs("pending") if run.source == "ask"]
+    if barred := [run.id for run in new.disallowed(asked) if not run.told.keys() & {*new.outputs}]:
+        warn(
+            f"The sheets that were handed out have {cells.listing('run', barred)}, which the new "
+            "bounds and rules do not allow. To withdraw a run, call cancel."
+        )

@@ -96,6 +96,25 @@ def as_used(x: Setting, asked: Setting, sites: BySetting[Setting]) -> Setting:
     return np.where(np.isclose(x, asked, rtol=_READING_ERROR, atol=0), asked, x).tolist()
 
 
+def with_own_notes(study: Study, old: Run, new: Run) -> Run:
+    """A run that has moved to another candidate gets that one's notes, unless it was given some."""
+    columns = study.candidates.notes if study.candidates else ()
+    given = {n: new.told[n] for n in columns if n in new.told and new.told[n] != old.told.get(n)}
+    if not given and (not columns or study.tolerance.is_same(old.x, new.x)):
+        return new
+    there = study.notes(new.x)
+    fitting = [
+        notes for notes in there if all(cells.matches(v, [notes.get(n)]) for n, v in given.items())
+    ]
+    if there and not fitting:
+        warn(
+            f"Run {new.id} has {given}, but its setting is that of the candidate {there[0]}. The "
+            "setting is what is fitted, so correct it if the run was of another candidate."
+        )
+    rest = {name: value for name, value in new.told.items() if name not in columns}
+    return new._replace(told=(fitting[0] if fitting else {}) | rest | given)
+
+
 class _Telling:
     """The rows of one call, in turn. If they are `further` runs, none is skipped as known."""
 
@@ -182,7 +201,10 @@ class _Telling:
         new = run._replace(told=run.told | fresh)
         has_news = self._results(fresh) or row.error is not None
         if run.status in OPEN and has_news:
-            complete = new.told.keys() >= set(self._study.outputs)
+            # An export keeps the status of a run that was accepted without all its outputs.
+            complete = new.told.keys() >= set(self._study.outputs) or (
+                row.status == "done" and run.source == "tell"
+            )
             status = "done" if complete else "pending" if row.error is None else "failed"
             new = new._replace(status=status, error=None if complete else row.error, crashes=0)
             if row.status == "discarded":
@@ -193,6 +215,7 @@ class _Telling:
             moved or (has_news and run.source != "tell" and not self._further)
         ):
             new = new._replace(x=as_used(row.x, run.x, self._sites))
+        new = with_own_notes(self._study, run, new)
         if new.status == "done" and not self._sites.at(new.x):
             self._sites.add(new.x, new.x)
         self._records.update(run, new)
@@ -221,7 +244,8 @@ _NOTES = {
     "moved": "The sheet's settings are far from those asked for in {runs}. They are stored as "
     "told; check that the ids are this campaign's, and in step.",
     "unfinished": "The sheet lacks one of {outputs} in {rows}. Such a run is stored as pending "
-    "until you tell the rest. The outputs that it has are fitted already.",
+    "until you tell the rest. The outputs that it has are fitted already. If there is no rest, "
+    "call accept.",
     "repeated": "Stored runs already say what the sheet says, without an id, in {rows}, so that is "
     "skipped. If it is a further run, pass it as tell(X, Y). To change a note, give the run's id.",
     "empty": "The sheet has neither an id nor an output in {rows}, so that is skipped. To record a "

@@ -1,4 +1,4 @@
-"""The block and the seed of each of a campaign's runs."""
+"""The block, the seed and the candidate of each of a campaign's runs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from botorch_hetgp.blocks import fresh_label
-from botorch_hetgp.campaign.store.records import Records, Run, Setting
+from botorch_hetgp.campaign.store.records import Records, Run, Setting, Told
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Level
@@ -40,11 +40,25 @@ def new_labels(study: Study, runs: Sequence[Run], X: Sequence[Setting]) -> list[
     return list(labels)
 
 
+def _candidates_in_turn(study: Study, records: Records, X: list[Setting]) -> list[Told]:
+    """The notes for each setting. Candidates that share one take turns, the least run first."""
+    found = [study.notes(x) or [{}] for x in X]
+    if all(len(twins) == 1 for twins in found):
+        return [notes for (notes,) in found]
+    issued = [(run.x, run.told) for run in records.runs() if run.status != "cancelled"]
+    for x, twins in zip(X, found):
+        uses = [
+            sum(at == x and notes.items() <= told.items() for at, told in issued) for notes in twins
+        ]
+        issued.append((x, twins[uses.index(min(uses))]))
+    return [notes for _, notes in issued[-len(X) :]]
+
+
 def add_runs(
     study: Study, records: Records, X: list[Setting], source: str, label: Level | None = None
 ) -> list[Run]:
     """Record pending runs, in the block `label` or else in a new one."""
-    told = [study.notes(x) for x in X]
+    told = _candidates_in_turn(study, records, X)
     if study.block is not None:
         labels = new_labels(study, records.runs(), X) if label is None else [label] * len(X)
         told = [notes | {study.block: own} for notes, own in zip(told, labels)]

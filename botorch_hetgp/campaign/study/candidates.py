@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.store.records import Candidates, plain_cell
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.tables import cells
@@ -35,4 +36,10 @@ def read_candidates(given: Any, reader: Reader, taken: Collection[str]) -> Candi
         for label, column in table.items()
         if not cells.matches(label, [*reader.names, *taken])
     }
+    if (twins := pd.DataFrame(X.cpu().numpy()).duplicated(keep=False).to_numpy()).any() and notes:
+        warn(
+            f"The candidates in {cells.listing('row', table.index[twins])} share their settings "
+            "with others, so no fit can tell them apart. They are run in turn, and count as "
+            "replicates. If they may differ, add an input in which they do."
+        )
     return Candidates(X.cpu().numpy(), notes)

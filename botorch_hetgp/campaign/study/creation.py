@@ -10,7 +10,7 @@ from botorch_hetgp.campaign.store.records import Candidates, Records
 from botorch_hetgp.campaign.study.blocks import SEED
 from botorch_hetgp.campaign.study.candidates import read_candidates
 from botorch_hetgp.campaign.study.growth import Growth
-from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, Options, plain_bounds
+from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, OTHER_OUTPUTS, Options, plain_bounds
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.checks import as_seed
 from botorch_hetgp.designs.initial import design_sites
@@ -94,20 +94,45 @@ def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Conten
     return Contents(asdict(options), sites.tolist() * options.replicates, study.candidates)
 
 
+def _changed_aims(old: Options, given: dict[str, Any]) -> dict[str, Any]:
+    """An objective keeps its direction or target. Only naming one drops the others."""
+    if not (named := given.keys() & {"objective", "maximize", "objectives"}):
+        return {}
+    aims, changes = given.get("objectives"), dict[str, Any]()
+    if not aims:
+        first = next(iter(old.aims))
+        name = given.get("objective", first)
+        aim = old.aims.get(name, "min" if old.aims[first] == "min" else "max")
+        if "maximize" in given:
+            aim = "max" if given["maximize"] else "min"
+        aims = (old.aims if named == {"maximize"} else {}) | {name: aim}
+        is_plain = len(aims) == 1 and isinstance(aim, str)
+        changes = {
+            "objective": name,
+            "maximize": aim != "min",
+            "objectives": {} if is_plain else aims,
+        }
+    kept = {name: end for name, end in old.reference.items() if name in aims and len(aims) > 1}
+    return changes | {"reference": given.get("reference", kept)}
+
+
+def _changed_model_options(old: Options, new: Options, given: dict[str, Any]) -> dict[str, Any]:
+    """Each output keeps the options that it is not given anew."""
+    changes = {}
+    for name in MODEL_OPTIONS:
+        anew = new.for_outputs(name) if name in given else {}
+        if given.get(name) == {} or OTHER_OUTPUTS in anew:
+            continue  # It is given for all.
+        if (merged := old.for_outputs(name) | anew) != new.for_outputs(name):
+            changes[name] = merged
+    return changes
+
+
 def changed_study(
     study: Study, growth: Growth | None, given: dict[str, Any], candidates: Any
 ) -> Study:
-    """The study after a change. What belonged to the old goal gives way to the new one's."""
+    """The study after a change. What is left out stays, but for what only the old goal needed."""
     old, implied, kept = study.options, dict[str, Any](), study.candidates
-    if given.keys() & {"objective", "maximize"}:
-        name = given.get("objective", study.objective)
-        aim = old.aims.get(name, old.aims[study.objective])
-        implied |= {"objectives": {}, "objective": name, "maximize": aim != "min"}
-    if given.keys() & {"objective", "maximize", "objectives"}:
-        still = given.get("objectives", {})
-        implied["reference"] = {
-            n: v for n, v in old.reference.items() if n in still and len(still) > 1
-        }
     goal = goal_named(given.get("criterion", old.criterion))
     if "threshold" not in goal.takes:
         implied["threshold"] = None
@@ -119,7 +144,9 @@ def changed_study(
         if kept is not None:
             added = np.tile(growth.so_far, (len(kept.settings), 1))
             kept = kept._replace(settings=np.c_[kept.settings, added])
-    return _checked(replace(old, **implied | given), given, candidates, kept)
+    new = replace(old, **implied | given | _changed_aims(old, given))
+    new = replace(new, **_changed_model_options(old, new, given))
+    return _checked(new, given, candidates, kept)
 
 
 def _without_zones(value: Any) -> Any:
@@ -129,15 +156,21 @@ def _without_zones(value: Any) -> Any:
     return value | {"inputs": [each | {"zone": None} for each in value["inputs"]]}
 
 
+def _agrees(name: str, given: Any, stored: Any) -> bool:
+    if name in MODEL_OPTIONS and isinstance(stored, dict):  # A change merges these.
+        return (
+            given.items() <= stored.items() if isinstance(given, dict) else given in stored.values()
+        )
+    return _without_zones(given) == _without_zones(stored)
+
+
 def check_unchanged(path: object, given: dict[str, Any], records: Records) -> None:
     """Refuse options that the file has never had, so that a script can run again from its top."""
     stored = records.options()
     versions = [stored, *records.earlier_options()]
     versions += [each["region"] for each in versions if each.get("region")]
     for name, value in given.items():
-        if not any(
-            _without_zones(each[name]) == _without_zones(value) for each in versions if name in each
-        ):
+        if not any(_agrees(name, value, each[name]) for each in versions if name in each):
             shown = [stored[name], value]
             if name == "space":
                 name = "bounds"

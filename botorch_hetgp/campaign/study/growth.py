@@ -1,22 +1,26 @@
 """A campaign's new region, which may bring new levels and new inputs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.space.alignment import Bounds, read_box
-from botorch_hetgp.space.inputs import Choice, Input, Real
+from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.columns import read_numbers
 
 
 class Growth(NamedTuple):
     """What `change(bounds=...)` makes of a campaign.
 
     Attributes:
-        whole: Its first space, with all that has been added since.
+        whole: Its first space, with the inputs, levels and rules that have been added since.
         region: Where runs are chosen from now on.
         so_far: The value of each new input in the settings that are already stored.
         levels: The places of each new level's input and of that level.
@@ -28,15 +32,39 @@ class Growth(NamedTuple):
     levels: list[list[int]]
 
 
-def _in_region(name: str, own: Input, given: Input) -> Input:
-    if type(given) is not type(own):
+def _in_region(name: str, first: Input, present: Input, given: Input | None) -> Input:
+    """An input with the `given` range, or else its first. It keeps its scale and its step."""
+    given = first if given is None else given
+    if type(given) is not type(first) or getattr(given, "time", None) not in (
+        None,
+        getattr(first, "time", None),
+    ):
         raise TypeError(
-            f"bounds has {name!r} as {given}, but the campaign has it as {own}. Pass another "
+            f"bounds has {name!r} as {given}, but the campaign has it as {first}. Pass another "
             "range of the same kind."
         )
-    if isinstance(own, Real) and isinstance(given, Real) and given.step in (None, 1, own.step):
-        return own.between(given.low, given.high)
-    return given
+    if isinstance(first, Choice) or isinstance(given, Choice):
+        return given
+    if given.log and not first.log:
+        warn(
+            f"bounds has {name!r} on a log scale, but an input keeps the scale that it began with."
+        )
+    if isinstance(given, Ordered):
+        return replace(given, log=first.log)
+    assert isinstance(first, Real) and isinstance(present, Real)
+    low, high = given.low, given.high
+    if first.zone and given.time and not given.zone:  # Its dates are on the clocks of that zone.
+        low, high = read_numbers(
+            "bounds", pd.Series(given.write(np.array([low, high]))), zone=first.zone
+        )
+    # An Integer has the step 1 unless it is given another.
+    if given is not first and given.step not in (
+        None,
+        1 if isinstance(given, Integer) else None,
+        present.step,
+    ):
+        return replace(first, low=low, high=high, step=given.step)
+    return (first if first.step == present.step else present).between(low, high)
 
 
 def _value_so_far(study: Study, name: str, each: Input, so_far: Mapping[str, Any]) -> float:
@@ -50,11 +78,19 @@ def _value_so_far(study: Study, name: str, each: Input, so_far: Mapping[str, Any
 
 
 def grown(study: Study, bounds: Bounds, so_far: Mapping[str, Any]) -> Growth:
-    """A `Space` may omit inputs. The steps and the rules of the first space still hold."""
+    """A `Space` may omit inputs. All steps and rules so far still hold, beside any that it adds."""
     space = study.space
+    present = study.bounds if isinstance(study.bounds, Space) else space
     if not isinstance(bounds, Space):
-        narrow = space.within(read_box(bounds, study.reader).tolist())
-        return Growth(study.whole, narrow if study.reader.space else narrow.box, [], [])
+        box = read_box(bounds, study.reader).tolist()
+        if study.reader.space is None:
+            return Growth(study.whole, space.within(box).box, [], [])
+        stepless = {
+            n: replace(e, step=1 if isinstance(e, Integer) else None)
+            for n, e in space.inputs.items()
+            if isinstance(e, Real)
+        }
+        bounds = Space(space.inputs | stepless).within(box)
     if study.reader.space is None:
         raise TypeError("The campaign was made with plain bounds. Pass a 2 x d box.")
     if unknown := so_far.keys() - bounds.inputs.keys():
@@ -66,12 +102,17 @@ def grown(study: Study, bounds: Bounds, so_far: Mapping[str, Any]) -> Growth:
             whole[label] = region[label] = given
             continue
         name = space.names[column := space.index("bounds", label)]
-        region[name] = _in_region(name, own := whole[name], given)
-        if isinstance(own, Choice) and isinstance(given, Choice):
+        region[name] = _in_region(name, first := whole[name], present.inputs[name], given)
+        if isinstance(first, Choice) and isinstance(given, Choice):
             # A stored setting holds the index of its level, so new levels go last.
-            new = [level for level in given.levels if not cells.matches(level, own.levels)]
-            whole[name] = Choice([*own.levels, *new])
-            levels += [[column, len(own.levels) + k] for k in range(len(new))]
-    added = [rule for rule in bounds.constraints if rule not in space.constraints]
-    narrow = Space(whole, [*space.constraints, *added]).with_inputs(region)
-    return Growth(Space(whole, space.constraints), narrow, values, levels)
+            new = [level for level in given.levels if not cells.matches(level, first.levels)]
+            whole[name] = Choice([*first.levels, *new])
+            levels += [[column, len(first.levels) + k] for k in range(len(new))]
+    for name in space.inputs.keys() - region.keys():
+        region[name] = _in_region(name, whole[name], present.inputs[name], None)
+    # The region has the rules of the whole, cut to its levels. An older file may have more there.
+    derived = space.with_inputs(present.inputs).constraints
+    own = [rule for rule in present.constraints if rule not in derived]
+    rules = Space(whole, [*space.constraints, *own, *bounds.constraints]).constraints
+    grown = Space(whole, [rule for k, rule in enumerate(rules) if rule not in rules[:k]])
+    return Growth(grown, grown.with_inputs(region), values, levels)

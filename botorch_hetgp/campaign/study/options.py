@@ -21,6 +21,9 @@ from botorch_hetgp.tables import cells
 #: Those that are passed on to each output's `HetGP`.
 MODEL_OPTIONS = ("response", "kernel", "ard", "warp")
 
+#: Where such an option maps outputs to values, this key stands for all that it does not name.
+OTHER_OUTPUTS = ""
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -63,6 +66,14 @@ class Options(GoalOptions):
     space: dict[str, Any] | None = None
     region: dict[str, Any] | None = None
     added_levels: list[list[int]] = field(default_factory=list)
+
+    def for_outputs(self, option: str) -> dict[str, Any]:
+        """One of the `MODEL_OPTIONS` by output. A lone `response` is the first objective's."""
+        if isinstance(value := getattr(self, option), dict):
+            return value
+        if option == "response":
+            return {next(iter(self.aims)): value}
+        return {OTHER_OUTPUTS: value}
 
 
 def lists_options(*, changing: bool) -> Callable[[Method], Method]:

@@ -36,9 +36,9 @@ def check_results(study: Study, runs: Sequence[Run]) -> None:
 
 
 def with_output(study: Study, runs: Sequence[Run], output: str) -> list[Run]:
-    """Those that count in the fit of an output. A run that lacks another output still does."""
+    """Those that count in the fit of an output. A run that awaits another output does too."""
     needed = study.outputs if output in study.known else [output]
-    counted = having(runs, "done", "failed") + having(runs, "pending")
+    counted = having(runs, "done") + having(runs, "pending")
     return [run for run in counted if any(name in run.told for name in needed)]
 
 

@@ -12,14 +12,14 @@ from botorch_hetgp.campaign.store.records import Candidates, Run, Setting, Told
 from botorch_hetgp.campaign.store.schema import LATER_OPTIONS
 from botorch_hetgp.campaign.study.known import Prices
 from botorch_hetgp.campaign.study.matching import Tolerance
-from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, Options
+from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, OTHER_OUTPUTS, Options
 from botorch_hetgp.checks import as_double
 from botorch_hetgp.goals.base import goal_of
-from botorch_hetgp.replicates import SiteIndex
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.naming import response_named
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.inputs import Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
@@ -60,8 +60,8 @@ class Study:
         self.whole: Bounds = read(options.bounds, options.space)
         self.bounds: Bounds = read(**options.region) if options.region else self.whole
         self.reader = Reader(box, self.whole if isinstance(self.whole, Space) else None)
-        self._listed = None if candidates is None else box.new_tensor(candidates.settings)
-        self.region = Region(self.bounds, self.reader, steps=self.steps, candidates=self._listed)
+        listed = None if candidates is None else box.new_tensor(candidates.settings)
+        self.region = Region(self.bounds, self.reader, steps=self.steps, candidates=listed)
         inputs = enumerate(zip(self.reader.names, *options.bounds))
         self.space = self.reader.space or Space(
             {n: Real(low, high, step=self._step(k, high - low)) for k, (n, low, high) in inputs}
@@ -72,7 +72,8 @@ class Study:
         named = dict.fromkeys([*options.aims, *options.limits, *options.outputs])
         self.outputs = tuple(name for name in named if name not in self.known)
         self.sought = tuple(name for name in self.outputs if name in self.goal.outputs)
-        taken = [name.strip().casefold() for name in (*self.space.names, *named, *self.known)]
+        users = (*self.space.names, *named, *self.known, options.block or "")
+        taken = [name.strip().casefold() for name in users]
         roles = ("run", "status", "issued", "finished", "error")
         self.own_columns = {role: free_name(role, taken) for role in roles}
         self.block: str | None = options.block
@@ -95,22 +96,22 @@ class Study:
         """Where runs are made. Only a goal that takes limits keeps them to the known ones."""
         return self.feasible if "limits" in self.goal.takes else self.region
 
+    def disallowed(self, runs: Sequence[Run]) -> list[Run]:
+        """Those of some runs that would not be issued now."""
+        allowed = self.searched.contains(self.settings(runs)).tolist() if runs else []
+        return [run for run, is_allowed in zip(runs, allowed) if not is_allowed]
+
     @property
     def averaged(self) -> Any:
         """What a criterion averages over."""
         return self.region if self.region.is_listed else self.bounds
 
     def model_options(self, output: str) -> dict[str, Any]:
-        """The keywords of an output's `HetGP`. A lone `response` is the first objective's."""
-        chosen = {}
-        for name in MODEL_OPTIONS:
-            value = getattr(self.options, name)
-            if name == "response" and not isinstance(value, dict):
-                value = {self.objective: value}
-            chosen[name] = (
-                value.get(output, LATER_OPTIONS[name]) if isinstance(value, dict) else value
-            )
-        return chosen
+        """The keywords of an output's `HetGP`."""
+        listed = {name: self.options.for_outputs(name) for name in MODEL_OPTIONS}
+        return {
+            n: of.get(output, of.get(OTHER_OUTPUTS, LATER_OPTIONS[n])) for n, of in listed.items()
+        }
 
     def response(self, output: str) -> Response:
         """The scale of an output, for its range."""
@@ -125,18 +126,13 @@ class Study:
         """`m x d`."""
         return self.reader.template.new_tensor(X).view(-1, len(self.space))
 
-    @cached_property
-    def _candidate_index(self) -> SiteIndex:
-        assert self._listed is not None
-        return SiteIndex(self._listed)
-
-    def notes(self, x: Setting) -> Told:
-        """The further columns that the table of candidates has for a setting."""
+    def notes(self, x: Setting) -> list[Told]:
+        """The further columns of each candidate that has this setting. There may be several."""
         if self.candidates is None or not self.candidates.notes:
-            return {}
-        found, row = self._candidate_index.find(self.as_tensor([x]))
-        notes = {name: values[int(row)] for name, values in self.candidates.notes.items()}
-        return {name: value for name, value in notes.items() if found and value is not None}
+            return []
+        columns = self.candidates.notes.items()
+        rows = np.flatnonzero(np.isclose(self.candidates.settings, x, rtol=ROUNDING, atol=0).all(1))
+        return [{n: values[k] for n, values in columns if values[k] is not None} for k in rows]
 
     @property
     def carried(self) -> list[str]:

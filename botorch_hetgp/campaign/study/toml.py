@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from botorch_hetgp.campaign.study.options import Options
 from botorch_hetgp.optim.horizons import horizon_from_plain
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.rules import Forbid, Linear
+from botorch_hetgp.space.rules import Forbid, Linear, Rule
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Unreadable
 from botorch_hetgp.tables.sources import text_of
@@ -77,24 +78,29 @@ def _range(place: str, given: Any) -> Any:
     return _amount(ends.get("low")), _amount(ends.get("high"))
 
 
-def _rules(document: dict[str, Any]) -> list[Any]:
-    listed = {
-        key: given if isinstance(given := document.get(key, []), list) else [given]
-        for key in ("forbid", "linear")
+def _forbid(given: Any, inputs: dict[str, Input]) -> Forbid:
+    terms = {
+        n: _range(f"{n} of [[forbid]]", term) for n, term in _table("[[forbid]]", given).items()
     }
-    rules: list[Any] = [
-        Forbid(
-            {
-                n: _range(f"{n} of [[forbid]]", term)
-                for n, term in _table("[[forbid]]", each).items()
-            }
-        )
-        for each in listed["forbid"]
-    ]
-    for each in listed["linear"]:
-        keys = _table("[[linear]]", each, ["coefficients", "low", "high"])
-        rules.append(Linear(keys.pop("coefficients", {}), **keys))
-    return rules
+    for name, term in terms.items():
+        time = getattr(inputs.get(name), "time", None)
+        if time and any(
+            isinstance(value, int | float) and value for value in np.ravel(np.array(term, object))
+        ):
+            raise ValueError(
+                f"[[forbid]] has a bare number for {name!r}, which is a {time}. Write it as the "
+                "input's own limits are written."
+            )
+    return Forbid(terms)
+
+
+def _linear(given: Any) -> Linear:
+    keys = _table("[[linear]]", given, ["coefficients", "low", "high"])
+    return Linear(keys.get("coefficients", {}), _amount(keys.get("low")), _amount(keys.get("high")))
+
+
+def _listed(document: dict[str, Any], key: str) -> list[Any]:
+    return given if isinstance(given := document.get(key, []), list) else [given]
 
 
 def _goal(given: Any, folder: Path) -> dict[str, Any]:
@@ -122,9 +128,9 @@ def read_study(path: Path) -> dict[str, Any]:
         document = _table("The file", document, ["version", "inputs", "goal", "forbid", "linear"])
         if not (inputs := _table("[inputs]", document.get("inputs", {}))):
             raise ValueError("It has no inputs. Add a table [inputs.NAME] for each.")
-        space = Space(
-            {name: _input(name, given) for name, given in inputs.items()}, _rules(document)
-        )
+        inputs = {name: _input(name, given) for name, given in inputs.items()}
+        rules: list[Rule] = [_forbid(each, inputs) for each in _listed(document, "forbid")]
+        space = Space(inputs, [*rules, *map(_linear, _listed(document, "linear"))])
         return {"bounds": space} | _goal(document.get("goal", {}), path.parent)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
