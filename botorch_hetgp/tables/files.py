@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,8 +13,8 @@ from botorch_hetgp.tables.columns import as_note, read_notes
 from botorch_hetgp.tables.numbers import with_decimal_marks
 from botorch_hetgp.tables.sources import Source, sources_of
 
-#: What a column holds: "result" for a number that belongs to one row alone, "reason" for free text,
-#: its levels, or else "value".
+#: What a column holds: "result" or "id" for a number that belongs to one row alone, "reason" for
+#: free text, its levels, or else "value".
 Kind = str | Sequence[cells.Level]
 
 # The header is sought among this many rows that are not empty.
@@ -37,45 +37,59 @@ def _filled(row: list[Any]) -> list[Any]:
     return [cell for cell in row if _cleaned(cell, False) is not None]
 
 
-def _header(source: Source, names: set[str]) -> tuple[tuple[int, int], int]:
-    """How well the best row serves as the header, and its place."""
+class _Header(NamedTuple):
+    """The row of a source that serves best as its header. Its first three fields rank sources."""
+
+    has_results: bool
+    names: int
+    width: int
+    place: int
+    source: Source
+
+
+def _header(source: Source, kinds: Mapping[str, Kind]) -> _Header:
+    """`kinds` has folded names."""
     top = [k for k, row in enumerate(source.rows) if _filled(row)][:_TOP_ROWS]
     found = {k: _filled(source.rows[k]) for k in top}
-    scores = {k: (len(names & {*map(cells.folded, row)}), len(row)) for k, row in found.items()}
-    best = max(top, key=scores.__getitem__, default=0)
-    return scores.get(best, (0, 0)), best
+    scores = {k: (len(kinds.keys() & map(cells.folded, row)), len(row)) for k, row in found.items()}
+    place = max(top, key=scores.__getitem__, default=0)
+    (names, width), has_results = scores.get(place, (0, 0)), False
+    if source.separator is None and names >= min(2, len(kinds)):
+        labels = enumerate(map(cells.folded, source.rows[place]))
+        columns = [k for k, name in labels if kinds.get(name) in ("result", "reason")]
+        below = source.rows[place + 1 :]
+        has_results = any(_filled(row[k : k + 1]) for row in below for k in columns)
+    return _Header(has_results, names, width, place, source)
+
+
+def _worksheet(path: Path, headers: list[_Header]) -> _Header:
+    """The visible one with runs. `headers` go from best to worst."""
+    filled = [h for h in headers if h.names and any(map(_filled, h.source.rows[h.place + 1 :]))]
+    rivals = [each for each in filled if each.has_results] or [
+        each for each in filled if each.names == filled[0].names
+    ]
+    shown = [each for each in rivals if not each.source.is_hidden]
+    if rivals and len(shown) != 1:
+        names = cells.listing("worksheet", [repr(each.source.name) for each in shown or rivals])
+        remedy = "Save each as a file of its own." if shown else "Unhide the one that you mean."
+        raise ValueError(f"{path} has runs on the {'hidden ' * (not shown)}{names}. {remedy}")
+    return (shown or headers)[0]
 
 
 def _chosen(path: Path, sources: list[Source], kinds: Mapping[str, Kind]) -> tuple[Source, int]:
-    names = {cells.folded(name) for name in kinds}
-    found = sorted(
-        ((*_header(source, names), source) for source in sources),
-        key=lambda each: each[0],
-        reverse=True,
-    )
-    if not found or not found[0][0][1]:
-        raise ValueError(
-            next(
-                (source.fault for source in sources if source.fault),
-                f"{path} is empty. Save the table in it.",
-            )
-        )
-    (count, _), place, source = found[0]
+    folded = {cells.folded(name): kind for name, kind in kinds.items()}
+    headers = sorted((_header(each, folded) for each in sources), key=lambda h: h[:3], reverse=True)
+    if not headers or not headers[0].width:
+        faults = (source.fault for source in sources if source.fault)
+        raise ValueError(next(faults, f"{path} is empty. Save the table in it."))
+    _, names, _, place, source = headers[0] if sources[0].separator else _worksheet(path, headers)
     if source.fault:
         raise ValueError(source.fault)
-    if not count:
+    if not names:
         first = [str(cell) for cell in _filled(source.rows[place])]
         raise ValueError(
             f"{path} has no header with {cells.listing('column', [repr(n) for n in kinds])}. The "
             f"nearest to {next(iter(kinds))!r} is {cells.nearest(next(iter(kinds)), first)!r}."
-        )
-    rivals = [
-        g.name for score, k, g in found if score[0] == count and any(map(_filled, g.rows[k + 1 :]))
-    ]
-    if source.separator is None and len(rivals) > 1:
-        raise ValueError(
-            f"{path} has runs on the {cells.listing('worksheet', [repr(n) for n in rivals])}. Save "
-            "each as a file of its own."
         )
     return source, place
 
@@ -124,9 +138,9 @@ def read_table(
     )
     table = table.iloc[1:].set_axis(labels, axis=1)
     table.attrs = {"path": str(path), "decimal_marks": ["," if source.separator == ";" else "."]}
-    table = with_decimal_marks(table, [n for n in names if kinds[n] in ("value", "result")])
+    table = with_decimal_marks(table, [n for n in names if kinds[n] in ("value", "result", "id")])
     for row, k in source.merged:
-        if row + 1 in body and declared[k] == "result":
+        if row + 1 in body and declared[k] in ("result", "id"):
             merged = Unreadable(None, "a merged cell", "Give each run a row of its own.")
             table.iloc[table.index.get_loc(row + 1), k] = merged
     for k, kind in enumerate(declared):

@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +44,15 @@ _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 
+# A writer that cannot calculate stores 0 for each formula, and asks the reader to calculate.
+_TO_CALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+
+# How a workbook stores a control character (ST_Xstring of ECMA-376).
+_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f])_")
+
+# The namespace of Strict Open XML, and the one name under which openpyxl finds the styles.
+_STRICT, _STYLES = b"purl.oclc.org/ooxml/spreadsheetml", "xl/styles.xml"
+
 
 class Source(NamedTuple):
     """One worksheet, or one way to split a text. `merged` has (row, column) of continued cells."""
@@ -52,6 +62,7 @@ class Source(NamedTuple):
     separator: str | None = None
     merged: frozenset[tuple[int, int]] = frozenset()
     fault: str | None = None
+    is_hidden: bool = False
 
 
 class SizeError(ValueError):
@@ -98,10 +109,13 @@ def _splits(path: Path, text: str) -> Iterator[Source]:
         yield Source(path.name, rows, separator, fault=fault)
 
 
-def _value(cell: Any, written: Any) -> Any:
-    if cell.value is None and written.data_type == "f" and cell.data_type == "n":
-        remedy = "Open the file in a spreadsheet, and save it again."
-        return Unreadable(written.value, "a formula that was never calculated", remedy)
+def _value(placeholders: Sequence[int | None], cell: Any, written: Any) -> Any:
+    if written.data_type == "f" and cell.data_type == "n" and cell.value in placeholders:
+        remedy = "Open the file in a spreadsheet, recalculate it, and save it again."
+        formula = getattr(written.value, "text", written.value)
+        return Unreadable(formula, "a formula that was never calculated", remedy)
+    if isinstance(cell.value, str):
+        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), cell.value)
     if isinstance(cell.value, int | float) and "%" in re.sub(
         r'"[^"]*"|\\.', "", cell.number_format or ""
     ):
@@ -124,15 +138,31 @@ def _filled_down(rows: list[list[Any]], ranges: Iterable[bytes]) -> frozenset[tu
     return frozenset(merged)
 
 
+def _part(archive: zipfile.ZipFile, root: str) -> bytes:
+    """The part with this root element, whatever its name. It is empty if there is none."""
+    start = re.compile(rf"[^<]*(?:<\?[^>]*>\s*)?<(?:\w+:)?{root}\s".encode())
+    parts = (archive.read(name) for name in archive.namelist() if "worksheets/" not in name)
+    return next(filter(start.match, parts), b"")
+
+
 def _worksheets(path: Path, content: bytes) -> Iterator[Source]:
     from openpyxl import load_workbook
 
     def opened(data_only: bool) -> Any:
-        return closing(load_workbook(io.BytesIO(content), read_only=True, data_only=data_only))
+        return closing(load_workbook(file, read_only=True, data_only=data_only))
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
             raise SizeError(path)
+        book, file = _part(archive, "workbook"), io.BytesIO(content)
+        if _STRICT in book:
+            fault = f"{path} is a Strict Open XML workbook. Save it as a plain xlsx, or as CSV."
+            yield Source(path.name, [], fault=fault)
+            return
+        if _STYLES not in archive.namelist() and (styles := _part(archive, "styleSheet")):
+            with zipfile.ZipFile(file, "a") as copy:
+                copy.writestr(_STYLES, styles)
+        value = partial(_value, (None, 0) if _TO_CALCULATE.search(book) else (None,))
         with opened(True) as values, opened(False) as formulas:
             count = 0
             for sheet, written in zip(values.worksheets, formulas.worksheets):
@@ -144,8 +174,10 @@ def _worksheets(path: Path, content: bytes) -> Iterator[Source]:
                 for pair in pairs:
                     if (count := count + max(1, len(pair[0]))) > MOST_CELLS:
                         raise SizeError(path)
-                    rows.append([*map(_value, *pair)])
-                yield Source(sheet.title, rows, merged=_filled_down(rows, _MERGED.findall(source)))
+                    rows.append([*map(value, *pair)])
+                merged = _filled_down(rows, _MERGED.findall(source))
+                is_hidden = sheet.sheet_state != "visible"
+                yield Source(sheet.title, rows, merged=merged, is_hidden=is_hidden)
 
 
 def _content(path: Path) -> bytes:

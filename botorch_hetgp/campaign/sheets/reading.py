@@ -64,7 +64,7 @@ def kinds_of(space: Space) -> dict[str, Kind]:
 def read_sheet_file(study: Study, path: str | os.PathLike[str]) -> pd.DataFrame:
     """The cells of a sheet of runs."""
     own = study.own_columns
-    results: dict[str, Kind] = dict.fromkeys([*study.outputs, own["run"]], "result")
+    results: dict[str, Kind] = {**dict.fromkeys(study.outputs, "result"), own["run"]: "id"}
     return read_table(path, results | kinds_of(study.space) | {own["error"]: "reason"})
 
 
