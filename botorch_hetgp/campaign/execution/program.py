@@ -1,25 +1,26 @@
 """A program as the simulator."""
 
 import json
+import math
 import os
 import re
 import shutil
-import signal
 import subprocess
-import tempfile
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.campaign.execution.processes import Process
 from botorch_hetgp.campaign.execution.workers import FailedRunError
 from botorch_hetgp.checks import as_number
 from botorch_hetgp.tables import cells
 
-# Of its output, so many bytes are searched for the last line. Of its errors, so many are kept.
-_LAST_BYTES, _KEPT_BYTES = 2**20, 2000
+# So many characters of a failed run's standard error are kept.
+_KEPT = 2000
 
 # Many programs take a signed 32-bit seed, and some treat all larger ones as the same.
 _SEEDS = 2**31
@@ -36,27 +37,23 @@ def _argument(value: Any) -> str:
     return value.isoformat() if isinstance(value, pd.Timestamp) else str(value)
 
 
-def _tail(file: IO[bytes], size: int) -> str:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - size))
-    return file.read().decode(errors="replace").strip()
+def _unboxed(value: Any) -> Any:
+    """R has no scalars, so it writes an array of one, and "NA" for a missing number."""
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    return math.nan if value == "NA" else value
 
 
 def _result(line: str) -> Any:
+    """A number, also as R prints it, or a JSON object. Otherwise None."""
     with suppress(ValueError):
-        return float(line)
+        if "_" not in line:  # Python would take a date such as 2025_03_02 for a number.
+            return float(line.removeprefix("[1] "))
     with suppress(ValueError, RecursionError):
-        if isinstance(found := json.loads(line), dict):
+        if isinstance(found := _unboxed(json.loads(line)), dict):
+            return {name: _unboxed(value) for name, value in found.items()}
+        if type(found) in (int, float):
             return found
     return None
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With whatever it has started."""
-    with suppress(ProcessLookupError, PermissionError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        else:
-            process.kill()
 
 
 class Program:
@@ -67,8 +64,8 @@ class Program:
     standard error is then kept. With `workers`, `run` starts that many at a time by itself.
 
     Example:
-        >>> campaign.run(Program(["./simulate", "--heat", "{heat}", "--seed", "{seed}"]), 100,
-        workers=4)
+        >>> program = Program(["./simulate", "--heat", "{heat}", "--seed", "{seed}"])
+        >>> campaign.run(program, 100, workers=4)
 
     Args:
         command: The program and its arguments. `{name}` stands for the value of an input, and
@@ -89,7 +86,7 @@ class Program:
         if self.timeout is not None and self.timeout <= 0:
             raise ValueError(f"timeout is {timeout}. Pass a positive number of seconds.")
         self._lock = threading.Lock()
-        self._running = set[subprocess.Popen[bytes]]()
+        self._running = set[Process]()
         self._stopped = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,42 +128,41 @@ class Program:
             )
 
     @contextmanager
-    def watched(self) -> Iterator[None]:
-        """When this ends, so do the runs that this process has started. They count as not made."""
-        self._stopped = False
+    def watched(self, threads: Executor | None = None) -> Iterator[None]:
+        """When this ends, so do any `threads` and the runs of this process, as if never made."""
         try:
             yield
         finally:
             with self._lock:
                 self._stopped = True
-                for process in self._running:
-                    _kill(process)
+                while self._running:
+                    self._running.pop().end()
+            try:
+                if threads is not None:
+                    threads.shutdown()
+            finally:
+                self._stopped = False
 
-    def _wait(self, arguments: list[str], output: IO[bytes], errors: IO[bytes]) -> str | None:
-        """Why it failed, if it did."""
+    def _make(self, arguments: list[str]) -> tuple[str | None, list[str]]:
+        """Why it failed, if it did, and what it has `printed`."""
         with self._lock:
             if self._stopped:
                 raise KeyboardInterrupt
-            streams: dict[str, Any] = {
-                "stdin": subprocess.DEVNULL,
-                "stdout": output,
-                "stderr": errors,
-            }
-            self._running.add(
-                process := subprocess.Popen(arguments, start_new_session=True, **streams)
-            )
+            self._running.add(process := Process(arguments))
         try:
             code = process.wait(self.timeout)
+            fault = f"The program exited with the code {code}." if code else None
         except subprocess.TimeoutExpired:
-            return f"The program took more than {self.timeout:g} seconds."
+            fault = f"The program took more than {self.timeout:g} seconds."
         finally:
             with self._lock:
-                _kill(process)
-                self._running.remove(process)
+                process.end()
+                was_stopped = process not in self._running
+                self._running.discard(process)
             process.wait()
-        if self._stopped:
+        if was_stopped:
             raise KeyboardInterrupt
-        return f"The program exited with the code {code}." if code else None
+        return fault, process.printed()
 
     def __call__(self, /, seed: Any = 0, **setting: Any) -> Any:
         """Make one run."""
@@ -175,13 +171,11 @@ class Program:
         arguments = [
             _PLACE.sub(lambda found: values.get(found[1], found[0]), part) for part in self.command
         ]
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
-            fault = self._wait(arguments, output, errors)
-            line = (_tail(output, _LAST_BYTES).splitlines() or [""])[-1]
-            if fault is None and (result := _result(line)) is not None:
-                return result
-            fault = (
-                fault
-                or f"The program's last line, {line[-80:]!r}, is no number and no JSON object."
-            )
-            raise FailedRunError(f"{fault}\n{_tail(errors, _KEPT_BYTES)}".strip())
+        fault, (output, errors) = self._make(arguments)
+        line = output.replace("\r", "\n").rpartition("\n")[-1]
+        if fault is None and (result := _result(line)) is not None:
+            return result
+        fault = (
+            fault or f"The program's last line, {line[-80:]!r}, is no number and no JSON object."
+        )
+        raise FailedRunError(f"{fault}\n{errors[-_KEPT:]}".strip())

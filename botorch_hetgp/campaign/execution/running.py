@@ -91,8 +91,9 @@ class Running:
             with ExitStack() as stack:
                 if isinstance(self._simulate, Program):
                     count = 1 if workers is None else check_count("workers", workers, 1)
-                    executor = executor or stack.enter_context(ThreadPoolExecutor(count))
-                    stack.enter_context(self._simulate.watched())
+                    threads = None if executor else ThreadPoolExecutor(count)
+                    stack.enter_context(self._simulate.watched(threads))
+                    executor = executor or threads
                 size, hidden = worker_counter(executor, workers), None if progress else True
                 start = min(self._stored(), budget)
                 bar = stack.enter_context(
