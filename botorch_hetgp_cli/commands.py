@@ -50,7 +50,10 @@ def _write(table: "pd.DataFrame", out: Path | None, overwrite: bool) -> None:
     from botorch_hetgp.tables.writing import sheet_bytes, write_sheet
 
     if out is None:
-        click.echo(sheet_bytes(table, ".csv").decode("utf-8-sig").replace("\r\n", "\n"), nl=False)
+        text = sheet_bytes(table, ".csv").decode("utf-8-sig").replace("\r\n", "\n")
+        # Excel needs the mark to read more than ASCII, but it would trouble a tool in a pipe.
+        marked = not text.isascii() and sys.stdout.seekable() and not sys.stdout.isatty()
+        click.echo("\ufeff" * marked + text, nl=False)
     else:
         write_sheet(table, out, overwrite=overwrite)
         click.echo(f"Wrote {len(table)} run{'s' * (len(table) != 1)} to {out}.")

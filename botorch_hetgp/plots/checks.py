@@ -24,7 +24,7 @@ from botorch_hetgp.plots.canvas import (
     panels,
     thinned,
 )
-from botorch_hetgp.plots.labels import new_axes, wrap_labels, wrapped
+from botorch_hetgp.plots.labels import new_axes, text_style, wrap_labels, wrapped
 from botorch_hetgp.plots.scales import plain_log_ticks, scale_axis, spans_decades, thin_ticks
 from botorch_hetgp.plots.slices import Inputs, Slice
 from botorch_hetgp.replicates import find_replicates
@@ -163,7 +163,7 @@ def plot_indices(result: Sensitivity, *, y_name: str = "y", ax: Panels | None = 
             panel.barh(rows + shift, host(values), 0.38, color=colour, label=label)
             if interval is not None:
                 panel.hlines(rows + shift, *host(interval), color="black")
-        panel.set_yticks(rows, names)
+        panel.set_yticks(rows, names, **text_style(*names))
         panel.set(
             xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel=f"share of the variation in {name}"
         )

@@ -1,4 +1,4 @@
-"""Make long names fit."""
+"""Make long names fit, and keep them text."""
 
 import re
 from typing import Any
@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import FixedLocator
 
 # A panel takes up about this share of its place, and a character is this share of its font's size.
@@ -20,6 +21,9 @@ _FIRST_SIZES: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()
 
 # In inches, a line of a label is this high and a character this wide.
 _LINE, _LETTER = 0.17, 0.075
+
+# A formula stands apart from other words and starts with a letter or a command, as no price does.
+_FORMULA = re.compile(r"(?<![^\s(\[])\$(?=[A-Za-z\\])[^$\n]*[^\s$(\[]\$(?![^\s)\],])")
 
 
 def new_axes(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
@@ -55,10 +59,22 @@ def wrapped(text: str, width: int, longest_word: int | None = None) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def text_style(*texts: str) -> dict[str, Any]:
+    """Options that show dollar signs as they are, unless all of them enclose valid formulas."""
+    text = "\n".join(texts)
+    try:
+        for formula in _FORMULA.findall(text):
+            MathTextParser("path").parse(formula)
+    except ValueError:
+        return {"parse_math": False}
+    return {"parse_math": plt.rcParams["text.parse_math"] and "$" not in _FORMULA.sub("", text)}
+
+
 def wrap_labels(ax: Axes) -> None:
     """Break the names of the axes, so that each fits. A figure of our own grows to hold them."""
     for k, axis in enumerate((ax.xaxis, ax.yaxis)):
-        axis.set_label_text(wrapped(axis.get_label_text(), room(ax, k)))
+        text = wrapped(axis.get_label_text(), room(ax, k))
+        axis.set_label_text(text, **text_style(text))
     figure: Any = ax.figure
     if figure in _FIRST_SIZES:
         slanted = [tick for tick in ax.get_xticklabels() if tick.get_rotation()]

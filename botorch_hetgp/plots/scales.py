@@ -8,7 +8,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from botorch_hetgp.plots.labels import LEVEL_WIDTH, PANEL_SHARE, room, wrapped
+from botorch_hetgp.plots.labels import LEVEL_WIDTH, PANEL_SHARE, room, text_style, wrapped
 from botorch_hetgp.space.inputs import Choice, Integer
 from botorch_hetgp.space.named import Space
 
@@ -67,7 +67,7 @@ def scale_axis(axis: Axis, space: Space | None, index: int) -> None:
         slant: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
         if crowded:
             names = [wrapped(str(level), 2 * LEVEL_WIDTH) for level in each.levels]
-        axis.set_ticks(range(len(names)), names, **slant if crowded else {})
+        axis.set_ticks(range(len(names)), names, **text_style(*names), **slant if crowded else {})
     elif each is not None and each.log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     elif each is not None and each.time:

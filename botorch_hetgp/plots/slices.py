@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.plots.canvas import host, outlined, thinned
-from botorch_hetgp.plots.labels import room, wrap_labels, wrapped
+from botorch_hetgp.plots.labels import room, text_style, wrap_labels, wrapped
 from botorch_hetgp.plots.relevance import Relevance
 from botorch_hetgp.plots.scales import plain_log_ticks, scale_axis, spread_scale
 from botorch_hetgp.replicates import Replicates
@@ -156,6 +156,8 @@ class Slice:
             )
             ax.set(**{f"{axis.axis_name}lim": tuple(ends)})  # type: ignore[attr-defined]
             axis.set_label_text(self.names[index])
+            if axis.get_scale() == "log":
+                plain_log_ticks(axis)
 
     def caption(self, width: int) -> str:
         """Where the other inputs are held, in lines of about `width` characters."""
@@ -199,7 +201,8 @@ class Slice:
         shown = self.shaped(values)
         style = (spread_scale(shown) if spread else {"levels": 14}) | style
         bar = ax.figure.colorbar(ax.contourf(*self.ticks, shown, **style), ax=ax)
-        bar.set_label(wrapped(name, room(ax, 1)))
+        name = wrapped(name, room(ax, 1))
+        bar.set_label(name, **text_style(name))
         if "norm" in style:
             plain_log_ticks(bar.ax.yaxis)
         self.label(ax, margin=0.0, caption=caption)

@@ -24,6 +24,10 @@ _DPI = 130
 # A longer table would make the page slow to open, and is better exported.
 _MOST_ROWS = 2000
 
+_PLAIN_TEXT: Any = dict.fromkeys(
+    ["text.parse_math", "text.usetex", "axes.formatter.use_mathtext"], False
+)
+
 
 @dataclass
 class Section:
@@ -44,7 +48,7 @@ class Section:
         image = io.BytesIO()
         with (
             plt.ioff(),
-            plt.rc_context({"text.parse_math": False, "text.usetex": False}),
+            plt.rc_context(_PLAIN_TEXT),
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "Glyph .* missing")
