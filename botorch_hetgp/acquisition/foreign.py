@@ -18,7 +18,7 @@ from botorch_hetgp.devices import Frozen
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kernels.product import ProductKernel
-from botorch_hetgp.kernels.wrapped import WrappedKernel
+from botorch_hetgp.kernels.wrapped import WrappedKernel, approximating_kernel
 from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import Trend
@@ -67,7 +67,7 @@ def _as_product(model: Any, X: Tensor) -> tuple[ProductKernel, float] | None:
     if type(model) is not SingleTaskGP or type(transform) not in (Normalize, type(None)):
         return None
     kernel, outputscale = model.covar_module, 1.0
-    if type(kernel) is ScaleKernel:
+    if type(kernel) is ScaleKernel and kernel.active_dims is None:
         kernel, outputscale = kernel.base_kernel, float(kernel.outputscale)
     matern = type(kernel) is MaternKernel and d == 1 and kernel.nu > 1
     if kernel.active_dims is not None or not (matern or type(kernel) is RBFKernel):
@@ -99,6 +99,8 @@ def _check(model: Any) -> None:
     ]:
         if hasattr(model, part) and type(getattr(model, part)) not in allowed:
             raise _refusal(f"its {part} is a {type(getattr(model, part)).__name__}")
+    if kind := approximating_kernel(model):
+        raise _refusal(f"its kernel is approximated by a {kind}")
     transform: Any = getattr(model, "input_transform", None)
     steps = transform.values() if hasattr(transform, "values") else filter(None, [transform])
     if not all(step.transform_on_train and step.transform_on_eval for step in steps):

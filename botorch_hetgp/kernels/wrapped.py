@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from gpytorch.kernels import GridInterpolationKernel, InducingPointKernel
 from torch import Tensor
 
 from botorch_hetgp import devices
@@ -23,6 +24,12 @@ _JITTER = 1e-10
 # From `... x m x d` and `... x n x d` points with one batch shape to their covariances; and from
 # the first and None to their variances.
 Covariance = Callable[[Tensor, Tensor | None], Tensor]
+
+
+def approximating_kernel(module: torch.nn.Module) -> str | None:
+    """The class of any kernel in it whose values depend on a cache, or on its other arguments."""
+    kinds = GridInterpolationKernel | InducingPointKernel
+    return next((type(each).__name__ for each in module.modules() if isinstance(each, kinds)), None)
 
 
 @dataclass(frozen=True, eq=False)

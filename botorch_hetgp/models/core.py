@@ -20,6 +20,7 @@ from botorch_hetgp.blocks import Blocks, read_labels
 from botorch_hetgp.checks import ArrayLike, as_choice, as_flag
 from botorch_hetgp.fitting.approximation import Inducing, as_inducing
 from botorch_hetgp.fitting.components.tails import StudentTails
+from botorch_hetgp.fitting.components.users import check_separate
 from botorch_hetgp.fitting.entry import Fittable
 from botorch_hetgp.fitting.estimation import fit_state, is_settled, unfitted_state
 from botorch_hetgp.fitting.hyperparameters import Hyperparameter
@@ -48,6 +49,7 @@ from botorch_hetgp.response.scales import Response
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.alignment import Bounds, read_box
 from botorch_hetgp.space.box import as_bounds
+from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Inferred, Space
 from botorch_hetgp.space.reader import Reader, first_runs
 from botorch_hetgp.tables.cells import Level
@@ -100,8 +102,9 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         scale = response_named(response, ErrorLaw.normal(X))
         scale.check("train_Y", Y)
         kernel, ard = as_choice("kernel", kernel, [*FAMILIES, "auto"]), as_flag("ard", ard)
+        kinds = Kinds() if space is None else space.kinds(X)
         self._units = module_units(
-            input_transform, outcome_transform, self._linearized(space), scale.to_gp(Y)
+            input_transform, outcome_transform, self._sites, kinds, scale.to_gp(Y)
         )
         own = {"lengthscale": lengthscale, "outputscale": outputscale, "warp": warp, "mean": mean}
         own |= {
@@ -310,6 +313,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
 
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
         self._sync()
+        check_separate(self.options.modules.values())
         options, state, earlier = self.options.with_own_modules(), self._state(), None
         if warm and self.runs_at_restart > 0:
             earlier = Earlier.of(options.declared, state, self._noise_function(state))

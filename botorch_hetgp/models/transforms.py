@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.components.user_module import Units
 from botorch_hetgp.space.box import box_width, enclosing_box
+from botorch_hetgp.space.kinds import Kinds
 
 
 def _steps(transform: Any) -> list[Any]:
@@ -42,14 +43,20 @@ def module_units(
     input_transform: InputTransform | None,
     outcome_transform: OutcomeTransform | None,
     sites: Tensor,
+    kinds: Kinds,
     Y: Tensor,
 ) -> Units:
     """Those in which a user's modules work: the data's own, unless a transform says otherwise."""
     box = torch.stack([torch.zeros_like(sites[0]), torch.ones_like(sites[0])])
     for step in _steps(input_transform):
         columns = getattr(step, "indices", slice(None))
-        known = enclosing_box(sites)[:, columns] if step.learn_bounds else step.bounds
-        box[:, columns] = known.reshape(2, -1).to(box)
+        known = enclosing_box(kinds.linearize(sites))
+        if not step.learn_bounds:
+            known[:, columns] = step.bounds.reshape(2, -1).to(box)
+            known = kinds.linearize(known)
+        box[:, columns] = known[:, columns]
+    if not box.isfinite().all():
+        raise ValueError("Normalize has a bound of 0 or less on a logarithmic input. Raise it.")
     units = Units(box[0].tolist(), box_width(box).tolist())
     if any(type(step) is Standardize for step in _steps(outcome_transform)):
         return units._replace(centre=float(Y.mean()), unit=float(Y.std()) or 1.0)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from gpytorch import Module
+from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
@@ -20,6 +21,9 @@ from botorch_hetgp.fitting.lbfgs import Variable
 
 # A positive parameter is searched within this many factors of e from its start.
 _REACH = 30.0
+
+# A search stays this share inside the ends of a prior's support, where its density may be zero.
+_INSIDE = 1e-6
 
 
 class Units(NamedTuple):
@@ -35,6 +39,41 @@ class Units(NamedTuple):
         if not any(self.origin) and set(self.width) == {1.0}:
             return X
         return (X - X.new_tensor(self.origin)) / X.new_tensor(self.width)
+
+
+class _Range(NamedTuple):
+    """Of a raw parameter. If soft it goes through a softplus, and if plain it is positive."""
+
+    is_soft: Tensor
+    is_plain: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def _range(owner: torch.nn.Module, name: str) -> _Range:
+    """A search itself must keep to a bound with no transform, and to a prior's support."""
+    raw = owner.get_parameter(name).detach()
+    endless = torch.full_like(raw, torch.inf)
+    constraint = getattr(owner, f"{name}_constraint", None) or GreaterThan(-np.inf, transform=None)
+    low, high = (
+        end.to(raw).expand_as(raw) for end in (constraint.lower_bound, constraint.upper_bound)
+    )
+    prior = getattr(owner, f"{name.removeprefix('raw_')}_prior", None)
+    support = getattr(prior, "support", None)
+    least, most = (
+        torch.as_tensor(getattr(support, end, default)).to(raw)
+        for end, default in [("lower_bound", -endless), ("upper_bound", endless)]
+    )
+    margin = _INSIDE * (most - least).nan_to_num(posinf=1.0)
+    ends = [
+        constraint.inverse_transform(inner).where(binds, default if constraint.enforced else outer)
+        for inner, binds, outer, default in [
+            (least + margin, least > low, low, -endless),
+            (most - margin, most < high, high, endless),
+        ]
+    ]
+    is_soft = low.isfinite() & high.isinf() & constraint.enforced
+    return _Range(is_soft, (low > 0) & (not constraint.enforced), *ends)
 
 
 class _InUnits(torch.nn.Module):
@@ -62,20 +101,15 @@ class _InUnits(torch.nn.Module):
 class _ForSearch(Transform):
     """GPyTorch's softplus is linear for large values, but a search needs a log throughout."""
 
-    ranges: Callable[[], np.ndarray]
-
-    def _masks(self, template: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the values that go through a softplus, and of those that are themselves positive."""
-        soft, low, _ = template.new_tensor(self.ranges()).unbind(-1)
-        return soft > 0, low > 0
+    masks: Callable[[Tensor], Tensor]
 
     def to_raw(self, value: Tensor) -> Tensor:
-        soft, plain = self._masks(value)
+        soft, plain = self.masks(value)
         excess = torch.logaddexp(value, torch.zeros_like(value)).where(soft, value)
         return excess.where(soft | plain, 1.0).log().where(soft | plain, value)
 
     def from_raw(self, raw: Tensor) -> Tensor:
-        soft, plain = self._masks(raw)
+        soft, plain = self.masks(raw)
         excess = raw.where(soft | plain, 0.0).exp()
         return (excess + (-excess).expm1().neg().log()).where(soft, excess.where(plain, raw))
 
@@ -116,43 +150,47 @@ class UserModule:
     def function(self, vector: Tensor) -> Callable[..., Any]:
         """`_InUnits.forward` at these values: differentiable in them, or else frozen for good."""
         if vector.requires_grad:
-            values = {f"module.{name}": part for name, part in self._split(vector).items()}
-            call = partial(functional_call, _InUnits(self.module, self.units), values)
+            parts = dict(zip(self._trainable().values(), self._split(vector).values()))
+            whole = _InUnits(self.module, self.units)
+            # Torch's own tying would swap a submodule twice if it is used twice, and not restore
+            # it.
+            values = {
+                name: parts[parameter]
+                for path, owner in whole.named_modules()
+                for name, parameter in owner.named_parameters(path, False, remove_duplicate=False)
+                if parameter in parts
+            }
+            call = partial(functional_call, whole, values, tie_weights=False)
             return lambda *points: call(points)
         own = self.copied()
         own.fill(vector)
         return Frozen(_InUnits(own.module, self.units))
 
-    def _ranges(self) -> np.ndarray:
-        """For each value: whether it is soft, and the ends that a search itself must keep to."""
-        rows = [np.zeros((0, 3))]
-        for name, parameter in self._trainable().items():
-            path, _, own = name.rpartition(".")
-            limits = getattr(self.module.get_submodule(path), f"{own}_constraint", None)
-            row = np.tile([0, -np.inf, np.inf], (parameter.numel(), 1))
-            if limits is not None:
-                ends = (limits.lower_bound, limits.upper_bound)
-                low, high = (end.expand_as(parameter).flatten().cpu().numpy() for end in ends)
-                if limits.enforced:
-                    row[:, 0] = np.isfinite(low) & np.isinf(high)
-                else:
-                    row[:, 1], row[:, 2] = low, high
-            rows.append(row)
-        return np.concatenate(rows)
+    def _ranges(self, template: Tensor) -> Tensor:
+        """The `_Range` of each value, as `4 x p`."""
+        places = (name.rpartition(".") for name in self._trainable())
+        ranges = [_range(self.module.get_submodule(path), name) for path, _, name in places]
+        rows = [torch.stack(each).reshape(4, -1).to(template) for each in ranges]
+        return torch.cat([template.new_zeros(4, 0), *rows], 1)
+
+    def limits(self, template: Tensor) -> Tensor:
+        """The least and the greatest `vector` that its constraints and priors allow."""
+        return self._ranges(template)[2:]
+
+    def _masks(self, template: Tensor) -> Tensor:
+        return self._ranges(template)[:2].bool()
 
     @property
     def transform(self) -> Transform:
         """Between `vector` and the scale of a search."""
-        return _ForSearch(self._ranges)
+        return _ForSearch(self._masks)
 
     def variable(self, template: Tensor, step: np.ndarray | float) -> Variable:
-        """A search from the present values, within the constraints."""
-        soft, low, high = self._ranges().T
-        start = self.transform.to_raw(self.vector(template).detach()).cpu().numpy()
-        low, high = (
-            np.where(low > 0, np.log(np.where(low > 0, end, 1)), end) for end in (low, high)
-        )
-        reach = np.where(soft > 0, _REACH, np.inf)
+        """A search from the present values, within the `limits`."""
+        limits = self.limits(template)
+        values = torch.stack([self.vector(template).detach().clamp(*limits), *limits])
+        start, low, high = self.transform.to_raw(values).cpu().numpy()
+        reach = np.where(self._masks(template)[0].cpu().numpy(), _REACH, np.inf)
         return Variable(
             start, step, np.maximum(low, start - reach), np.minimum(high, start + reach)
         )

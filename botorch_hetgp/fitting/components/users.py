@@ -1,7 +1,7 @@
 """The covariance and the mean that a user's GPyTorch modules give."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.families import Family
-from botorch_hetgp.kernels.wrapped import WrappedKernel
+from botorch_hetgp.kernels.wrapped import WrappedKernel, approximating_kernel
 from botorch_hetgp.kriging.trend import Trend
 from botorch_hetgp.space.kinds import Kinds
 
@@ -47,10 +47,16 @@ def adopt(name: str, given: object, units: Units, sites: Tensor) -> UserModule:
             f"{name} is a {type(given).__name__}. Pass an instance of a subclass of "
             f"{kind.__module__.rpartition('.')[0]}.{kind.__name__}."
         )
-    X = units.inputs(sites[:3])
+    if approximating := approximating_kernel(given):
+        raise UnsupportedError(
+            f"{name} holds a {approximating}, but the likelihood of replicates needs exact "
+            "covariances. Pass its base_kernel in its place."
+        )
+    own, X = UserModule(name, given.to(sites), units), units.inputs(sites[:3])
+    own.fill(own.vector(sites).detach().clamp(*own.limits(sites)))
     try:
-        with torch.no_grad():
-            shape = tuple(given.to(sites)(X).shape)
+        with torch.no_grad():  # A lazy kernel would put off its errors and its random features.
+            shape = tuple(given(X).to_dense().shape)
     except Exception as error:
         raise ValueError(
             f"{name} fails on settings of shape {tuple(X.shape)}: {error}. Build it for "
@@ -61,7 +67,17 @@ def adopt(name: str, given: object, units: Units, sites: Tensor) -> UserModule:
             f"{name} gives the shape {shape} for {len(X)} settings, and not {expected}. The model "
             "has one output and no batch, so leave out batch_shape, and fit a model to each output."
         )
-    return UserModule(name, given, units)
+    return own
+
+
+def check_separate(modules: Iterable[UserModule]) -> None:
+    """A fit gives each module a vector of its own, so it would fit a shared parameter twice."""
+    trainable = [id(p) for each in modules for p in each.module.parameters() if p.requires_grad]
+    if len(set(trainable)) < len(trainable):
+        raise UnsupportedError(
+            "covar_module and mean_module share parameters, which fit_hetgp cannot fit as one. "
+            "Train the model with ReplicatedMLL, freeze them, or give each module a copy."
+        )
 
 
 def _declare(own: UserModule, default: Callable[[SiteData], Variable]) -> Declared:
@@ -79,6 +95,13 @@ def _strongest_periods(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nda
         found.append((periods[power.argmax()], power.max()))
     periods, power = np.array(found).T
     return periods, power
+
+
+def _is_unset(kernel: kernels.Kernel, name: str) -> bool:
+    """Whether a raw parameter is GPyTorch's zero, or the bound to which `adopt` has raised that."""
+    raw, constraint = getattr(kernel, name), getattr(kernel, f"{name}_constraint", None)
+    least = 0.0 if constraint is None or constraint.enforced else constraint.lower_bound
+    return not raw.any() or bool((raw == least).all())
 
 
 class ModuleCovariance(Covariance):
@@ -136,10 +159,9 @@ class ModuleCovariance(Covariance):
             kernel: kernels.Kernel, name: str, value: Callable[[], np.ndarray | float]
         ) -> None:
             raw = getattr(kernel, f"raw_{name}", None)
-            if raw is not None and raw.requires_grad and not raw.any():
-                with contextlib.suppress(
-                    RuntimeError
-                ):  # Beyond its constraint, or of other inputs.
+            if raw is not None and raw.requires_grad and _is_unset(kernel, f"raw_{name}"):
+                # It may be beyond its constraint, or of other inputs.
+                with contextlib.suppress(RuntimeError):
                     setattr(kernel, name, raw.new_tensor(value()).expand_as(raw))
 
         def visit(kernel: torch.nn.Module, X: np.ndarray, inherited: Tensor | None) -> None:
@@ -164,7 +186,7 @@ class ModuleCovariance(Covariance):
                 visit(child, X, inherited)
 
         visit(own.module, X, None)
-        return own.vector(data.means).detach()
+        return own.vector(data.means).detach().clamp(*own.limits(data.means))
 
 
 @dataclass(frozen=True, eq=False)
