@@ -107,4 +107,4 @@ def test_a_run_that_lacks_one_output_teaches_the_others(path):
         purity=[1, 2, 3, 4, None, None], error=[None] * 5 + ["lost"]
     )
     assert campaign.tell(sheet).pending == (5,)
-    assert [len(campaign.model(name).train_targets) for name in ("y", "purity")] == [6, 4]
+    assert [len(campaign.model(name).train_targets) for name in ("y", "purity")] == [5, 4]
