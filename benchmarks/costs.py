@@ -46,7 +46,7 @@ def command(name: str, count: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "a.db")
         bh.Campaign(path, SPACE, "optimize", seed=0).tell(old_runs(count))
-        import botorch_hetgp.report.of_campaign  # noqa: F401
+        import botorch_hetgp.report.sections  # noqa: F401
 
         bh.Campaign(path).recommend()  # The first call of anything in torch is slow.
         arguments = {"ask": [12], "report": [Path(folder, "a.html")]}.get(name, [])

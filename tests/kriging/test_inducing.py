@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import botorch_hetgp as bh
-from botorch_hetgp.fitting.leaves import Blocks
+from botorch_hetgp.fitting.leaves import Leaves
 from botorch_hetgp.kriging.projection import choose_inducing
 from botorch_hetgp.replicates import SiteIndex, find_equal
 from tests.oracles import KERNELS, close, correlation, dense_posterior, prior, runs, unit_box
@@ -103,7 +103,7 @@ def test_inducing_sites_reach_the_few_that_lie_apart():
 
 @given(st.integers(2, 3000), st.integers(1, 4))
 def test_blocks_hold_every_site_once(n, d):
-    blocks = Blocks.of(torch.rand(n, d, dtype=torch.float64).round(decimals=1))
+    blocks = Leaves.of(torch.rand(n, d, dtype=torch.float64).round(decimals=1))
     assert torch.equal(blocks.by_site(blocks.sites), torch.arange(n))
     assert len(blocks.sites) == 2 ** max(0, math.ceil(math.log2(n / 256)))
 
