@@ -77,7 +77,7 @@ class SizeError(ValueError):
 
 def _decoded(path: Path, content: bytes, words: Sequence[str]) -> str:
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content:
+    if not encodings and (b"\n\0" in content or b"\0\n" in content or b"\0" in content[:2]):
         encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
     texts = []
     for encoding in encodings or ("utf-8-sig", *_CODE_PAGES):

@@ -25,6 +25,9 @@ _REACH = 30.0
 # A search stays this share inside the ends of a prior's support, where its density may be zero.
 _INSIDE = 1e-6
 
+with torch.device("cpu"):
+    _FREE = GreaterThan(-np.inf, transform=None)
+
 
 class Units(NamedTuple):
     """A module sees (x - origin)/width, and speaks of (y - centre)/unit."""
@@ -54,14 +57,14 @@ def _range(owner: torch.nn.Module, name: str) -> _Range:
     """A search itself must keep to a bound with no transform, and to a prior's support."""
     raw = owner.get_parameter(name).detach()
     endless = torch.full_like(raw, torch.inf)
-    constraint = getattr(owner, f"{name}_constraint", None) or GreaterThan(-np.inf, transform=None)
+    constraint = getattr(owner, f"{name}_constraint", _FREE)
     low, high = (
         end.to(raw).expand_as(raw) for end in (constraint.lower_bound, constraint.upper_bound)
     )
     prior = getattr(owner, f"{name.removeprefix('raw_')}_prior", None)
     support = getattr(prior, "support", None)
     least, most = (
-        torch.as_tensor(getattr(support, end, default)).to(raw)
+        torch.as_tensor(getattr(support, end, default), dtype=raw.dtype, device=raw.device)
         for end, default in [("lower_bound", -endless), ("upper_bound", endless)]
     )
     margin = _INSIDE * (most - least).nan_to_num(posinf=1.0)
