@@ -95,7 +95,7 @@ class HypervolumeUtility(Utility):
     """
 
     # A front has far more leaders, and its ends often lie in corners that short moves miss.
-    rounds, strides = 3, (0.01, 0.4)
+    moves, strides = 384, (0.01, 0.4)
 
     origin: Tensor
     scale: Tensor
@@ -162,6 +162,10 @@ class HypervolumeUtility(Utility):
 
     def leaders(self, survey: Survey) -> Tensor:
         return torch.cat([self.optimistic_values(survey, k).argmax(-1) for k in _UCB_MULTIPLIERS])
+
+    def in_turn(self, leaders: Tensor, turns: Tensor, rng: np.random.Generator) -> Tensor:
+        """At random, since a leader with few turns must not always get the same strides."""
+        return leaders[rng.integers(len(leaders), size=len(turns))]
 
     def rivals(self, survey: Survey, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """For each multiplier in turn, a direction takes the best setting that it still lacks."""

@@ -12,9 +12,6 @@ from botorch_hetgp.space.region import Region
 # Points that fill the region, to find the basins that the sites have missed.
 _FILLING = 512
 
-# In each round, the best points so far are moved this many times.
-_MOVES = 256
-
 
 def first_survey(utility: Utility, region: Region | None, rng: np.random.Generator) -> Survey:
     """Survey the sites in a region and then settings that fill it; without one, just the sites."""
@@ -36,12 +33,12 @@ def with_local_moves(
 ) -> Survey:
     """Add random settings near the rows that are `leaders`, which are chosen anew in each round."""
     others = survey.X[~survey.is_site]
-    reach = others.new_tensor(np.geomspace(*utility.strides, _MOVES)).unsqueeze(-1)
+    reach = others.new_tensor(np.geomspace(*utility.strides, utility.moves)).unsqueeze(-1)
     # A round mostly changes one level, so more choices need more rounds.
     rounds += int(region.kinds.is_choice(others).sum()) // 2
-    for turns in torch.arange(rounds * _MOVES, device=others.device).split(_MOVES):
-        rows = leaders(survey)
-        if not len(moved := region.around(survey.X[rows[turns % len(rows)]], reach, others, rng)):
+    for turns in torch.arange(rounds * len(reach), device=others.device).split(len(reach)):
+        rows = utility.in_turn(leaders(survey), turns, rng)
+        if not len(moved := region.around(survey.X[rows], reach, others, rng)):
             break
         survey = Survey(*map(torch.cat, zip(survey, utility.survey(moved))))
     return survey

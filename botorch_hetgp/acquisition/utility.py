@@ -71,9 +71,9 @@ class Utility(ABC):
 
     spread, is_log = 1.0, False
 
-    #: A search for rivals makes so many rounds of local moves, by shares of the box in this range.
+    #: A search for rivals makes so many rounds of so many moves, by these shares of the box.
     #: A round moves the winners of the last, which in several inputs are still far from the top.
-    rounds, strides = 2, (0.006, 0.25)
+    rounds, moves, strides = 2, 256, (0.006, 0.25)
 
     def __init__(self, specs: Sequence[ObjectiveSpec], limits: Limits | None) -> None:
         reader = adapt_model(specs[0].model).reader
@@ -91,6 +91,10 @@ class Utility(ABC):
     @abstractmethod
     def leaders(self, survey: Survey) -> Tensor:
         """The rows near which better settings are likely to be."""
+
+    def in_turn(self, leaders: Tensor, turns: Tensor, rng: np.random.Generator) -> Tensor:
+        """The leader from which each of these moves starts. A few can all take every stride."""
+        return leaders[turns % len(leaders)]
 
     @abstractmethod
     def rivals(self, survey: Survey, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ from botorch_hetgp.tables.frames import side_by_side
 SIZE = 60
 
 # The directions for each objective beyond the first, and the rounds of moves for each reference.
-_DIRECTIONS, _ROUNDS = 96, 6
+_DIRECTIONS, _ROUNDS = 96, 4
 
 # Along most directions a third objective does not bind, and would be left to chance. So it counts
 # by this much, which only loses trade-offs that are steeper than twenty to one.
