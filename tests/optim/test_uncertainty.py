@@ -39,7 +39,8 @@ def test_under_a_risk_the_regret_counts_the_noise():
     """The mean is flat and well known, so all that could be gained is steadiness."""
     rng = np.random.default_rng(0)
     X = np.repeat(rng.random((30, 1)), 4, 0)
-    model = bh.fit_hetgp(bh.HetGP(X, rng.normal(size=120) * np.exp(np.sin(9 * X[:, 0]))))
+    y = rng.normal(size=120) * np.exp(np.sin(9 * X[:, 0]))
+    model = bh.fit_hetgp(bh.HetGP(X, y, outputscale=1e-3))
     assert (
         bh.recommend(model, BOX, risk=20.0).regret > 2 * bh.recommend(model, BOX, risk=0.1).regret
     )
