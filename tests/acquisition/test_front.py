@@ -114,10 +114,9 @@ def test_the_front_is_of_predicted_means_and_not_of_lucky_runs():
 
 
 def test_among_few_settings_the_probability_agrees_with_sampling():
-    models, X = (
-        models_of(size=8),
-        torch.rand(12, 2, generator=torch.Generator().manual_seed(0)).double(),
-    )
+    fixed = {"lengthscale": 0.7, "outputscale": 0.3, "noise": 0.01, "warp": False}
+    models = [bh.HomGP(m.train_inputs[0], m.train_targets, **fixed) for m in models_of(size=8)]
+    X = torch.rand(12, 2, generator=torch.Generator().manual_seed(0)).double()
     front = bh.pareto_front(models, BOX, candidates=X)
     Y = torch.cat([model.posterior(X).rsample(torch.Size([4000])) for model in models], -1)
     rows = torch.cdist(torch.tensor(front[["x0", "x1"]].to_numpy()), X).argmin(-1)

@@ -47,7 +47,8 @@ def test_a_run_stops_once_little_is_left_to_gain_and_stays_stopped(path):
 def test_it_never_stops_during_the_first_design(path, goal, design):
     campaign = bh.Campaign(path, SPACE, seed=0, **goal)
     campaign.run(simulate, 40, stop_within=1e9)
-    assert size(campaign) == design == campaign.replay(1).attrs["design_end"]
+    assert size(campaign) == max(design, 20)  # Nor before ten runs for each input.
+    assert design == campaign.replay(1).attrs["design_end"]
 
 
 def test_it_does_not_stop_while_all_results_are_equal(path):
@@ -58,7 +59,7 @@ def test_it_does_not_stop_while_all_results_are_equal(path):
 
 @pytest.mark.parametrize(
     ("goal", "column", "within"),
-    [({}, "error", 1.0), ({"criterion": "contour", "threshold": 70}, "high", 0.2)],
+    [({}, "error", 1.0), ({"criterion": "contour", "threshold": 70}, "high", 0.08)],
 )
 def test_the_other_goals_stop_by_their_own_figures(path, goal, column, within):
     campaign = bh.Campaign(path, SPACE, seed=0, initial_sites=4, **goal)
