@@ -37,6 +37,7 @@ from botorch_hetgp.optim.horizons import AdaptHorizon, TargetHorizon, allocate_r
 from botorch_hetgp.optim.lookahead import optimize_lookahead
 from botorch_hetgp.optim.proposal import Proposal
 from botorch_hetgp.optim.recommendation import recommend
+from botorch_hetgp.optim.runners_up import ranking
 from botorch_hetgp.report.of_table import write_report
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.inputs import Choice, Integer, Ordered, Real
@@ -97,6 +98,7 @@ __all__ = [
     "pareto_front",
     "qIMSPE",
     "quantile",
+    "ranking",
     "recommend",
     "save_model",
     "sensitivity",

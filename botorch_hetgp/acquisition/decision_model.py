@@ -15,13 +15,17 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
+from botorch_hetgp.checks import as_sign
 from botorch_hetgp.fitting.components.product import FIRM, ProductCovariance
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.noise import ProcessNoise
+from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.modes import outside_inference
+from botorch_hetgp.models.ensemble import THE_FIT, assumptions, ensemble_of
+from botorch_hetgp.modes import cached, outside_inference
 from botorch_hetgp.space.region import Region
 
 # A site whose mean is within this many noise sds of the best could be the best, and is left alone.
@@ -31,10 +35,16 @@ _CLOSE = 2
 # whose means it went by. So the surrogate is compressed in turn.
 _SWAMPED = 1e-3
 
-# With a risk, the answer rests on the noise, which a search on the surrogate learns less well.
-# There a surrogate pays only against the likes of a penalty, where compressing leaves this share of
-# the variance.
+# The likes of a penalty have misled a fit if compressing leaves this share of the variance. Only
+# then does a surrogate pay under a risk, since a search on it learns the noise less well.
 _MISLED = 0.05
+
+# Among several objectives, a result is a penalty if it lies this many times the range of the better
+# ones below them. A search draws it in on a scale that much finer, to about half of that range.
+_PENALTY_GAP = 20
+
+#: At most so many levels of a lone choice are *policies*. At this lengthscale, they are unrelated.
+HANDFUL, _UNRELATED = 32, 0.1
 
 # Beyond this many sites a fit from scratch is dear, and the model's own fit is a good start.
 _FEW_SITES = 300
@@ -55,32 +65,54 @@ _NOISE_RANGE = 2.0
 class DecisionModel:
     """The models of one objective. Whoever owns the fit makes this once, and passes it on.
 
-    If the user has had a say in the fit, it is believed, and all four are that fit.
+    If the user has fixed or edited a hyperparameter, all three are that fit.
 
     Attributes:
         reported: The user's own fit, from which a predicted mean and noise come.
         surrogate: Ranks the settings for the final choice.
-        inflated: That with more variance between its sites, for credible intervals and regret.
         exploring: Chooses the next runs.
+        averages: Whether its `members` vary the hyperparameters that the user has left free.
+        penalised: The settings of any runs that all three leave out, since they gave a penalty.
     """
 
     reported: Model
     surrogate: Model
-    inflated: Model
     exploring: Model
+    averages: bool = True
+    penalised: Tensor | None = None
 
     @classmethod
-    def believing(cls, model: Model) -> "DecisionModel":
-        """The one that takes a fit as it is."""
-        return cls(model, model, model, model)
+    def believing(cls, model: Model, *, averages: bool = True) -> "DecisionModel":
+        """The one that decides by a fit as it is."""
+        return cls(model, model, model, averages)
+
+    @cached
+    def members(self) -> list[Kriging]:
+        """The posteriors whose mixture gives intervals, probabilities and regret.
+
+        Half are of the surrogate under firm priors. They understate what compressed settings may
+        hide, so the rest are of the reported model, unless the poor settings have misled that.
+        """
+        own, other = self.reported, self.surrogate
+        if not (self.averages and isinstance(own, ReplicatedModel)):
+            return [adapt_model(own).kriging]
+        assert isinstance(other, ReplicatedModel)
+        firm = ensemble_of(other, firm=True)
+        if len(firm) == 1 or _is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
+            return firm
+        return [*firm, *ensemble_of(own)]
 
     @property
-    def widening(self) -> float:
-        """√(1 + p/n) on an sd, for p = 2d hyperparameters that n sites have had to teach."""
-        if self.inflated is self.reported:
-            return 1.0
-        n, d = adapt_model(self.inflated).kriging.sites.shape
-        return math.sqrt(1 + 2 * d / n)
+    def assumed(self) -> tuple[str, ...]:
+        """What the `members` take as known, though it is not."""
+        if not (self.averages and isinstance(self.reported, ReplicatedModel)):
+            return (THE_FIT,)
+        return tuple(assumptions(self.reported))
+
+
+def _is_misled(model: ReplicatedModel, left: Tensor) -> bool:
+    """Whether the responses that are `left` after compressing have lost nearly all the variance."""
+    return bool(left.var() < _MISLED * model.algebra.runs.y.var())
 
 
 def compressed(z: Tensor, means: Tensor, knee: float, best: float) -> tuple[Tensor, Tensor]:
@@ -95,11 +127,13 @@ def compressed(z: Tensor, means: Tensor, knee: float, best: float) -> tuple[Tens
 
 
 def _can_be_refitted(model: Model) -> TypeGuard[ReplicatedModel]:
-    """Whether its fit is an exact one of its runs, in which the user has had no say."""
+    """Whether its fit is an exact one of its runs, with at most a start from the user."""
     if not isinstance(model, ReplicatedModel):
         return False
     options = model.options
-    chosen = options.signal.mean.known is not None or any(options.specs.values())
+    chosen = options.signal.mean.known is not None or any(
+        spec.keys() - {"start"} for spec in options.specs.values()
+    )
     chosen |= bool(options.modules) or type(options.signal.covariance) is not ProductCovariance
     chosen |= options.noise_model.keywords.get("noise_mean") is not None
     return model.is_as_fitted and not chosen and not model.algebra.is_approximate
@@ -145,7 +179,30 @@ def _with_inflated_noise(model: ReplicatedModel) -> ReplicatedModel:
     return other
 
 
-def _inflated(model: ReplicatedModel, *, exploring: bool = False) -> ReplicatedModel:
+def _is_of_policies(model: Model) -> bool:
+    """Whether its one input is a choice, with runs at a handful of levels."""
+    kriging = adapt_model(model).kriging
+    return (
+        kriging.kernel.kinds.is_choice(kriging.sites).tolist() == [True]
+        and len(kriging.sites) <= HANDFUL
+    )
+
+
+def _unpooled(model: ReplicatedModel) -> ReplicatedModel:
+    """A fit in which each policy's mean rests on its own runs.
+
+    Where most policies are alike, a fit would conclude that all are, and miss the one ahead.
+    """
+    other, y = model.with_runs(model.runs), model.algebra.runs.y
+    fixed = {"lengthscale": _UNRELATED, "outputscale": _HIDDEN * (float(y.var()) or 1.0)}
+    specs = model.options.specs | {name: {"fixed": [value]} for name, value in fixed.items()}
+    other.options = replace(model.options, specs=specs)
+    with warnings.catch_warnings(action="ignore"):
+        other.refit(warm=False, max_iterations=MAX_ITERATIONS, progress=False)
+    return other
+
+
+def _inflated(model: ReplicatedModel, *, may_be_flat: bool = False) -> ReplicatedModel:
     """A model that allows for more between its sites than it has seen."""
     other, kriging, y = model.with_runs(model.runs), model.algebra.kriging, model.runs.y
     kernel = kriging.kernel
@@ -153,7 +210,7 @@ def _inflated(model: ReplicatedModel, *, exploring: bool = False) -> ReplicatedM
     means = kriging.mean(kriging.sites)[model.replicates.index]
     noise = model.algebra.pooled.run_variance.mean()
     faint = means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max())
-    if faint and exploring:
+    if faint and may_be_flat:
         # Whatever there is to find must be narrower than the gaps between the sites.
         (n, d), width = kriging.sites.shape, kernel.span[1] - kernel.span[0]
         other.lengthscale = kernel.kinds.with_levels(width * n ** (-1 / d) / 2, width)
@@ -182,7 +239,7 @@ def _surrogate(
     if objective.risk:
         z = sign * algebra.runs.y
         left, _ = compressed(z, means[model.replicates.index], knee, best)
-        if not left.var() < _MISLED * z.var():
+        if not _is_misled(model, left):
             return model
     surrogate = _refitted(model, sign, means, knee, best)
     if surrogate.algebra.runs.y.var() < _SWAMPED * algebra.runs.y.var():
@@ -197,20 +254,48 @@ def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None)
     if not _can_be_refitted(model):
         return DecisionModel.believing(model)
     if utility.objectives[0].target is not None:  # Neither half of the range is the poor one.
-        return DecisionModel(model, model, _inflated(model), _with_inflated_noise(model))
+        return DecisionModel(model, model, _with_inflated_noise(model))
+    if _is_of_policies(model):
+        return DecisionModel(model, unpooled := _unpooled(model), unpooled)
     surrogate = _surrogate(model, utility, region)
-    exploring = model if surrogate is model else _inflated(surrogate, exploring=True)
-    return DecisionModel(model, surrogate, _inflated(surrogate), exploring)
+    exploring = model if surrogate is model else _inflated(surrogate, may_be_flat=True)
+    return DecisionModel(model, surrogate, exploring)
+
+
+def _worst_before_penalties(means: Tensor) -> tuple[float, float] | None:
+    """The worst of the signed site means that lie above a huge gap, if any, and the best."""
+    ordered = means.sort(descending=True).values
+    ranges, gaps = ordered[0] - ordered[:-1], -ordered.diff()
+    is_edge = (gaps > _PENALTY_GAP * ranges) & (ranges > 0)
+    is_edge[: max(2, len(means) // 4)] = False
+    return (float(ordered[is_edge.nonzero()[0]]), float(ordered[0])) if is_edge.any() else None
 
 
 @outside_inference
 @torch.no_grad()
-def fit_for_front(model: Model, *, exploring: bool) -> DecisionModel:
-    """The models of one of several objectives. All of its range matters, so none is compressed.
+def fit_for_front(
+    spec: ObjectiveSpec, reference: float | None = None, *, exploring: bool
+) -> DecisionModel:
+    """The models of one of several objectives. All of its range matters, but for any penalties.
 
-    Only `exploring` needs the fit with firmer priors, so an answer can do without its cost.
+    Only `exploring` needs the fit with firmer priors, so an answer can do without its cost. A
+    search sees penalties compressed, which keeps it off them. The cliff would bend an answer, so
+    that is from the other runs, unless the `reference` shows that such values are of interest.
     """
-    if not _can_be_refitted(model):
+    if not _can_be_refitted(model := spec.model):
         return DecisionModel.believing(model)
-    firm = _refitted(model, 1.0, model.algebra.kriging.means, 0.0, 0.0) if exploring else model
-    return DecisionModel(model, model, _inflated(model), _inflated(firm))
+    sign = as_sign(spec.maximize)
+    means = sign * model.algebra.kriging.means
+    ends = _worst_before_penalties(means) if spec.target is None else None
+    knee, best = ends or (0.0, 0.0)
+    if exploring:
+        firm = _refitted(model, sign, means, knee, knee + (best - knee) / _PENALTY_GAP)
+        return DecisionModel(model, model, _inflated(firm))
+    penalised = (means < knee)[model.replicates.index]
+    if not ends or (
+        reference is not None and (sign * (model.runs.y - reference) > 0)[penalised].any()
+    ):
+        return DecisionModel.believing(model)
+    rest = model.with_runs(model.runs.select(~penalised))
+    rest.refit(warm=False, max_iterations=MAX_ITERATIONS, progress=False)
+    return DecisionModel(rest, rest, rest, penalised=model.runs.X[penalised])

@@ -66,8 +66,7 @@ class LogFrontKG(KnowledgeGradient):
         seed: int = 0,
         guided: bool = True,
     ) -> None:
-        specs = read_objectives(models, maximize, risk, target)
-        self._models = tuple(spec.model for spec in specs)
+        self._specs = specs = read_objectives(models, maximize, risk, target)
         utility = HypervolumeUtility(specs, limits, reference, _DIRECTIONS * (len(specs) - 1))
         super().__init__(specs[0].model, bounds, utility, X_pending, seed, guided)
 
@@ -77,4 +76,4 @@ class LogFrontKG(KnowledgeGradient):
         return self._utility.reference
 
     def _fit_decision_models(self) -> list[DecisionModel]:
-        return [fit_for_front(model, exploring=True) for model in self._models]
+        return [fit_for_front(spec, exploring=True) for spec in self._specs]

@@ -36,7 +36,7 @@ _LEAK = 0.01
 Reference = Sequence[float | None] | None
 
 
-def _for_each(name: str, given: Any, count: int) -> list[Any]:
+def for_each(name: str, given: Any, count: int) -> list[Any]:
     values = given.tolist() if hasattr(given, "tolist") else given
     values = list(values) if isinstance(values, Sequence) else [values] * count
     if len(values) != count:
@@ -61,7 +61,7 @@ def read_objectives(models: Any, maximize: Any, risk: Any, target: Any) -> list[
     models = [models] if isinstance(models, Model) else list(models)
     check_objective_count(len(models), least=2)
     options = {"maximize": maximize, "risk": risk, "target": target}
-    columns = (_for_each(name, given, len(models)) for name, given in options.items())
+    columns = (for_each(name, given, len(models)) for name, given in options.items())
     return [ObjectiveSpec(*each) for each in zip(models, *columns)]
 
 
@@ -111,7 +111,7 @@ class HypervolumeUtility(Utility):
         self.along, self.tilt = _directions(count, len(specs), self.processes[0].sites), 0.0
         self._given = [
             None if value is None else each.sign * as_number("reference", value)
-            for each, value in zip(self.objectives, _for_each("reference", reference, len(specs)))
+            for each, value in zip(self.objectives, for_each("reference", reference, len(specs)))
         ]
 
     @property
@@ -129,6 +129,9 @@ class HypervolumeUtility(Utility):
         other, m, front = copy.copy(self), len(self.objectives), front_of(survey).means
         worst, best = front.aminmax(dim=0)
         usual = survey.means.std(0, correction=0).maximum(survey.sds.mean(0))
+        usual = usual.where(
+            survey.means.diff(dim=0).any(0), usual.maximum(best.abs() + 1)
+        )  # A constant.
         inferred = worst - (_BEYOND * (best - worst)).maximum(_LEAST_BEYOND * usual)
         pairs = zip(self._given, inferred.tolist())
         other.origin = best.new_tensor([own if given is None else given for given, own in pairs])

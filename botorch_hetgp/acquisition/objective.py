@@ -13,8 +13,10 @@ from botorch_hetgp.acquisition.adapter import adapt_model, read_noise
 from botorch_hetgp.acquisition.limits import input_places
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_number, as_sign
+from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.reader import Reader
 
@@ -68,7 +70,7 @@ class Objective:
     Args:
         spec: The objective.
         reader: Of the settings at which it is asked for, whose inputs may be in another order.
-        root: Whether a miss counts by its root mean square, and so in the units of Y.
+        root: Whether it is one of several. A miss then counts by its root, in the units of Y.
 
     Attributes:
         processes: The GP of the objective, and that of its log noise if that counts.
@@ -98,7 +100,10 @@ class Objective:
         return not self.risk and self.target is None
 
     def _read(self, model: Model) -> None:
-        self.kriging, _, self.response, _ = adapt_model(model)
+        self.kriging, runs, self.response, _ = adapt_model(model)
+        # Among several objectives, one that has never varied has no scale to be unsure on.
+        if self._root and not runs.within_ss.any() and runs.means.min() == runs.means.max():
+            self.kriging = Deterministic.constant(self.kriging)
         self.processes, self._noise = [self.kriging], None if self.is_mean else read_noise(model)
         if self._noise is not None:
             of_log = FlatNoise(self.kriging.means.new_tensor(_LOG_NOISE_VARIANCE))
@@ -112,6 +117,13 @@ class Objective:
         other = copy.copy(self)
         other._read(model)
         other._wariness = wariness * (self.target is None)
+        return other
+
+    def under(self, member: Kriging) -> "Objective":
+        """This objective for a posterior with other hyperparameters. A constant stays as it is."""
+        other = copy.copy(self)
+        if not isinstance(self.kriging, Deterministic):
+            other.kriging, other.processes = member, [member, *self.processes[1:]]
         return other
 
     def own(self, X: Tensor) -> Tensor:

@@ -206,16 +206,26 @@ class Utility(ABC):
         means, sds = torch.stack(rest[::2], -1), torch.stack(rest[1::2], -1)
         return Survey(X, is_site, log_chance, log_safety, means, sds)
 
+    def _drawn(self, X: Tensor, count: int, rng: np.random.Generator) -> list[Tensor]:
+        located = self.locate(X)
+        terms, known, _ = self.present(located)
+        shifts = [
+            process.deviations(at, count, rng) for process, at in zip(self.processes, located)
+        ]
+        feasible = self.log_safety(terms, shifts, [TINY + each for each in known]) > math.log(0.5)
+        return [*self._moved_means(terms, shifts, known), feasible.expand_as(shifts[0])]
+
     def drawn(
-        self, X: Tensor, count: int, rng: np.random.Generator, widening: float
+        self, X: Tensor, members: Sequence[Sequence[Kriging]], count: int, rng: np.random.Generator
     ) -> tuple[list[Tensor], Tensor]:
         """Joint draws of each true objective at `m x d` settings, and of whether all limits hold.
 
-        All are `count x m`, and they deviate `widening` times as far as the posterior's.
+        All are about `count x m`, in equal shares from the `members` of each objective.
         """
-        located = self.locate(X)
-        terms, known, _ = self.present(located)
-        pairs = zip(self.processes, located)
-        shifts = [widening * process.deviations(at, count, rng) for process, at in pairs]
-        feasible = self.log_safety(terms, shifts, [TINY + each for each in known]) > math.log(0.5)
-        return self._moved_means(terms, shifts, known), feasible.expand_as(shifts[0])
+        size, other, parts = max(map(len, members)), copy.copy(self), []
+        for k in range(size):
+            pairs = zip(self.objectives, members)
+            other.objectives = [each.under(own[k % len(own)]) for each, own in pairs]
+            parts.append(other._drawn(X, count // size, rng))
+        *draws, feasible = map(torch.cat, zip(*parts))
+        return draws, feasible

@@ -58,7 +58,7 @@ class AxFits(Fits):
         believed: bool = False,
     ) -> None:
         self._models: list[ReplicatedModel] = [*getattr(model, "models", [model])]
-        super().__init__(region, len(self._models[0].runs.y))
+        super().__init__(region)
         self._failures, self._last, self._believed = failures, last, believed
 
     def model(self, output: str) -> ReplicatedModel:

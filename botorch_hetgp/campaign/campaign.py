@@ -186,6 +186,13 @@ class Campaign:
         self._warn_of_answer(fits)
         return best
 
+    def ranking(self, size: int = 10) -> pd.DataFrame:
+        """The recommendation and its runners-up, as the function `ranking` lists them."""
+        fits = self._session.refreshed()
+        table = Optimum(fits.study.options).ranking(fits, fits.study.feasible, size)
+        self._warn_of_answer(fits)
+        return table
+
     def front(self, size: int = SIZE) -> pd.DataFrame:
         """For several objectives, up to `size` settings as `pareto_front` lists them."""
         fits, size = self._session.refreshed(), check_count("size", size, 1)

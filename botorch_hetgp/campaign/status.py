@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.campaign.decisions.evidence import missing_evidence
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import findings
 from botorch_hetgp.campaign.decisions.stopping import as_tolerance, design_end, is_enough
@@ -91,6 +92,8 @@ def status_of(fits: CampaignFits, stop_within: float | None) -> tuple[Status, An
         if within is not None:
             figures["enough"] = is_enough(fits, within, answer)
             advice = f"Go on: more than {within:g} may be left."
+        if missing := missing_evidence(study, fits.runs):
+            advice = f"Go on: {missing}."
         if figures["enough"]:
             advice = f"You can stop: at most {within:g} is left."
     if suspects := sorted({each.run.id for each in findings(fits)}):

@@ -192,14 +192,19 @@ class Options:
         return Algebra(response, runs, pooled, noise, gaussian, None, 0.0)
 
     def algebra(
-        self, runs: Runs, state: State, noise: Noise | None = None, gaussian: Kriging | None = None
+        self,
+        runs: Runs,
+        state: State,
+        noise: Noise | None = None,
+        gaussian: Kriging | None = None,
+        site_noise: Tensor | None = None,
     ) -> Algebra:
-        """The exact posterior. An update may pass the `noise` and the `gaussian` that it has."""
+        """The exact posterior. The caller may pass any of its parts that it has already."""
         family, response = FAMILIES[self.kernel_name(state)], self.scale(runs, state)
         noise = noise or self.noise_model.noise_function(state, family)
         runs, sites = runs.on_gp_scale(response), runs.replicates.sites
         if gaussian is None or (runs.variance is not None and runs.variance.isnan().any()):
-            site_noise = noise(sites)
+            site_noise = noise(sites) if site_noise is None else site_noise
         else:
             # The noise function costs O(n³) at all sites, and an update already knows its values.
             site_noise = gaussian.site_variance * runs.replicates.counts

@@ -20,7 +20,6 @@ class Answer:
         left: What is left to gain, which `stop_within` bounds.
         figures: The answer for scripts, as values that JSON can hold.
         stage: Its row of `Campaign.replay`. Any `low` and `high` are drawn as a band.
-        caution: The factor by which `left` counts as more, when a study asks whether to stop.
         recommendation: The setting to use, if the answer is one.
         table: The settings to choose from, if the answer is several.
     """
@@ -31,7 +30,6 @@ class Answer:
     left: float
     figures: dict[str, Any]
     stage: dict[str, Any]
-    caution: float = 1.0
     recommendation: Recommendation | None = None
     table: pd.DataFrame | None = None
 

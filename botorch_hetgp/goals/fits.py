@@ -21,12 +21,11 @@ class Fits(ABC):
 
     Attributes:
         averaged: The bounds or the region over which a criterion should average.
-        run_count: How many runs have their results.
         deterministic: The names of the outputs that are known without any run.
     """
 
-    def __init__(self, averaged: Any, run_count: int, deterministic: Collection[str] = ()) -> None:
-        self.averaged, self.run_count, self.deterministic = averaged, run_count, deterministic
+    def __init__(self, averaged: Any, deterministic: Collection[str] = ()) -> None:
+        self.averaged, self.deterministic = averaged, deterministic
         self._made: dict[Hashable, Any] = {}
 
     @abstractmethod

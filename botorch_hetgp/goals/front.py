@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import pandas as pd
+from botorch.models.model import Model
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_front
@@ -12,7 +13,7 @@ from botorch_hetgp.acquisition.hypervolume import Reference
 from botorch_hetgp.goals.answer import Answer, Curve, Figure
 from botorch_hetgp.goals.base import Goal
 from botorch_hetgp.goals.fits import Fits
-from botorch_hetgp.goals.optimum import Optimum
+from botorch_hetgp.goals.optimum import Optimum, caveat
 from botorch_hetgp.optim.front import SIZE, best_front
 from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.alignment import Bounds
@@ -31,8 +32,11 @@ class Front(Optimum):
         return [self.options.reference.get(name) for name in self.options.aims]
 
     def _decision_models(self, fits: Fits, *, exploring: bool) -> list[DecisionModel]:
-        fit = partial(fit_for_front, exploring=exploring)
-        return [fits.decision_model(name, exploring, fit) for name in self.options.aims]
+        def fit(name: str, model: Model) -> DecisionModel:
+            spec = self._specs(fits)[name]._replace(model=model)
+            return fit_for_front(spec, self.options.reference.get(name), exploring=exploring)
+
+        return [fits.decision_model(n, exploring, partial(fit, n)) for n in self.options.aims]
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         _, maximize, risk, target = zip(*self._specs(fits).values())
@@ -58,12 +62,11 @@ class Front(Optimum):
             f"No one setting is best in every way. The front lists {len(table)} that trade the "
             "objectives off.",
             f"With 90% probability, they lack at most {stage['regret']:.0%} of the best trade-off, "
-            "by hypervolume.",
+            f"by hypervolume.{caveat(table.attrs['assumed'])}",
             "Go on if that share matters to you. Otherwise choose a setting from the front.",
             left=stage["regret"],
             figures={"reference": table.attrs["reference"], **stage, "front": as_records(table)},
             stage=stage,
-            caution=self._caution(fits, region),
             table=table,
         )
 

@@ -1,7 +1,7 @@
 """The goal of finding the best setting for one objective."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from botorch_hetgp.goals.answer import Answer, Curve, Figure
 from botorch_hetgp.goals.base import FirstDesign, Goal
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
+from botorch_hetgp.optim.runners_up import ranking_table
 from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
@@ -26,9 +27,10 @@ from botorch_hetgp.tables.frames import as_records, shown
 # The sites of the first design. In trials, more of them only delayed the search.
 _FIRST_SITES = 8
 
-# A search that has not found a peak yet can look finished. So before the usual ten runs for each
-# input, its regret must be smaller by this power of the shortfall.
-_RUNS_PER_INPUT, _STEEPLY = 10, 3
+
+def caveat(assumed: Sequence[str]) -> str:
+    """A further sentence, if a sureness rests on what the user has fixed."""
+    return f" That takes {' and '.join(assumed)} as known." if assumed else ""
 
 
 def in_words(best: Recommendation, output: str, target: bool = False) -> tuple[str, str]:
@@ -49,6 +51,7 @@ def in_words(best: Recommendation, output: str, target: bool = False) -> tuple[s
         sureness += (
             f" With 90% probability, no setting is better by more than {best.regret:.3g}{measure}."
         )
+    sureness += caveat(best.assumed)
     for name, chance in zip(best.limit_names, best.probabilities):
         sureness += f" The limit on {name} holds there with a probability of {chance:.0%}."
     if (fresh := best.confirmed) and best.is_confirmed:
@@ -111,9 +114,6 @@ class Optimum(Goal):
             if deterministic or name not in fits.deterministic
         ]
 
-    def _caution(self, fits: Fits, region: Region) -> float:
-        return max(1, _RUNS_PER_INPUT * len(region.width) / fits.run_count) ** _STEEPLY
-
     def _decision_model(self, fits: Fits, region: Region) -> DecisionModel:
         """Regions with the same sites share one, as those of a search and an answer often do."""
         (spec,) = self._specs(fits).values()
@@ -150,17 +150,19 @@ class Optimum(Goal):
             best = best if _is_clearly_worse(kept, best, spec) else kept
         return replace(best, confirmed=confirmed, limit_names=tuple(self.options.limits))
 
+    def ranking(self, fits: Fits, region: Region, size: int) -> pd.DataFrame:
+        """The recommendation and its runners-up."""
+        best, region = self.recommend(fits, region), fits.likely(region, TO_RECOMMEND)
+        utility = ScalarUtility(self._specs(fits)[self.objective], self._limits(fits))
+        return ranking_table(self._decision_model(fits, region), utility, region, best.X, size)
+
     def answer(self, fits: Fits, region: Region) -> Answer:
         best = self.recommend(fits, region)
-        caution = self._caution(fits, region)
         d = len(region.width)
         if not best.feasible:
             advice = "Go on, or relax a limit."
         elif math.isinf(best.regret):
             advice = "Go on: all results are equal so far, so nothing is known of what is left."
-        elif caution > 1:
-            advice = "Go on if you can: with fewer than ten runs for each input, "
-            advice += "a peak is easily missed."
         else:
             step = (
                 "you can stop" if best.is_confirmed else "confirm the setting with a few fresh runs"
@@ -176,7 +178,6 @@ class Optimum(Goal):
             left=best.regret if best.feasible else math.inf,
             figures={"setting": setting, "feasible": best.feasible} | figures,
             stage={"best": best.mean} | stage,
-            caution=caution,
             recommendation=best,
         )
 

@@ -11,6 +11,9 @@ from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import Trend
 from botorch_hetgp.modes import cached
 
+# Of a constant, as a share of its size.
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Deterministic(Kriging):
@@ -30,6 +33,14 @@ class Deterministic(Kriging):
         values, zero, one = function(sites), sites.new_zeros(()), sites.new_ones(1, 1)
         data, noise = (sites, values, 0 * values), FlatNoise(zero + (rounding / 100) ** 2)
         return cls(kernel, zero, Trend(function), noise, *data, one, rounding=rounding)
+
+    @classmethod
+    def constant(cls, fit: Kriging) -> "Deterministic":
+        """The one value that all the sites of a `fit` have."""
+        value = fit.means[0]
+        return cls.of(
+            FlatNoise(value), fit.sites, fit.kernel, _ROUNDING * (abs(float(value)) or 1.0)
+        )
 
     @property
     def basis(self) -> Tensor:

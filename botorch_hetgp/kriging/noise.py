@@ -34,6 +34,19 @@ class Noise(ABC):
         """The slope of the log noise in its GP, where a run has this `variance`."""
         return torch.ones_like(variance)
 
+    def times(self, factor: float) -> "Noise":
+        """This shape at another level."""
+        return _Multiple(self, factor)
+
+
+@dataclass(frozen=True, eq=False)
+class _Multiple(Noise):
+    noise: Noise
+    factor: float
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.factor * self.noise(X)
+
 
 @dataclass(frozen=True, eq=False)
 class FlatNoise(Noise):

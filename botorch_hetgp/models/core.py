@@ -192,8 +192,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
     def is_as_fitted(self) -> bool:
         """Whether it has had neither new runs nor new hyperparameters since its last fit."""
         self._sync()
-        fitted = int(self.runs_at_fit) == len(self.runs.y) and bool(self.runs_at_restart)
-        return fitted and not self._edited
+        return int(self.runs_at_fit) == len(self.runs.y) and bool(self.runs_at_restart)
 
     @property
     def constant_mean(self) -> Tensor:

@@ -57,8 +57,9 @@ class FittedState(Module):
     runs_at_restart: Tensor
     _links: dict[str, _Link]
 
-    #: Whether a hyperparameter has been assigned or trained since the last fit.
-    _edited = False
+    def _edit(self, values: Mapping[str, Any]) -> None:
+        """Change hyperparameters. No runs at the last restart then says so, also in a file."""
+        self._set_state({**values, "runs_at_restart": torch.zeros_like(self.runs_at_restart)})
 
     def _set_state(self, values: Mapping[str, Any]) -> None:
         modules = self.options.modules
@@ -73,7 +74,6 @@ class FittedState(Module):
     def _replace_state(self, values: State) -> None:
         self._buffers.clear()
         self._set_state(values)
-        self._edited = False
 
     def _link(self) -> None:
         """Make the children, and copy the state to them. A parameter stays the same object."""
@@ -113,8 +113,7 @@ class FittedState(Module):
         }
         if steps or any(_differ(buffers[name], link.value) for name, link in links.items()):
             trained = {name: links[name].declared.value(raw) for name, raw in steps.items()}
-            self._set_state(trained | ({"runs_at_fit": self._runs_now()} if steps else {}))
-            self._edited = True
+            self._edit(trained | ({"runs_at_fit": self._runs_now()} if steps else {}))
 
     def _runs_now(self) -> Tensor:
         raise NotImplementedError
@@ -166,8 +165,8 @@ class FittedState(Module):
             new = as_double(name, value, old.device)
             if new.numel() not in (1, old.numel()):
                 raise ValueError(f"{name} has {new.numel()} values. Pass one or {old.numel()}.")
-            self._set_state({name: new.flatten().expand(old.numel()).reshape(old.shape)})
-            self._edited = True
+            if not torch.equal(new := new.flatten().expand(old.numel()).reshape(old.shape), old):
+                self._edit({name: new})
         else:
             super().__setattr__(name, value)
 
@@ -212,7 +211,6 @@ class FittedState(Module):
                     buffers[name] = own.new_zeros(incoming.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._link()
-        self._edited = False
 
     def _move_data(self, device: torch.device) -> None:
         """Move what is neither a parameter nor a buffer."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.models.model import Model
+from botorch.utils.multi_objective import Hypervolume
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
@@ -15,6 +16,7 @@ from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_fron
 from botorch_hetgp.acquisition.hypervolume import (
     HypervolumeUtility,
     Reference,
+    for_each,
     front_of,
     read_objectives,
 )
@@ -26,7 +28,8 @@ from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.models.posteriors import INTERVAL
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.uncertainty import DRAWS, regret_of
+from botorch_hetgp.optim.success import TO_RECOMMEND, SuccessModel
+from botorch_hetgp.optim.uncertainty import Regret, draws_of, regret_of
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
@@ -61,6 +64,23 @@ def _searched(utility: HypervolumeUtility, region: Region) -> tuple[HypervolumeU
     return utility.within(region, survey), front_of(survey)
 
 
+def _without_penalties(region: Region, name: str, decision: DecisionModel) -> Region:
+    """The part in which an objective is unlikely to give a penalty, as if those runs had failed."""
+    if (penalised := decision.penalised) is None:
+        return region
+    warn(
+        f"{len(penalised)} results of {name!r} are far worse than all others, so they count as "
+        "penalties and the front keeps away from them. If they are of interest, pass a reference "
+        "beyond them."
+    )
+    X = torch.cat([adapt_model(decision.reported).kriging.sites, penalised])
+    order = np.random.default_rng(0).permutation(
+        len(X)
+    )  # In a row, they would look like an accident.
+    failed = (order >= len(X) - len(penalised)).tolist()
+    return SuccessModel(X[order], failed, region).fit().narrowed(region, TO_RECOMMEND)
+
+
 def _thinned(utility: HypervolumeUtility, front: Survey, size: int) -> Survey:
     """At most `size` settings, each adding the most hypervolume to those before it."""
     if len(front.X) <= size:
@@ -76,18 +96,37 @@ def _thinned(utility: HypervolumeUtility, front: Survey, size: int) -> Survey:
     return front.select(front.X.new_tensor(rows).long())
 
 
-def _chances(utility: HypervolumeUtility, X: Tensor, rivals: Tensor, region: Region) -> Tensor:
+def _chances(
+    utility: HypervolumeUtility,
+    decisions: Sequence[DecisionModel],
+    X: Tensor,
+    rivals: Tensor,
+    region: Region,
+) -> Tensor:
     """The probability that each of `k x d` settings is feasible, and that no other dominates it."""
     size = len(X)
     if math.isfinite(region.size):  # Among endless settings, some neighbour would win by a hair.
         X = torch.cat(
             [X, region.sample(_FEW_SETTINGS, 0) if region.size <= _FEW_SETTINGS else rivals]
         )
-    draws, feasible = utility.drawn(X[group_rows(X)[0]], DRAWS, np.random.default_rng(0), 1.0)
+    draws, feasible = draws_of(X[group_rows(X)[0]], decisions, utility)
     beaten = feasible.unsqueeze(1)
     for each in draws:
         beaten = beaten & (each.unsqueeze(1) > each[:, :size, None])
     return (feasible[:, :size] & ~beaten.any(-1)).double().mean(0)
+
+
+def _hypervolume(utility: HypervolumeUtility, front: Survey, regret: Regret) -> dict[str, float]:
+    """That of the predicted means, exactly, and a 95% interval for that of the true ones.
+
+    The draws are measured along a few directions, whose error at the means is divided out.
+    """
+    exact, size = Hypervolume(utility.origin).compute(front.means), len(front.X)
+    means = [each.unsqueeze(0) for each in front.means.unbind(-1)]
+    rough = float(utility.volumes(means, torch.ones_like(means[0])))
+    volumes = utility.volumes(regret.draws, regret.feasible, size) * (exact / rough if rough else 1)
+    low, high = volumes.quantile(volumes.new_tensor(INTERVAL)).tolist()
+    return {"hypervolume": exact, "low": min(low, exact), "high": max(high, exact)}
 
 
 @outside_inference
@@ -103,6 +142,9 @@ def best_front(
     """The table that `pareto_front` describes, for objectives by name."""
     count = _DIRECTIONS * (len(specs) - 1)
     utility = HypervolumeUtility([*specs.values()], limits, reference, count)
+    utility = utility.of(*(each.reported for each in decisions))
+    for name, decision in zip(specs, decisions):
+        region = _without_penalties(region, name, decision)
     utility, front = _searched(utility.with_directions(count, _TILT * (len(specs) - 2)), region)
     wanted = front.select((front.means > utility.origin).all(-1))
     front = _thinned(utility, wanted if len(wanted.X) else front, size)
@@ -110,15 +152,16 @@ def best_front(
 
     utility = utility.with_directions(_RIVAL_DIRECTIONS)
     regret = regret_of(front.X, decisions, utility, region)
-    volumes = utility.volumes(regret.draws, regret.feasible, len(front.X))
-    low, high = volumes.quantile(volumes.new_tensor(INTERVAL)).tolist()
 
     columns, runs = dict[str, Tensor](), []
-    for (name, spec), objective in zip(specs.items(), utility.objectives):
-        figures = adapt_model(spec.model).figures(objective.own(front.X))
+    for name, decision, objective in zip(specs, decisions, utility.objectives):
+        figures = adapt_model(decision.reported).figures(objective.own(front.X))
         runs.append(figures.pop("runs"))
         columns |= {f"{name}_{kind}": values for kind, values in figures.items()}
-    columns |= {"probability": _chances(utility, front.X, regret.X, region), "runs": runs[0]}
+    columns |= {
+        "probability": _chances(utility, decisions, front.X, regret.X, region),
+        "runs": runs[0],
+    }
     if utility.limits:
         columns["p_feasible"] = front.log_chance.exp()
     table = side_by_side(
@@ -127,10 +170,9 @@ def best_front(
     table.attrs = {
         "objectives": {name: spec.aim for name, spec in specs.items()},
         "reference": dict(zip(specs, utility.reference)),
-        "hypervolume": float(volumes.mean()),
-        "low": low,
-        "high": high,
+        **_hypervolume(utility, front, regret),
         "regret": regret.bound,
+        "assumed": tuple(dict.fromkeys(name for each in decisions for name in each.assumed)),
     }
     if front.log_chance.max() < math.log(0.5):
         warn("No setting is likely to be feasible. Make more runs, or relax a limit.")
@@ -175,13 +217,15 @@ def pareto_front(
         `NAME_mean`, `NAME_sd` and `NAME_noise_sd` for each objective, the `probability` that the
         setting is on the front, its `runs`, and under limits `p_feasible`. With a continuous input,
         that probability is among the listed settings. Its `attrs` hold the `reference`, the
-        `hypervolume` with its `low` and `high`, and the `regret`: with a probability of 90%, the
-        listed settings lack no more than this share of the best hypervolume.
+        `hypervolume` of the listed means with its `low` and `high`, and the `regret`: with a
+        probability of 90%, the listed settings lack no more than this share of the best
+        hypervolume.
     """
     specs, size = read_objectives(models, maximize, risk, target), check_count("size", size, 1)
     names = (
         map(str, models) if isinstance(models, Mapping) else map("y{}".format, range(len(specs)))
     )
     region = Region(bounds, adapt_model(specs[0].model).reader, **options)
-    decisions = [fit_for_front(spec.model, exploring=False) for spec in specs]
+    ends = for_each("reference", reference, len(specs))
+    decisions = [fit_for_front(spec, end, exploring=False) for spec, end in zip(specs, ends)]
     return best_front(dict(zip(names, specs)), decisions, limits, reference, region, size)

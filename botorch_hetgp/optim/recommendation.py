@@ -23,7 +23,7 @@ from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.lookahead import choose_run
 from botorch_hetgp.optim.search import Search, region_and_rest
-from botorch_hetgp.optim.uncertainty import credible_interval, regret_of
+from botorch_hetgp.optim.uncertainty import credible_intervals, regret_of
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
@@ -32,9 +32,9 @@ from botorch_hetgp.tables.frames import side_by_side
 # A search stops at small absolute gains, so a value is scored in hundredths of its spread.
 _SHARPNESS = 100
 
-# A mean counts as this many standard errors worse, so that an unexplored corner cannot win by a
-# guess. Two did as well in trials, and none lost up to a sixth.
-_WARINESS = 1.0
+#: A mean counts as this many standard errors worse, so that an unexplored corner cannot win by a
+#: guess. Two did as well in trials, and none lost up to a sixth.
+WARINESS = 1.0
 
 # A setting is likely to be feasible from this probability on.
 _LIKELY = 0.5
@@ -87,6 +87,8 @@ class Recommendation:
             risk, it is of the mean less the price of the noise.
         confirmed: In a campaign, what the runs of `confirm` have shown. They were at another
             setting if the recommendation has moved since.
+        assumed: What you have fixed, such as `lengthscale`. The interval and the regret take it as
+            known, so they are too sure if it is wrong.
     """
 
     X: Tensor
@@ -101,6 +103,7 @@ class Recommendation:
     high: float = math.inf
     regret: float = math.inf
     confirmed: Confirmation | None = None
+    assumed: tuple[str, ...] = ()
 
     @property
     def is_confirmed(self) -> bool:
@@ -145,6 +148,7 @@ class Recommendation:
         reader = self.reader or Reader(self.X)
         rest = "".join(f", {name}={p:.3f}" for name, p in self._by_limit().items())
         rest += "" if self.feasible else ", feasible=False"
+        rest += f", assumed={self.assumed}" if self.assumed else ""
         if self.confirmed is not None:
             place = "" if self.is_confirmed else f" at [{reader.describe(self.confirmed.X)[0]}]"
             rest += f", {self.confirmed}{place}"
@@ -191,7 +195,7 @@ def best_setting(
     decision: DecisionModel,
     utility: ScalarUtility,
     region: Region | None,
-    wariness: float = _WARINESS,
+    wariness: float = WARINESS,
     **options: Any,
 ) -> Tensor:
     """The `1 x d` final choice in `region`, or else among the sites. `options` are a `Search`'s."""
@@ -214,20 +218,21 @@ def assess(
 ) -> Recommendation:
     """The figures of a `1 x d` setting as the choice in `region`, or else among the sites."""
     adapter, regret = adapt_model(decision.reported), math.inf
-    figures: dict[str, Any] = {name: value.item() for name, value in adapter.figures(X).items()}
+    found = adapter.figures(X) | credible_intervals(decision, X)._asdict()
+    figures: dict[str, Any] = {name: value.item() for name, value in found.items()}
     # Equal results do not even show on what scale others could differ.
     if adapter.kriging.means.min() < adapter.kriging.means.max():
-        regret = regret_of(
-            X, [decision], utility.of(decision.inflated).within(region), region
-        ).bound
+        judging = utility.of(decision.surrogate).within(region)
+        regret = regret_of(X, [decision], judging, region).bound
     return Recommendation(
         X,
-        **figures | credible_interval(decision, X)._asdict(),
+        **figures,
         probabilities=tuple(
             float(each.log_probability(each.at(X)).exp()) for each in utility.limits
         ),
         reader=adapter.reader if region is None else region.reader,
         regret=regret,
+        assumed=decision.assumed,
     )
 
 
@@ -247,7 +252,7 @@ def recommend(
 
     It ranks settings by their mean less one standard error, on the *surrogate*: a second fit that
     attends to the good settings. The mean and the noise that it reports are the model's own. Its
-    interval and its `regret` allow for uncertainty about the hyperparameters too.
+    interval and its `regret` are averaged over the hyperparameters that you have not fixed.
 
     Under limits it keeps a margin that grows with the uncertainty of them. If no setting is likely
     to meet them, it warns and gives the likeliest.
@@ -273,9 +278,9 @@ def recommend(
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     if as_flag("guided", guided):
-        decision, wariness = fit_for_optimum(model, utility, region), _WARINESS
+        decision, wariness = fit_for_optimum(model, utility, region), WARINESS
     else:
-        decision, wariness = DecisionModel.believing(model), 0.0
+        decision, wariness = DecisionModel.believing(model, averages=False), 0.0
     found = assess(
         decision, utility, region, best_setting(decision, utility, region, wariness, **options)
     )

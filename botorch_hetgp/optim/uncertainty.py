@@ -5,33 +5,32 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.acquisition.rivals import find_rivals, first_survey
 from botorch_hetgp.acquisition.utility import Utility
+from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
 from botorch_hetgp.space.region import Region
-
-# The best of many settings is partly chosen for what the fit has got wrong, so its interval is this
-# much wider. On real problems, the truth lay half a standard error below it on average.
-_CHOSEN = 1.15
 
 # A bound on a regret holds with this probability.
 _SURE = 0.9
 
-#: So many draws give that bound to a few per cent, and a probability within about 0.015.
-DRAWS = 1000
+# So many draws give that bound to a few per cent, and a probability within about 0.015.
+_DRAWS = 1024
+
+# Each member gives its quantiles in so many even steps, among which are those of an interval.
+_LEVELS = 401
 
 
 class Interval(NamedTuple):
-    """A 95% credible interval for a mean, and the standard deviation that goes with it."""
+    """95% credible intervals for means, and the standard deviations that go with them."""
 
-    sd: float
-    low: float
-    high: float
+    sd: Tensor
+    low: Tensor
+    high: Tensor
 
 
 class Regret(NamedTuple):
@@ -43,26 +42,35 @@ class Regret(NamedTuple):
     feasible: Tensor
 
 
-def _interval(model: Model, X: Tensor, widening: float) -> Interval:
-    adapter = adapt_model(model)
-    there = adapter.kriging.at(X)
-    scores = widening * normal_scores(X.new_tensor(INTERVAL), adapter.kriging.df)
-    ends = adapter.response.mean_given(there.mean + there.variance.sqrt() * scores, there.noise)
-    return Interval(widening * float(adapter.figures(X)["sd"]), *ends.tolist())
+def credible_intervals(decision: DecisionModel, X: Tensor) -> Interval:
+    """For the means at `m x d` settings, under the mixture of the members: (D61).
 
-
-def credible_interval(decision: DecisionModel, X: Tensor) -> Interval:
-    """For the mean at a chosen `1 x d` setting. It spans the reported and the inflated model's.
-
-    A fit takes its hyperparameters as known. Where they matter, the two disagree.
+    Each holds the mean that the reported model gives, so that the two can stand side by side.
     """
-    if decision.inflated is decision.reported:
-        return _interval(decision.reported, X, 1.0)
-    own = _interval(decision.reported, X, _CHOSEN * decision.widening)
-    other = _interval(decision.inflated, X, _CHOSEN * decision.widening)
-    low, high = min(own.low, other.low), max(own.high, other.high)
-    growth = (high - low) / (own.high - own.low) if own.high > own.low else 1.0
-    return Interval(own.sd * growth, low, high)
+    adapter = adapt_model(decision.reported)
+    levels = torch.linspace(0, 1, _LEVELS, dtype=X.dtype, device=X.device)
+    levels, values, moments = levels.clamp(levels[1] / 2, 1 - levels[1] / 2), [], []
+    for member in decision.members:
+        there, scores = member.at(X), normal_scores(levels, member.df).unsqueeze(-1)
+        values.append(
+            adapter.response.mean_given(there.mean + there.variance.sqrt() * scores, there.noise)
+        )
+        moments.append(
+            torch.stack(adapter.response.moments(there.mean, there.variance, there.noise))
+        )
+    (means, variances, _), own = torch.stack(moments, 1), adapter.figures(X)
+    if isinstance(adapter.kriging, Deterministic):
+        return Interval(own["sd"], own["mean"], own["mean"])
+    low, high = torch.cat(values).quantile(X.new_tensor(INTERVAL), dim=0)
+    sd = (variances + (means - own["mean"]).square()).mean(0).sqrt()
+    return Interval(sd, low.minimum(own["mean"]), high.maximum(own["mean"]))
+
+
+def draws_of(
+    X: Tensor, decisions: Sequence[DecisionModel], utility: Utility
+) -> tuple[list[Tensor], Tensor]:
+    """`Utility.drawn`, under the members of each objective."""
+    return utility.drawn(X, [each.members for each in decisions], _DRAWS, np.random.default_rng(0))
 
 
 def regret_of(
@@ -70,11 +78,11 @@ def regret_of(
 ) -> Regret:
     """What is lost at most by choosing these `k x d` settings in `region`, or among the sites.
 
-    The `utility` must be `within` the region already.
+    The `utility` must be of the surrogates, and `within` the region already.
     """
-    rng, utility = np.random.default_rng(0), utility.of(*(each.inflated for each in decisions))
+    rng = np.random.default_rng(0)
     rivals, _ = find_rivals(utility, first_survey(utility, region, rng), region, rng)
     X = torch.cat([chosen, rivals])
-    draws, feasible = utility.drawn(X, DRAWS, rng, max(each.widening for each in decisions))
+    draws, feasible = draws_of(X, decisions, utility)
     bound = utility.regrets(draws, feasible, len(chosen)).quantile(_SURE)
     return Regret(float(bound), X, draws, feasible)

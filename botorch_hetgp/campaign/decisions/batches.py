@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_hetgp.campaign.decisions.evidence import RUNS_PER_INPUT, shortfalls
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.store.failures import is_killer
 from botorch_hetgp.campaign.store.records import Run, Setting, having
@@ -79,15 +80,21 @@ class Batch:
         if found := propose(study.goal, self._fits, study.searched, pending, q, seed, **rules):
             self._X = torch.cat([self._X, found.X])
 
-    def _untried_levels(self) -> list[dict[int, float]]:
-        """Of those that were added. A fit may think all levels alike, and would never try them."""
-        tried = [run.x for run in self._runs if run.status != "cancelled"] + self._X.tolist()
-        lists, bounds = self._study.region.grid.lists, self._study.region.bounds
+    def _due_levels(self) -> list[dict[int, float]]:
+        """Those that are short of runs. A fit may think all levels alike, and never try them.
+
+        The criterion may put off a level of the first design until the study could otherwise stop.
+        """
+        study = self._study
+        made = [run.x for run in self._runs if run.status != "cancelled"] + self._X.tolist()
+        short = shortfalls(study, made)
+        is_late = len(made) >= RUNS_PER_INPUT * max(len(study.space.names), len(short))
         return [
             {column: level}
-            for column, level in self._study.options.added_levels
-            if all(x[column] != level for x in tried)
-            and level in lists.get(column, range(int(bounds[1, column]) + 1))
+            for turn in range(max((each.needs for each in short), default=0))
+            for column, level, runs, needs in short
+            if runs <= turn < needs
+            and (is_late or needs > 1 or [column, level] in study.options.added_levels)
         ]
 
     def chosen(self, q: int, planned: list[Setting]) -> list[Setting]:
@@ -98,7 +105,7 @@ class Batch:
         if len(self._X) == q:
             return self._X.tolist()
         if self._fits.trusts_model():
-            for level in self._untried_levels():
+            for level in self._due_levels():
                 if len(self._X) < q:
                     self._propose(1, level)
             if len(self._X) < q:

@@ -47,7 +47,7 @@ class CampaignFits(Fits):
         self, study: Study, runs: list[Run], earlier: "CampaignFits | None" = None
     ) -> None:
         self.study, self.runs, self.done = study, runs, having(runs, "done")
-        super().__init__(study.averaged, len(self.done), study.known)
+        super().__init__(study.averaged, study.known)
         self._models: dict[str, ReplicatedModel] = {}
         self._results = [(r.x, r.status, r.told, r.crashes) for r in runs if r.told or r.error]
         if earlier is not None and earlier.study is study:

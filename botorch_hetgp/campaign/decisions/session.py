@@ -47,10 +47,10 @@ class Session:
         with self.open() as (study, records):
             return study, records.runs(*statuses)
 
-    def refreshed(self, runs: list[Run] | None = None) -> CampaignFits:
+    def refreshed(self, runs: list[Run] | None = None, *, afresh: bool = False) -> CampaignFits:
         """The fits to these runs, or else to those that the file holds now."""
         runs = self.read()[1] if runs is None else runs
-        self.fits = CampaignFits(self.study, runs, self.fits)
+        self.fits = CampaignFits(self.study, runs, None if afresh else self.fits)
         return self.fits
 
     def _chosen(

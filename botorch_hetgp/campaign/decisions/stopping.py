@@ -2,6 +2,7 @@
 
 import warnings
 
+from botorch_hetgp.campaign.decisions.evidence import missing_evidence
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.checks import as_number
 from botorch_hetgp.goals.answer import Answer
@@ -41,9 +42,13 @@ def as_tolerance(goal: Goal, stop_within: float) -> float:
 
 
 def is_enough(fits: CampaignFits, within: float, answer: Answer | None = None) -> bool:
-    """Whether the first design is over, and the `answer` has at most `within` left."""
-    if design_end(fits) is None or not fits.trusts_model():
+    """Whether the runs are evidence enough, and the `answer` has at most `within` left."""
+    if (
+        design_end(fits) is None
+        or not fits.trusts_model()
+        or missing_evidence(fits.study, fits.runs)
+    ):
         return False
     with warnings.catch_warnings(action="ignore"):  # A poor answer so far is no news.
         answer = answer or fits.answer()
-    return answer.left * answer.caution <= within
+    return answer.left <= within

@@ -41,11 +41,16 @@ class Running:
         self._within = None if stop_within is None else as_tolerance(study.goal, stop_within)
         self._label = new_labels(study, runs, [[]])[0] if study.block not in (None, SEED) else None
 
+    def _may_stop(self, runs: list[Run], within: float) -> bool:
+        """Updated fits differ a little from the fresh ones of a later `status`, so both count."""
+        session = self._session
+        return all(is_enough(session.refreshed(runs, afresh=a), within) for a in (False, True))
+
     def _issue(self, q: int) -> list[Run]:
         session, size = self._session, q
         if self._within is not None or session.study.block == SEED:
             study, runs = session.read()
-            if self._within is not None and is_enough(session.refreshed(runs), self._within):
+            if self._within is not None and self._may_stop(runs, self._within):
                 return []
             if study.block == SEED:
                 room = self._budget - len(having(runs, "done", "pending"))

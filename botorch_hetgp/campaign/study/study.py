@@ -14,13 +14,13 @@ from botorch_hetgp.campaign.study.known import Prices
 from botorch_hetgp.campaign.study.matching import Tolerance
 from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, OTHER_OUTPUTS, Options
 from botorch_hetgp.checks import as_double
-from botorch_hetgp.goals.base import goal_of
+from botorch_hetgp.goals.base import SETTINGS, goal_of
 from botorch_hetgp.response.law import ErrorLaw
 from botorch_hetgp.response.naming import response_named
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import ROUNDING
-from botorch_hetgp.space.inputs import Real
+from botorch_hetgp.space.inputs import Choice, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
@@ -95,6 +95,21 @@ class Study:
     def searched(self) -> Region:
         """Where runs are made. Only a goal that takes limits keeps them to the known ones."""
         return self.feasible if "limits" in self.goal.takes else self.region
+
+    @cached_property
+    def levels(self) -> dict[int, list[float]]:
+        """By column: the searched levels of each choice, and any values that a change has added."""
+        columns = [
+            k for k, each in enumerate(self.space.inputs.values()) if isinstance(each, Choice)
+        ]
+        if not (columns or self.options.added_levels):
+            return {}
+        X = self.searched.sample(SETTINGS, 0)
+        levels = {k: X[:, k].unique().tolist() for k in columns}
+        for k, level in self.options.added_levels:
+            if k not in columns and (X[:, k] == level).any():
+                levels.setdefault(k, []).append(level)
+        return levels
 
     def disallowed(self, runs: Sequence[Run]) -> list[Run]:
         """Those of some runs that would not be issued now."""
