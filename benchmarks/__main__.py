@@ -19,6 +19,7 @@ NAMES = [
     "batches",
     "real",
     "honesty",
+    "selection",
     "blocks",
     "rules",
     "fronts",
