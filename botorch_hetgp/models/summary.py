@@ -1,5 +1,6 @@
 """A model's `repr`."""
 
+import math
 import textwrap
 from functools import partial
 
@@ -104,16 +105,15 @@ def describe_fit(
     if in_table and options.space is not None:
         lines += _describe_inputs(kriging.kernel, state, in_table, options.space)
     notes = [_describe_guard(y, response)] if state.get("anchored") else []
-    notes += [_describe_shrinkage(float(state["tempering"][0]))] if "tempering" in state else []
+    notes += [_describe_shrinkage(*state["tempering"][:2].tolist())] if "tempering" in state else []
     indented = partial(textwrap.fill, width=80, initial_indent="  ", subsequent_indent="  ")
     return "\n".join([*lines, *map(indented, notes)])
 
 
-def _describe_shrinkage(share: float) -> str:
-    """The note on a noise that was checked on unseen sites."""
-    note = "The noise was shrunk: it followed single sites, so it is capped."
-    checked = f" A check on unseen sites has also drawn it {share:.1%} of the way to a constant."
-    return note + checked * (share > 0)
+def _describe_shrinkage(share: float, cap: float) -> str:
+    """The note on a noise that the runs do not pin down."""
+    note = f"The noise was shrunk {100 * share:.2g}% of the way to a constant, for unseen sites."
+    return note + (" It followed single sites, so it is capped." if math.isfinite(cap) else "")
 
 
 def _describe_guard(y: Tensor, response: Response) -> str:

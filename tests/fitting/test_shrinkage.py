@@ -84,3 +84,16 @@ def test_a_large_fit_without_noise_has_honest_intervals():
     X, new = np.split(np.random.default_rng(0).random((2600, 2)), [2100])
     predicted = bh.fit_hetgp(bh.HomGP(X, mean(X))).predict(new)
     assert ((predicted["mean"] - mean(new)).abs() < 1.96 * predicted["sd"]).mean() > 0.85
+
+
+def share_of(sites, d):
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.random((sites, d)), 2, 0)
+    y = X[:, 0] + np.exp(3 * X[:, 0] - 3) * rng.normal(size=len(X))
+    state = bh.fit_hetgp(bh.HetGP(X, y)).state_dict()
+    return float(state["tempering"][0]) if "tempering" in state else 0.0
+
+
+def test_a_small_share_of_constant_noise_stays_until_the_sites_are_dense():
+    sparse, dense = share_of(60, 8), share_of(60, 2)
+    assert 0.005 < sparse < 0.2 and dense < sparse / 10

@@ -29,11 +29,13 @@ from botorch_hetgp.fitting.noise_models.base import (
 from botorch_hetgp.fitting.noise_models.constant import ConstantNoise
 from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm, fit_latent, refit_latent
 from botorch_hetgp.fitting.noise_models.shrinkage import (
+    NEGLIGIBLE,
     TO_CAP,
     TO_CHECK,
     cap_and_average,
     held_out_share,
     influence,
+    least_share,
 )
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
@@ -82,6 +84,16 @@ def _kept_baseline(problem: Problem, earlier: Earlier | None) -> _Baseline | Non
     return _Baseline(raw, made, now) if is_unchanged(made, now) else None
 
 
+def _kept_share(state: State, earlier: Earlier | None) -> Tensor | None:
+    """That of an earlier check. While new runs leave the baseline as it was, they leave it too."""
+    if earlier is None or "tempering" not in earlier.state:
+        return None
+    assert isinstance(earlier.noise, ProcessNoise)
+    is_same = torch.equal(earlier.state["baseline"], state["baseline"])
+    was_checked = influence(earlier.noise.process) >= TO_CHECK
+    return earlier.state["tempering"][0] if is_same and was_checked else None
+
+
 class LaplaceNoise(ProcessTreatment):
     """The log noise is a GP that is integrated out by Laplace's method."""
 
@@ -100,26 +112,25 @@ class LaplaceNoise(ProcessTreatment):
 
     def checked(self, problem: Problem, state: State, earlier: Earlier | None) -> State:
         noise = self.noise_function(state, problem.family)
-        if (sign := influence(noise.process)) < TO_CAP:
+        sign, share = influence(noise.process), least_share(noise.process, problem.data)
+        at_sites = noise(problem.data.sites)
+        if sign < TO_CAP and share * at_sites.mean() < NEGLIGIBLE * at_sites.min():
             return state
         problem = replace(problem, data=replace(problem.data, floor=float(state["noise_floor"])))
         baseline = _stored_baseline(problem, state)
-        if isinstance(kriging := problem.kriging(state, noise(problem.data.sites)), BlockedKriging):
+        if isinstance(kriging := problem.kriging(state, at_sites), BlockedKriging):
             problem = problem.unblocked(kriging.shifts)
 
         def refit(rest: Problem) -> tuple[State, ProcessNoise]:
             found = rest.state(self._as_fit(rest, fit_latent(rest, self.noise_mean, baseline)))
             return found, self.noise_function(found, rest.family)
 
-        # While new runs leave the baseline as it was, they would leave the share too.
-        before = {} if earlier is None else earlier.state
-        kept = "tempering" in before and torch.equal(before["baseline"], state["baseline"])
-        share = before["tempering"][0] if kept else problem.data.means.new_zeros(())
-        if sign >= TO_CHECK and not share:
-            share = held_out_share(problem, refit)
-        return state | {
-            "tempering": torch.cat([share.view(1), cap_and_average(noise, problem, state)])
-        }
+        if sign >= TO_CHECK:
+            kept = _kept_share(state, earlier)
+            share = share.maximum(held_out_share(problem, refit) if kept is None else kept)
+        cap, average = cap_and_average(noise, problem, state)
+        cap = cap if sign >= TO_CAP else torch.full_like(cap, math.inf)
+        return state | {"tempering": torch.stack([share, cap, average])}
 
     def training(self, problem: Problem, state: State) -> Training:
         data = problem.data

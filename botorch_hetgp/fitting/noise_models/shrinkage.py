@@ -1,8 +1,10 @@
-"""Check a latent noise on sites that its fit has not seen, and draw it towards a constant: (D52).
+"""Draw a latent noise towards a constant, by as much as the runs leave room for: (D52).
 
-Where runs either succeed or stall, or a few are wild, replicates often agree by chance. The latent
-GP then follows single sites. Its own leave-one-out values hide that, since its hyperparameters
-have seen every site, so the check makes real refits.
+A sparse design can miss a noisy pocket between its sites, so a small share always stays until the
+sites are close or the noise is well known. And where runs either succeed or stall, or a few are
+wild, replicates often agree by chance. The latent GP then follows single sites. Its own
+leave-one-out values hide that, since its hyperparameters have seen every site, so a check makes
+real refits.
 """
 
 from collections.abc import Callable
@@ -14,6 +16,7 @@ from torch import Tensor
 from botorch_hetgp.fitting.components.base import State
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.problem import Problem
+from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.kriging.noise import ProcessNoise, shrunk
 from botorch_hetgp.kriging.predictor import Kriging
 
@@ -24,6 +27,13 @@ TO_CAP, TO_CHECK = 0.2, 0.35
 # One site's influence counts as if it were among this many at most, so that one wild run still
 # shows.
 _MOST_DILUTED = 60
+
+# The odds of the least share, in units of (D63). They give about 5% for 100 sites in eight inputs,
+# where a share of 3% left one split of a real table 5 below constant noise in its score.
+_ODDS = 8.0
+
+#: A share that would raise no site's noise by this much of itself is left out.
+NEGLIGIBLE = 0.01
 
 # With fewer sites, a fold's fit would say little about the whole fit.
 _FOLDS, _FEWEST_SITES = 4, 12
@@ -46,13 +56,35 @@ def influence(process: Kriging) -> float:
     return float(pulls.mean().maximum(pulls.max() / _MOST_DILUTED))
 
 
+def least_share(process: Kriging, data: SiteData) -> Tensor:
+    """The share that the runs cannot rule out: (D63). Levels leave no gaps between them."""
+    scaled = data.kinds.linearize(data.sites) / data.width
+    numbers = scaled.masked_fill(data.kinds.is_choice(scaled), 0.0).unique(dim=0)
+    if len(numbers) < _FEWEST_SITES:
+        return data.means.new_zeros(())
+    squares = torch.cdist(numbers, numbers).square()
+    gap = squares.kthvalue(2).values.mean() / squares.mean()
+    odds = _ODDS * process.leave_one_out()[1].mean() * gap**2
+    return odds / (1 + odds)
+
+
+def _cap(noise: ProcessNoise, average: Tensor) -> Tensor:
+    """The largest median noise at a site, or less if left-out sites would pass their `average`."""
+    mean, variance = noise.process.leave_one_out()[:2]
+    unseen = (mean + variance / 2).exp().sort().values
+    capped = torch.arange(len(unseen), 0, -1, device=unseen.device)
+    # Capping the k largest gives the average at one level. The true k has the highest.
+    levels = (len(unseen) * average - (unseen.cumsum(0) - unseen)) / capped
+    return levels.max().minimum(noise.log_moments(noise.process.sites)[0].max().exp())
+
+
 def cap_and_average(noise: ProcessNoise, problem: Problem, state: State) -> Tensor:
-    """The cap and the average of (D52): the largest median noise, and the runs' mean square."""
+    """The cap and the average of (D52): the latter is the runs' mean square."""
     data, at_sites = problem.data, noise(problem.data.sites)
     there = problem.kriging(state, at_sites).at(data.sites, noise=False)
     squares = data.within_ss + data.counts * (there.variance + (data.means - there.mean).square())
-    cap = noise.log_moments(data.sites)[0].max().exp()
-    return torch.stack([cap, (squares.sum() / data.counts.sum()).clamp_min(data.floor)])
+    average = (squares.sum() / data.counts.sum()).clamp_min(data.floor)
+    return torch.stack([_cap(noise, average), average])
 
 
 def _held_out_densities(problem: Problem, held: Tensor, refit: Refit, shares: Tensor) -> Tensor:
