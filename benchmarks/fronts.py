@@ -1,8 +1,11 @@
 """Two noisy objectives, beside stock BoTorch; and a target that is met along a curve."""
 
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.fit import fit_gpytorch_mll
@@ -23,16 +26,11 @@ RUNS = 96
 
 
 class Front:
-    """The first two outputs of a BoTorch problem, negated and on the unit cube."""
+    """Two outputs on the unit cube, both to be maximised."""
 
-    def __init__(self, problem, sd, reference: list[float], best: float) -> None:
-        self.problem, self.sd, self.reference, self.best = problem, sd, reference, best
-        self.d = problem.dim
-        self.bounds = torch.tensor([[0.0], [1.0]]).double().expand(2, self.d)
-
-    def mean(self, X):
-        low, high = self.problem.bounds
-        return -self.problem.evaluate_true(low + (high - low) * X.clamp(0, 1))[:, :2]
+    def __init__(self, d: int, mean, sd, reference: list[float], best: float) -> None:
+        self.d, self.mean, self.sd, self.reference, self.best = d, mean, sd, reference, best
+        self.bounds = torch.tensor([[0.0], [1.0]]).double().expand(2, d)
 
     def __call__(self, X):
         mean = self.mean(X)
@@ -40,16 +38,36 @@ class Front:
 
     def loss(self, X) -> float:
         """The share of the best hypervolume that these settings truly lack."""
-        Y, reference = self.mean(X), X.new_tensor(self.reference)
-        Y = Y[is_non_dominated(Y) & (reference < Y).all(-1)]
-        return 1 - (Hypervolume(reference).compute(Y) if len(Y) else 0) / self.best
+        return 1 - volume(self.mean(X), self.reference) / self.best
+
+
+def volume(Y, reference) -> float:
+    reference = Y.new_tensor(reference)
+    Y = Y[is_non_dominated(Y) & (reference < Y).all(-1)]
+    return Hypervolume(reference).compute(Y) if len(Y) else 0.0
+
+
+def negated(problem):
+    low, high = problem.bounds
+    return lambda X: -problem.evaluate_true(low + (high - low) * X.clamp(0, 1))[:, :2]
+
+
+def bowl(X):
+    away = (X[:, 1:] - X.new_tensor([0.3, 0.7])).square().sum(-1, keepdim=True)
+    return torch.stack([X[:, 0], 1 - X[:, 0] ** 2], -1) - 2 * away
 
 
 FRONTS = {
-    "branin_currin": Front(BraninCurrin(), lambda X, mean: 0.3 - 0.15 * mean, [-18, -6], 59.36),
-    "sphere": Front(DTLZ2(dim=4), lambda X, _: 0.02 + 0.2 * X[:, 1:3], [-1.1, -1.1], 0.4246),
+    "branin_currin": Front(
+        2, negated(BraninCurrin()), lambda X, mean: 0.3 - 0.15 * mean, [-18, -6], 59.36
+    ),
+    "bowl": Front(3, bowl, lambda X, _: 0.03 + 0.2 * X[:, :2], [0, 0], 2 / 3),
+    "sphere": Front(
+        4, negated(DTLZ2(dim=4)), lambda X, _: 0.02 + 0.2 * X[:, 1:3], [-1.1, -1.1], 0.4246
+    ),
     "vehicle": Front(
-        VehicleSafety(),
+        5,
+        negated(VehicleSafety()),
         lambda X, _: X.new_tensor([4, 0.5]) * (0.2 + X[:, [1, 3]]),
         [-1690, -9.5],
         82.5,
@@ -102,17 +120,50 @@ def study(method, name: str, seed: int, runs: int) -> tuple[float, int, float]:
     return FRONTS[name].loss(answer), len(X.unique(dim=0)), time.process_time() - start
 
 
+def molecules(searches: bool, seed: int, runs: int, data: Path) -> tuple[float, int, float]:
+    """A campaign for three low properties of real molecules, with a tenth of their sd as noise."""
+    table, rng = pd.read_csv(data / "redoxmers.csv"), np.random.default_rng(seed)
+    inputs, outputs = list(table.columns[:-3]), list(table.columns[-3:])
+    reference, start = table[outputs].quantile(0.75), time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        campaign = bh.Campaign(
+            Path(folder, "a.db"),
+            bh.Space({name: bh.Choice(table[name].unique()) for name in inputs}),
+            candidates=table[inputs],
+            objectives=dict.fromkeys(outputs, "min"),
+            reference=reference.to_dict(),
+            seed=seed,
+            **({} if searches else {"initial_sites": runs, "replicates": 1}),
+        )
+        for _ in range(runs // BATCH):
+            sheet = campaign.ask(BATCH).drop(columns=outputs).merge(table, how="left")
+            sheet[outputs] += rng.normal(0, table[outputs].std() / 10, (BATCH, 3))
+            campaign.tell(sheet)
+        found, sites = campaign.front()[inputs].merge(table), campaign.data()[0].unique(dim=0)
+    own, best = (
+        volume(-torch.tensor(t[outputs].to_numpy()), [*-reference]) for t in (found, table)
+    )
+    return 1 - own / best, len(sites), time.process_time() - start
+
+
 def fronts(options: Options) -> str:
-    rows, seeds = [], {ours: 10, space_filling: 10} | ({stock: 3} if options.peer else {})
+    rows, runs = [], options.size(RUNS, 16)
+
+    def add(name: str, method: str, count: int, function, *first, last=()) -> None:
+        tasks = [(*first, options.first_seed + k, runs, *last) for k in options.seeds(count)]
+        loss, sites, seconds = np.transpose(in_workers(function, tasks, jobs=options.jobs))
+        rows.append(
+            [name, method, mean_and_error(loss, 4), f"{sites.mean():.0f}", f"{seconds.mean():.1f}"]
+        )
+
     for name in list(FRONTS)[: options.size(len(FRONTS), 1)]:
-        for method, count in seeds.items():
-            tasks = [
-                (method, name, options.first_seed + k, options.size(RUNS, 16))
-                for k in options.seeds(count)
-            ]
-            loss, sites, seconds = np.transpose(in_workers(study, tasks, jobs=options.jobs))
-            figures = mean_and_error(loss), f"{sites.mean():.0f}", f"{seconds.mean():.1f}"
-            rows.append([name * (method is ours), method.__name__.replace("_", "-"), *figures])
+        add(name, "`LogFrontKG`", 10, study, ours, name)
+        add("", "Space-filling", 10, study, space_filling, name)
+        if options.peer:
+            add("", "Peer", 3, study, stock, name)
+    if options.data is not None:
+        add("redoxmers", "`LogFrontKG`", 6, molecules, True, last=[options.data])
+        add("", "Space-filling", 6, molecules, False, last=[options.data])
     return table(["Problem", "Method", "Loss", "Sites", "s"], rows)
 
 

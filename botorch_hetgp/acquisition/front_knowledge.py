@@ -24,6 +24,10 @@ class LogFrontKG(KnowledgeGradient):
     directions from the reference point, and the gain is averaged over draws of what runs could
     show.
 
+    A search for a front that trusted this gain alone would stay too near the front that it knows.
+    So `optimize_lookahead` and `optimize_batch` give four runs in every eight to the largest fall
+    in variance over the whole region.
+
     Example:
         >>> acqf = LogFrontKG([yield_model, cost_model], space, maximize=[True, False])
         >>> proposal = optimize_batch(acqf, space, q=8)

@@ -25,9 +25,9 @@ from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 
-#: Responses are drawn for the planned runs, and drawn afresh after each so many. One fantasy for a
-#: whole plate would soon have its winner, and spend the rest of the plate on that.
-FANTASY_RUNS = 8
+# Responses are drawn for the planned runs, and drawn afresh after each so many. One fantasy for a
+# whole plate would soon have its winner, and spend the rest of the plate on that.
+_FANTASY_RUNS = 8
 
 # So many fantasies are drawn at once, so that scoring seldom waits for the host.
 _USUAL_FANTASIES = 8
@@ -47,6 +47,9 @@ class KnowledgeGradient(Criterion):
     _DRAWS = 32
 
     _gain: ExactGain | SampledGain
+
+    # Whether it takes turns with filling the space, as the sketch of a front's does.
+    _explores = False
 
     def __init__(
         self,
@@ -76,8 +79,9 @@ class KnowledgeGradient(Criterion):
         self.promising, runs = self.rivals, self.rivals.new_tensor(self._RUNS)
         if isinstance(utility, MeanUtility):
             self._gain = ExactGain(utility.objectives[0], self.rivals, runs)
-        else:
-            self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS)
+            return
+        even = region.some(len(self.rivals), self._entropy[0]) if self._explores else None
+        self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS, even)
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]
@@ -95,36 +99,55 @@ class KnowledgeGradient(Criterion):
         """The criterion for the surrogate, which this fits. Pass it to `optimize_acqf` to search
         as our optimisers do."""
         # A model that has changed since is no longer the one that this criterion describes.
-        weights = adapt_model(self.model).kriging.weights
-        if not (self._guided and torch.equal(weights, self.kriging.weights)):
+        is_current = torch.equal(adapt_model(self.model).kriging.weights, self.kriging.weights)
+        decisions = self._fit_decision_models() if self._guided and is_current else []
+        explores = len(self._utility.objectives) > 1
+        if any(each.exploring is not each.reported for each in decisions):
+            models = [each.exploring for each in decisions]
+            other = self._for_model(models[0])
+            other._utility = self._utility.of(*models)
+        elif explores and not self._explores:
+            other = copy.copy(self)
+        else:
             return self
-        decisions = self._fit_decision_models()
-        if all(each.exploring is each.reported for each in decisions):
-            return self
-        models = [each.exploring for each in decisions]
-        other = self._for_model(models[0])
-        other._utility, other._guided = self._utility.of(*models), False
+        other._guided, other._explores, other._pending_cache = False, explores, None
         other._choose_rivals(self._region)
         return other
 
     def _fantasy(self, number: int) -> Tensor:
-        shape = FANTASY_RUNS * (number + 1), len(self._utility.processes)
+        shape = _FANTASY_RUNS * (number + 1), len(self._utility.processes)
         rng = np.random.default_rng([*self._entropy, 1 + number])
         return self.kriging.sites.new_tensor(rng.normal(size=shape))
 
     def _base_samples(self, count: int) -> Tensor:
         """The standard normals behind the fantasies of `count` planned runs, `GPs x count`."""
-        number = count // FANTASY_RUNS
+        number = count // _FANTASY_RUNS
         self._fantasies += [self._fantasy(k) for k in range(len(self._fantasies), number + 1)]
         return self._fantasies[number][:count].mT
 
     surprises = _base_samples  # The released name.
 
+    def _fills(self, planned: int) -> bool:
+        """Whether the run after so many `planned` ones is to fill the space, as half of all are."""
+        made = len(self.replicates.index) + planned
+        return self._explores and made % _FANTASY_RUNS < _FANTASY_RUNS // 2
+
     def locate(self, X: Tensor) -> Points:
         return self._gain.locate(X)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
-        return self._gain.log_gain(plan, self._base_samples(0 if plan is None else len(plan.runs)))
+        planned = 0 if plan is None else len(plan.runs)
+        if isinstance(self._gain, SampledGain) and self._fills(planned):
+            return self._gain.log_fall(plan, self._base_samples(planned))
+        return self._gain.log_gain(plan, self._base_samples(planned))
+
+
+def keeps_its_ranking(criterion: Criterion, planned: int) -> bool:
+    """Whether a dear criterion ranks candidates nearly as it did with one planned run fewer."""
+    if not isinstance(criterion, KnowledgeGradient):
+        return criterion.is_dear and planned % _FANTASY_RUNS > 0
+    fills = criterion._fills(planned) or criterion._fills(planned - 1)
+    return criterion.is_dear and planned % _FANTASY_RUNS > 0 and not fills
 
 
 class LogKG(KnowledgeGradient):

@@ -45,6 +45,7 @@ class SampledGain:
         runs: The numbers of runs at the candidate, of which the best gain per run is taken.
         seed: For the draws.
         draws: For each direction. Half are quasi-random, and the others their mirror images.
+        even: Settings that fill the region, for `log_fall`.
     """
 
     def __init__(
@@ -55,8 +56,11 @@ class SampledGain:
         runs: Tensor,
         seed: Seed,
         draws: int,
+        even: Tensor | None = None,
     ) -> None:
         self._utility, self._runs = utility, runs
+        self._even = slice(len(rivals), -1)
+        rivals = rivals if even is None else torch.cat([rivals, even])
         self._rivals = utility.locate(rivals)
         self._terms = utility.terms(self._rivals)
         self._choices = pad(choices, (0, 1), value=len(rivals))  # The candidate competes in each.
@@ -134,6 +138,19 @@ class SampledGain:
             terms = torch.cat([self._terms.expand(*shape, -1, -1), own], -2).flatten(0, -3)
             state = (each.flatten(1, -2) for each in (shifts, left, covariance, noise))
             return (self._log_gains(terms, *state) - self._runs.log()).amax(-1).view(shape)
+
+        return score
+
+    def log_fall(self, plan: Plan | None, base_samples: Tensor) -> LogGain:
+        """The share of the variance at the `even` settings that a run removes, over all GPs."""
+        updaters = [self._updater(k, plan, each) for k, each in enumerate(base_samples)]
+
+        def score(view: Outlook) -> Tensor:
+            shares = []
+            for _, left, covariance, errors in (update(view) for update in updaters):
+                fall = covariance[..., self._even].square().sum(-1) / errors.sum(-1)
+                shares.append(fall / left[..., self._even].sum(-1))
+            return (torch.stack(shares).mean(0) + TINY).log()
 
         return score
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_hetgp.acquisition.knowledge import FANTASY_RUNS
+from botorch_hetgp.acquisition.knowledge import keeps_its_ranking
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.optim.lookahead import roll_out
 from botorch_hetgp.optim.proposal import Proposal
@@ -42,7 +42,7 @@ def pooled_batch(search: Search, q: int, replicate: bool, least_tolerance: float
     planned, gains, size = search.pending, [], min(len(pool), _RESCORED)
     for pick in range(q):
         scorer, bonus = criterion.scorer(planned), tolerance * replicate * known
-        if not criterion.is_dear or pick == 0 or len(planned) % FANTASY_RUNS == 0:
+        if pick == 0 or not keeps_its_ranking(criterion, len(planned)):
             values = scorer(pool)
             best = (values + bonus).argmax(0, keepdim=True)
             first = (values + bonus).topk(size).indices

@@ -184,3 +184,12 @@ def test_a_large_batch_gains_as_much_as_a_joint_one(monkeypatch, device):
     quick = bh.optimize_batch(bh.qIMSPE(model, BOX), BOX, 40, seed=0)
     close(quick.value, joint.value, atol=0.02)
     assert len(quick.X.unique(dim=0)) < 40 and len(quick.curve) == 1
+
+
+def test_half_of_a_search_fills_the_space_and_the_rest_keeps_to_the_front(device):
+    models = models_of(size=64, device=device)
+    box = BOX.to(device)
+    filling, rest = bh.optimize_batch(bh.LogFrontKG(models, box), box, 8, seed=0).X.split(4)
+    assert (rest[:, 1] - 0.5).abs().mean() < (filling[:, 1] - 0.5).abs().mean() / 2
+    falls = [sum(bh.qIMSPE(model, box)(X) for model in models) for X in (filling, rest)]
+    assert falls[0] > falls[1]
