@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 from benchmarks.designs import ks_distance, unit_design
-from botorch_hetgp import initial_design
+from botorch_hetgp import Campaign, initial_design
 from botorch_hetgp.designs.beta import default_shape
 from tests.oracles import tensor
 
@@ -37,7 +37,9 @@ def test_stepped_sites_are_distinct_and_on_the_grid(n, method):
 
 @given(n=st.integers(2, 12), d=st.integers(1, 3))
 def test_lhsbeta_is_a_latin_hypercube(n, d):
-    assert (np.sort(np.floor(n * unit_design(n, d, 0)), 0) == np.arange(n)[:, None]).all()
+    assert (
+        np.sort(np.floor(n * unit_design(n, d, 0, method="lhsbeta")), 0) == np.arange(n)[:, None]
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,21 @@ def test_distances_follow_the_target(method, shape):
     target = shape or default_shape(4)
     assert ks_distance(unit_design(32, 4, 0, method=method, shape=shape), target) < 0.015
     assert ks_distance(unit_design(32, 4, 0, method="lhs"), target) > 0.03
+
+
+@pytest.mark.parametrize(("d", "method"), [(1, "maximin"), (3, "maximin"), (4, "sobol")])
+def test_the_default_and_a_campaign_for_prediction_go_by_the_number_of_inputs(d, method, tmp_path):
+    n = 4 * d + 4
+    expected = unit_design(n, d, 5, method=method)
+    assert (unit_design(n, d, 5) == expected).all()
+    campaign = Campaign(tmp_path / "a.db", [[0] * d, [1] * d], seed=5)
+    assert campaign.ask(n).numpy() == pytest.approx(expected)
+
+
+def test_a_shape_alone_asks_for_lhsbeta():
+    assert (
+        unit_design(9, 2, 0, shape=(2, 3)) == unit_design(9, 2, 0, shape=(2, 3), method="lhsbeta")
+    ).all()
 
 
 def test_decimal_steps_give_the_numbers_one_would_type():

@@ -20,7 +20,10 @@ from botorch_hetgp.space.grid import Grid
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.region import Region
 
-_METHODS = ("lhsbeta", "betadist", "lhs", "maximin", "sobol")
+_METHODS = ("auto", "lhsbeta", "betadist", "lhs", "maximin", "sobol")
+
+# A maximin design predicts real simulators best up to so many inputs. Beyond, it crowds the faces.
+_FEW_INPUTS = 3
 
 # This many draws for each site find almost every setting of a small constrained grid.
 _SPARE = 32
@@ -33,6 +36,8 @@ _INNER = 0.8
 def _unit_design(
     method: str, n: int, d: int, shape: tuple[float, float], rng: np.random.Generator
 ) -> np.ndarray:
+    if method == "auto":
+        method = "maximin" if d <= _FEW_INPUTS else "sobol"
     match method:
         case "lhs":
             return qmc.LatinHypercube(d, rng=rng).random(n)
@@ -79,7 +84,7 @@ def design_sites(
     region: Region,
     n: int,
     seed: int | None,
-    method: str = "lhsbeta",
+    method: str,
     shape: tuple[float, float] | None = None,
     *,
     central: bool = False,
@@ -117,7 +122,7 @@ def initial_design(
     n: int,
     bounds: Bounds,
     *,
-    method: str = "lhsbeta",
+    method: str = "auto",
     replicates: int = 3,
     steps: Mapping[Any, float] | None = None,
     shape: tuple[float, float] | None = None,
@@ -131,7 +136,8 @@ def initial_design(
             sites. Inputs with constraints are spread evenly within them, whatever the `method`.
         method: `"betadist"` gives the distances between sites a Beta distribution, which suits
             the estimation of lengthscales; `"lhsbeta"` does so within a Latin hypercube.
-            `"lhs"`, `"maximin"` and `"sobol"` fill the space.
+            `"lhs"`, `"maximin"` and `"sobol"` fill the space. `"auto"` is `"maximin"` for up to
+            three numeric inputs and `"sobol"` for more, or `"lhsbeta"` if there is a `shape`.
         replicates: The number of runs at each site.
         steps: Maps an input to its step from the lower bound. `{0: 1}` makes input 0 an integer.
         shape: The two parameters of the Beta distribution, for distances over the diagonal.
@@ -143,6 +149,7 @@ def initial_design(
     """
     region, method = Region(bounds, steps=steps), as_choice("method", method, _METHODS)
     n, replicates = check_count("n", n, 1), check_count("replicates", replicates, 1)
+    method = "lhsbeta" if method == "auto" and shape is not None else method
     if shape is not None and (
         "beta" not in method or len(shape) != 2 or not all(0 < s < math.inf for s in shape)
     ):

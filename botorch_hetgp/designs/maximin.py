@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 # Moves shrink over the rounds from the spacing of the sites to this share of it. Most trials are
-# near the site, and a few anywhere, to fill forbidden.
+# near the site, and a few anywhere, to fill gaps.
 _ROUNDS, _LAST_REACH, _NEAR, _ANYWHERE = 40, 0.01, 24, 8
 
 

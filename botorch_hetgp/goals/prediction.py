@@ -6,7 +6,7 @@ import torch
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.imspe import integrated_variance, qIMSPE
 from botorch_hetgp.goals.answer import Answer, Curve
-from botorch_hetgp.goals.base import SETTINGS, Goal
+from botorch_hetgp.goals.base import SETTINGS, FirstDesign, Goal
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.models.posteriors import INTERVAL
 from botorch_hetgp.space.region import Region
@@ -19,6 +19,9 @@ class Prediction(Goal):
 
     def describe(self) -> str:
         return f"The goal is to predict {self.objective} at every setting."
+
+    def first_design(self, d: int, sites: int | None) -> FirstDesign:
+        return super().first_design(d, sites)._replace(method="auto")
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         return qIMSPE(fits.model(self.objective), fits.averaged)
