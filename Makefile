@@ -24,9 +24,10 @@ FLAGS = $(if $(DATA),--data "$(DATA)") $(if $(PEER),--peer)
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY) --device $(DEVICE) $(FLAGS)
 
-# make real [DATA=folder] [PEER=1] [SEED=first]. SimOpt pins NumPy, so this has its own environment.
+# make real [DATA=folder] [ONLY=...] [PEER=1] [SEED=first]. SimOpt pins NumPy, so this has its own
+# environment.
 real: .venv-real/.real
-	.venv-real/bin/python -m benchmarks real $(FLAGS) $(if $(SEED),--first-seed $(SEED))
+	.venv-real/bin/python -m benchmarks $(or $(ONLY),real) $(FLAGS) $(if $(SEED),--first-seed $(SEED))
 
 .venv-real/.real: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-real

@@ -5,6 +5,7 @@ file lacks are run and added; delete its rows to run them again.
 """
 
 import time
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import torch
 import botorch_hetgp as bh
 from benchmarks.harness import Options, in_workers, table
 from benchmarks.real_methods import BATCH, METHODS, Ours
-from benchmarks.real_problems import SIMULATORS, TABLES, load
+from benchmarks.real_problems import LIBRARIES, TABLES, load
 
 CHECKPOINTS = (24, 48, 96)
 COLUMNS = [str(runs) for runs in CHECKPOINTS]
@@ -59,11 +60,12 @@ def doubts(ours: Ours, runs: int, seed: int) -> dict:
     return {f"{name} {runs}": value for name, value in said.items()}
 
 
-def study(method: str, name: str, seed: int, data: Path | None) -> dict:
+def study(method: str, name: str, seed: int, data: Path | None, checked: bool = True) -> dict:
     """The true mean of the answer at each checkpoint, and the processor's seconds for choosing."""
     torch.manual_seed(seed)
     problem, row, seconds = load(name, data), {"method": method, "problem": name, "seed": seed}, 0.0
-    chooser = METHODS[method](problem.levels, seed)
+    listed = {"candidates": problem.points} if name in LIBRARIES else {}
+    chooser = METHODS[method](problem.levels, seed, **listed)
 
     def timed(function, *arguments):
         nonlocal seconds
@@ -78,7 +80,7 @@ def study(method: str, name: str, seed: int, data: Path | None) -> dict:
         timed(chooser.tell, [problem.run(x, 1000 * seed + done + k) for k, x in enumerate(X)])
         if done + BATCH in CHECKPOINTS:
             row[str(done + BATCH)] = problem.truth(timed(chooser.answer))
-            row |= doubts(chooser, done + BATCH, seed) if method == "ours" else {}
+            row |= doubts(chooser, done + BATCH, seed) if checked and method == "ours" else {}
     return row | {"seconds": round(seconds, 2)}
 
 
@@ -96,10 +98,10 @@ def peers(names: list[str], options: Options) -> pd.DataFrame:
     return stored[stored.problem.isin(names)]
 
 
-def as_regrets(studies: pd.DataFrame) -> pd.DataFrame:
+def as_regrets(studies: pd.DataFrame, known: dict[str, float] = BEST) -> pd.DataFrame:
     """Regret is measured from the best value that is known, or any better one among the answers."""
     found = studies.groupby("problem")[COLUMNS].transform("max").max(axis=1)
-    best = np.maximum(found, studies.problem.map(BEST))
+    best = np.fmax(found, studies.problem.map(known))
     return studies.assign(**{column: best - studies[column] for column in COLUMNS})
 
 
@@ -146,9 +148,9 @@ def tables(studies: pd.DataFrame):
         yield f"real_{c}", table(["Problem", *METHODS, "Won against stock", "Excess in s.e."], rows)
 
 
-def sureness(studies: pd.DataFrame):
+def sureness(studies: pd.DataFrame, known: dict[str, float] = BEST):
     """Of our own studies: by checkpoint, and by problem."""
-    ours, regrets = (each[each.method == "ours"] for each in (studies, as_regrets(studies)))
+    ours, regrets = (each[each.method == "ours"] for each in (studies, as_regrets(studies, known)))
     parts = [
         pd.DataFrame(
             {
@@ -178,10 +180,16 @@ def sureness(studies: pd.DataFrame):
         yield title, table([found.index.name, *found], rows)
 
 
-def run(options: Options):
-    names = [*SIMULATORS] * bool(find_spec("simopt")) + [*TABLES] * (options.data is not None)
-    if not (names := names[: options.size(len(names), 1)]):
+def available(options: Options, among: Iterable[str] = BEST) -> list[str]:
+    """The problems whose simulator is installed, or whose table is at hand."""
+    names = [n for n in among if (options.data if n in TABLES | LIBRARIES else find_spec("simopt"))]
+    if not names:
         print("The real problems need SimOpt or --data. Run `make real`.\n")
+    return names[: options.size(len(names), 1)]
+
+
+def run(options: Options):
+    if not (names := available(options)):
         return
     theirs, seeds = peers(names, options), options.seeds(OUR_SEEDS)
     tasks = [("ours", n, options.first_seed + seed, options.data) for n in names for seed in seeds]

@@ -195,11 +195,11 @@ def best_setting(
     decision: DecisionModel,
     utility: ScalarUtility,
     region: Region | None,
-    wariness: float = WARINESS,
+    wary: bool = True,
     **options: Any,
 ) -> Tensor:
     """The `1 x d` final choice in `region`, or else among the sites. `options` are a `Search`'s."""
-    utility = utility.of(decision.surrogate, wariness=wariness).within(region)
+    utility = utility.of(decision.surrogate, wariness=WARINESS * wary).within(region)
     criterion = _PosteriorUtility(decision.surrogate, utility)
     if region is None:
         sites, size = criterion.kriging.sites, len(criterion.kriging.basis)
@@ -278,11 +278,11 @@ def recommend(
     elif options:
         raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
     if as_flag("guided", guided):
-        decision, wariness = fit_for_optimum(model, utility, region), WARINESS
+        decision = fit_for_optimum(model, utility, region)
     else:
-        decision, wariness = DecisionModel.believing(model, averages=False), 0.0
+        decision = DecisionModel.believing(model, averages=False)
     found = assess(
-        decision, utility, region, best_setting(decision, utility, region, wariness, **options)
+        decision, utility, region, best_setting(decision, utility, region, guided, **options)
     )
     found.warn_if_infeasible()
     return found
