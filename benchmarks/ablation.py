@@ -14,12 +14,12 @@ from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.fitting.components.product import WEAK
 from botorch_hetgp.models.ensemble import ensemble_of
 
-_MODEL, _UTILITY = "acquisition.decision_model", "acquisition.scalar_utility"
+_MODEL = "acquisition.decision_model"
 _GRADIENT = "acquisition.knowledge.KnowledgeGradient"
 
 
-def on_a_member(model, may_be_flat: bool = False):
-    """The surrogate with one draw of its hyperparameters, in place of the inflated ones."""
+def on_a_member(model):
+    """The surrogate with one draw of its hyperparameters."""
     (member,), other = ensemble_of(model, 1, firm=True), model.with_runs(model.runs)
     other.lengthscale, other.outputscale = member.kernel.lengthscale, member.outputscale
     return other
@@ -32,16 +32,10 @@ REMOVALS: dict[str, dict[str, object]] = {
     "The margin at its knee": {f"{_MODEL}._CLOSE": 0},
     "Compressing again": {f"{_MODEL}._SWAMPED": 0},
     "Firm priors": {f"{_MODEL}.FIRM": WEAK},
-    "Inflation": {f"{_MODEL}._SHORTER": 1, f"{_MODEL}._LARGER": 1},
-    "Inflation, for a draw of the hyperparameters": {f"{_MODEL}._inflated": on_a_member},
+    "The fit, for a draw of its hyperparameters": {f"{_MODEL}._expecting_a_signal": on_a_member},
     "The search of a flat response": {f"{_MODEL}._FAINT": 0},
     "Gains of several runs": {f"{_GRADIENT}._RUNS": (1,)},
     "The bias to replicate": {f"{_GRADIENT}.replicate_tolerance": 0.0},
-    "Rivals by rank": {
-        f"{_UTILITY}._BY_MEAN": 1,
-        f"{_UTILITY}._BY_IMPROVEMENT": 0,
-        f"{_UTILITY}._DRAWN": 80,
-    },
     "Wariness": {"optim.recommendation.WARINESS": 0.0},
 }
 

@@ -24,7 +24,7 @@ from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
-from botorch_hetgp.models.ensemble import THE_FIT, assumptions, ensemble_of
+from botorch_hetgp.models.ensemble import FEW_SITES, THE_FIT, assumptions, ensemble_of
 from botorch_hetgp.modes import cached, outside_inference
 from botorch_hetgp.space.region import Region
 
@@ -45,13 +45,6 @@ _PENALTY_GAP = 20
 
 #: At most so many levels of a lone choice are *policies*. At this lengthscale, they are unrelated.
 HANDFUL, _UNRELATED = 32, 0.1
-
-# Beyond this many sites a fit from scratch is dear, and the model's own fit is a good start.
-_FEW_SITES = 300
-
-# A search takes the lengthscales of numbers as this much shorter, and the signal's variance as this
-# much larger. Runs that crowd around one peak say too little of the others, and overstate both.
-_SHORTER, _LARGER = 0.7, 1.5
 
 # The runs show no signal if their fitted means vary by less than this share of the noise, and they
 # are this many or all equal. A search then expects one with this many times the noise's variance.
@@ -157,7 +150,7 @@ def _refitted(
     surrogate.options = replace(model.options, kernel=model.kernel, signal=signal)
     # The user has heard of any trouble with these runs from the model's own fit.
     with warnings.catch_warnings(action="ignore"):
-        warm = len(means) > _FEW_SITES
+        warm = len(means) > FEW_SITES
         surrogate.refit(warm=warm, max_iterations=MAX_ITERATIONS, progress=False)
     return surrogate
 
@@ -202,23 +195,19 @@ def _unpooled(model: ReplicatedModel) -> ReplicatedModel:
     return other
 
 
-def _inflated(model: ReplicatedModel, *, may_be_flat: bool = False) -> ReplicatedModel:
-    """A model that allows for more between its sites than it has seen."""
-    other, kriging, y = model.with_runs(model.runs), model.algebra.kriging, model.runs.y
-    kernel = kriging.kernel
-    assert isinstance(kernel, ProductKernel)
+def _expecting_a_signal(model: ReplicatedModel) -> ReplicatedModel:
+    """The model, or if its runs show no signal one that expects a peak between its sites."""
+    kriging, y = model.algebra.kriging, model.runs.y
     means = kriging.mean(kriging.sites)[model.replicates.index]
     noise = model.algebra.pooled.run_variance.mean()
-    faint = means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max())
-    if faint and may_be_flat:
-        # Whatever there is to find must be narrower than the gaps between the sites.
-        (n, d), width = kriging.sites.shape, kernel.span[1] - kernel.span[0]
-        other.lengthscale = kernel.kinds.with_levels(width * n ** (-1 / d) / 2, width)
-        other.outputscale = _HIDDEN * noise
-    else:
-        lengthscale = kernel.lengthscale
-        other.lengthscale = kernel.kinds.with_levels(_SHORTER * lengthscale, lengthscale)
-        other.outputscale = _LARGER * model.outputscale
+    if not (means.var() < _FAINT * noise and (len(y) >= _ENOUGH_RUNS or y.min() == y.max())):
+        return model
+    other, kernel = model.with_runs(model.runs), kriging.kernel
+    assert isinstance(kernel, ProductKernel)
+    # Whatever there is to find must be narrower than the gaps between the sites.
+    (n, d), width = kriging.sites.shape, kernel.span[1] - kernel.span[0]
+    other.lengthscale = kernel.kinds.with_levels(width * n ** (-1 / d) / 2, width)
+    other.outputscale = _HIDDEN * noise
     return other
 
 
@@ -258,7 +247,7 @@ def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None)
     if _is_of_policies(model):
         return DecisionModel(model, unpooled := _unpooled(model), unpooled)
     surrogate = _surrogate(model, utility, region)
-    exploring = model if surrogate is model else _inflated(surrogate, may_be_flat=True)
+    exploring = model if surrogate is model else _expecting_a_signal(surrogate)
     return DecisionModel(model, surrogate, exploring)
 
 
@@ -290,7 +279,7 @@ def fit_for_front(
     knee, best = ends or (0.0, 0.0)
     if exploring:
         firm = _refitted(model, sign, means, knee, knee + (best - knee) / _PENALTY_GAP)
-        return DecisionModel(model, model, _inflated(firm))
+        return DecisionModel(model, model, firm)
     penalised = (means < knee)[model.replicates.index]
     if not ends or (
         reference is not None and (sign * (model.runs.y - reference) > 0)[penalised].any()

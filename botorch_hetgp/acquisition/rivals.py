@@ -7,10 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.utility import Survey, Utility
-from botorch_hetgp.space.region import Region
-
-# Points that fill the region, to find the basins that the sites have missed.
-_FILLING = 512
+from botorch_hetgp.space.region import FILLING, Region
 
 
 def first_survey(utility: Utility, region: Region | None, rng: np.random.Generator) -> Survey:
@@ -19,7 +16,7 @@ def first_survey(utility: Utility, region: Region | None, rng: np.random.Generat
     if region is None:
         return utility.survey(sites, len(sites))
     sites = sites[region.contains(sites)]
-    filling = region.sample(_FILLING, int(rng.integers(2**31)))
+    filling = region.sample(FILLING, int(rng.integers(2**31)))
     return utility.survey(torch.cat([sites, filling]), len(sites))
 
 

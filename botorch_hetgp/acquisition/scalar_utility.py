@@ -14,10 +14,7 @@ from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.acquisition.utility import Survey, Utility
 from botorch_hetgp.replicates import group_rows
-from botorch_hetgp.space.region import Region
-
-# The baseline is a median over this many settings, which pins it down to a few percentiles.
-_BASELINE_POINTS = 512
+from botorch_hetgp.space.region import FILLING, Region
 
 # An objective below the baseline counts as this share of `spread` above it, so that among such
 # settings the more surely feasible one still wins.
@@ -26,9 +23,9 @@ _LEAST_EXCESS = 1e-3
 # So many settings lead by their value, and as many by their expected improvement.
 _LEADERS = 4
 
-# About 100 rivals. The best means and the largest improvements crowd around one peak, so half are
-# drawn in proportion to the improvement, to reach the others. The sites can be repeated.
-_BY_MEAN, _BY_IMPROVEMENT, _DRAWN, _SITES = 15, 15, 50, 20
+# The largest improvements crowd around one peak, so rivals are drawn in proportion to the
+# improvement, which reaches the others. The sites among them can be repeated.
+_DRAWN, _SITES = 80, 20
 
 
 def _best(values: Tensor, count: int) -> Tensor:
@@ -52,9 +49,7 @@ class ScalarUtility(Utility):
         """The `spread` is how much m varies. A survey crowds near the best, so it is not used."""
         (objective,) = self.objectives
         kriging = objective.kriging
-        even = self.survey(
-            kriging.listed_sites if region is None else region.some(_BASELINE_POINTS, 0)
-        )
+        even = self.survey(kriging.listed_sites if region is None else region.some(FILLING, 0))
         means = even.means[:, 0]
         low, median, high = means.quantile(means.new_tensor([0.25, 0.5, 0.75])).tolist()
         best = float(means[even.log_chance >= even.log_chance.max() - math.log(2)].max())
@@ -89,8 +84,7 @@ class ScalarUtility(Utility):
         promise = self._log_improvement(survey)
         chosen = [
             _best(promise[survey.is_site], _SITES),
-            _best(self.values(survey), _BY_MEAN),
-            _best(promise, _BY_IMPROVEMENT),
+            self.values(survey).argmax(0, keepdim=True),
             _best(promise + promise.new_tensor(rng.gumbel(size=len(promise))), _DRAWN),
         ]
         X = survey.X[torch.cat(chosen)]

@@ -24,8 +24,8 @@ from botorch_hetgp.models.base import ReplicatedModel
 # So many members, each two steps of the chain from the last. Most of the cost is before the first.
 _MEMBERS, _STEPS = 16, 2
 
-# Beyond so many sites, each member costs as much as a fit's step and differs little from the fit.
-_MOST_SITES = 300
+#: Beyond so many sites, another fit or member is dear, and differs little from the model's own.
+FEW_SITES = 300
 
 # A module with more parameters than this is a network, whose weights a short chain cannot explore.
 _MOST_PARAMETERS = 32
@@ -51,7 +51,7 @@ _LEVEL = "level of the noise"
 def assumptions(model: ReplicatedModel) -> list[str]:
     """The arguments by which the user has fixed something, which no member then varies."""
     options = model.options
-    if len(model.replicates.sites) > _MOST_SITES:
+    if len(model.replicates.sites) > FEW_SITES:
         return [THE_FIT]
     names = [name for name, spec in options.specs.items() if "fixed" in spec]
     names += ["mean"] * (options.signal.mean.known is not None)
@@ -203,7 +203,7 @@ def ensemble_of(
     They depend only on its runs, options and state.
     """
     own = model.algebra.kriging
-    if len(own.sites) > _MOST_SITES or isinstance(own, Deterministic):
+    if len(own.sites) > FEW_SITES or isinstance(own, Deterministic):
         return [own]
     if not (posterior := _Posterior(model, firm)).size:
         return [own]

@@ -18,7 +18,7 @@ from botorch_hetgp.kriging.logistic import Logistic
 from botorch_hetgp.kriging.trend import solve_lower
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.replicates import SiteIndex, group_rows
-from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.region import FILLING, Region
 
 #: A setting is worth a run, and fit to be the answer, if its chance is this share of the chance
 #: where runs have succeeded. Failures that strike everywhere alike then rule nothing out.
@@ -45,8 +45,8 @@ _TOLERANCE, _MOST_ITERATIONS = 0.1, 30
 # otherwise. That is one run of a usual batch.
 _WORKED_SHARE = 1 / 8
 
-# Any two settings could be called spread out. The spread of a region is taken from so many.
-_FEWEST_TO_SPREAD, _EVEN = 3, 256
+# Any two settings could be called spread out.
+_FEWEST_TO_SPREAD = 3
 
 
 def _spread(rows: Tensor, count: int) -> Tensor:
@@ -79,7 +79,7 @@ class SuccessModel:
         if count < min(_FEWEST_TO_SPREAD, max(2, region.size)):
             return False
         own, even = (
-            region.kinds.linearize(X) for X in (self._sites[streak], region.some(_EVEN, 0))
+            region.kinds.linearize(X) for X in (self._sites[streak], region.some(FILLING, 0))
         )
         for k, is_choice in enumerate(region.kinds.is_choice(own).tolist()):
             if is_choice:

@@ -20,6 +20,10 @@ from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.solver import nearest
 from botorch_hetgp.space.uniform import Sampler, Seed, sobol
 
+#: So many settings stand for a region. They give a median over it to a few percentiles, and find
+#: the basins that the sites have missed.
+FILLING = 512
+
 # A grid of up to this many settings is searched in full.
 _SMALL_GRID = 2048
 
