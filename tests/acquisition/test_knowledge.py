@@ -57,7 +57,7 @@ def test_between_two_settings_the_knowledge_gradient_is_exact(noise):
 
 def test_a_pending_run_counts_with_its_drawn_response():
     model, pool, pending = fitted(), runs(8, seed=3)[0].unique(dim=0), tensor([[0.3, 0.9]])
-    acqf = bh.LogKG(model, BOX)
+    acqf = bh.LogKG(model, BOX, guided=False)
     run = model.posterior(pending, observation_noise=True)
     after = model.condition_on_observations(
         pending, run.mean + run.variance.sqrt() * acqf.surprises(1)[0]
