@@ -12,11 +12,13 @@ nav:
       - tutorials/7_on_a_gpu.md
       - tutorials/8_a_deep_kernel.md
       - tutorials/9_a_trade_off.md
+      - tutorials/10_calibrating_an_epidemic.md
   - From the shell: shell.md
   - Campaigns: campaigns.md
   - The rules of a lab: rules.md
   - Several objectives, and targets: objectives.md
   - Days, plates and shared seeds: blocks.md
+  - Calibrating a simulator: calibration.md
   - Models: models.md
   - Your own kernel and mean: gpytorch.md
   - Tables and spaces: tables.md

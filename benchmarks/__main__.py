@@ -24,6 +24,8 @@ NAMES = [
     "first_designs",
     "honesty",
     "selection",
+    "outputs",
+    "calibration",
     "blocks",
     "rules",
     "fronts",

@@ -76,11 +76,14 @@ def noise_figures(name: str, seed: int, data: Path | None) -> list[float]:
 def awkward_noise(options: Options) -> str:
     rows, names = [], [*AWKWARD] * (options.data is not None) + [*hard_cases.CASES]
     for name in names[: options.size(len(names), 1)]:
-        tasks = [(name, seed, options.data) for seed in options.seeds(8)]
+        tasks = [(name, seed, options.data) for seed in options.seeds(60 if name in AWKWARD else 8)]
         before, after, fired, *seconds = np.transpose(in_workers(noise_figures, tasks))
         scores = (mean_and_error(each, 2) for each in (before, after))
-        rows.append([name, *scores, int(fired.sum()), f"{seconds[1].sum() / seconds[0].sum():.1f}"])
-    titles = ["Unchecked, over `HomGP`", "Checked, over `HomGP`", "Fits shrunk", "Time ratio"]
+        ratio = f"{seconds[1].sum() / seconds[0].sum():.1f}"
+        rows.append(
+            [name, *scores, f"{after.min():.2f}", f"{fired.sum():.0f} of {len(tasks)}", ratio]
+        )
+    titles = ["Not shrunk", "Default", "Its worst split", "Fits shrunk", "Time ratio"]
     return table(["Data", *titles], rows)
 
 

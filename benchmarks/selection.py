@@ -4,6 +4,7 @@ A choice is right if its mean is within 1 of the best.
 """
 
 import tempfile
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -12,7 +13,10 @@ import numpy as np
 import botorch_hetgp as bh
 from benchmarks.harness import Options, in_workers, table
 
-KINDS, SIZES, BATCH = ("scattered", "one ahead"), (2, 5, 10, 20), 8
+KINDS, SIZES = ("scattered", "one ahead"), (2, 5, 10, 20)
+
+# For each size of a batch, the number of studies. One run at a time is slow.
+SEEDS = {8: 20, 1: 10}
 
 # A study that has not stopped ends at this many runs for each policy.
 _MOST_RUNS = 400
@@ -42,13 +46,13 @@ def kim_nelson(means, sds, rng, first: int = 10, alpha: float = 0.1) -> tuple[in
         stage, spent = stage + 1, spent + len(left)
 
 
-def ours(means, sds, rng) -> tuple[int, int]:
+def ours(means, sds, rng, batch: int) -> tuple[int, int]:
     """The same of a default campaign, which goes on in batches until its status says enough."""
     space = bh.Space({"policy": bh.Choice(range(len(means)))})
     with tempfile.TemporaryDirectory() as folder:
         campaign = bh.Campaign(Path(folder, "a.db"), space, "optimize", seed=int(rng.integers(999)))
-        for _ in range(_MOST_RUNS * len(means) // BATCH):
-            sheet = campaign.ask(BATCH)
+        for _ in range(_MOST_RUNS * len(means) // batch):
+            sheet = campaign.ask(batch)
             which = sheet["policy"].to_numpy(int)
             campaign.tell(sheet.assign(y=rng.normal(means[which], sds[which])))
             if campaign.status(1.0).figures["enough"]:
@@ -56,18 +60,19 @@ def ours(means, sds, rng) -> tuple[int, int]:
         return int(campaign.recommend().X), len(campaign.data()[0])
 
 
-def study(kind: str, k: int, seed: int) -> list[float]:
+def study(kind: str, k: int, seed: int, batch: int) -> list[float]:
     means, sds = policies(kind, k, seed)
-    found = [method(means, sds, np.random.default_rng(seed)) for method in (ours, kim_nelson)]
+    methods = partial(ours, batch=batch), kim_nelson
+    found = [method(means, sds, np.random.default_rng(seed)) for method in methods]
     return [each for choice, runs in found for each in (means[choice] >= means.max() - 1, runs)]
 
 
 def run(options: Options):
-    rows = []
-    for kind, k in product(KINDS, SIZES[: options.size(len(SIZES), 1)]):
-        tasks = [(kind, k, options.first_seed + seed) for seed in options.seeds(20)]
-        right, runs, peer_right, peer_runs = np.mean(in_workers(study, tasks, jobs=options.jobs), 0)
-        rows.append(
-            [kind, k, f"{right:.0%}", f"{runs:.0f}", f"{peer_right:.0%}", f"{peer_runs:.0f}"]
-        )
-    yield "selection", table(["Means", "Policies", "Right", "Runs", "Peer: right", "Runs"], rows)
+    for batch, count in SEEDS.items():
+        rows, sizes = [], SIZES if batch > 1 else SIZES[:-1]
+        for kind, k in product(KINDS, sizes[: options.size(len(sizes), 1)]):
+            tasks = [(kind, k, options.first_seed + seed, batch) for seed in options.seeds(count)]
+            found = np.mean(in_workers(study, tasks, jobs=options.jobs), 0)
+            rows.append([kind, k, *map(format, found, [".0%", ".0f"] * 2)])
+        titles = ["Means", "Policies", "Right", "Runs", "Peer: right", "Runs"]
+        yield f"selection_by_{batch}", table(titles, rows)

@@ -20,6 +20,8 @@ from botorch_hetgp.analysis.comparison import compare_models
 from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.quantiles import quantile
 from botorch_hetgp.analysis.sensitivity import sensitivity
+from botorch_hetgp.calibration.criterion import CalibrationIMSPE
+from botorch_hetgp.calibration.posterior import calibrate
 from botorch_hetgp.campaign.campaign import Campaign
 from botorch_hetgp.campaign.execution.program import Program
 from botorch_hetgp.designs.initial import initial_design
@@ -29,6 +31,7 @@ from botorch_hetgp.models import paths
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
 from botorch_hetgp.models.likelihood import ReplicatedMLL
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.optim.batch import optimize_batch
@@ -55,6 +58,7 @@ __all__ = [
     "KDSK",
     "AdaptHorizon",
     "Between",
+    "CalibrationIMSPE",
     "Campaign",
     "Choice",
     "ContourICU",
@@ -74,6 +78,7 @@ __all__ = [
     "Linear",
     "LogFrontKG",
     "LogKG",
+    "MultiHetGP",
     "Ordered",
     "PlugInLogEI",
     "Program",
@@ -84,6 +89,7 @@ __all__ = [
     "StochasticKriging",
     "TargetHorizon",
     "allocate_runs",
+    "calibrate",
     "compare_models",
     "datasets",
     "evaluate",

@@ -167,8 +167,8 @@ def _as_column(name: str, value: ArrayLike | float, X_name: str, X: Tensor) -> T
     value = as_double(name, value, X.device).detach()
     if value.ndim == 2 and len(value) == len(X) and value.shape[1] > 1:
         raise ValueError(
-            f"{name} has shape {tuple(value.shape)}, but a model has one output. Give each column "
-            "its own model: ModelListGP(*[HetGP(X, Y[:, [j]]) for j in range(Y.shape[1])]). If "
+            f"{name} has shape {tuple(value.shape)}, but a model has one output. Use a MultiHetGP, "
+            "or ModelListGP(*[HetGP(X, Y[:, [j]]) for j in range(Y.shape[1])]). If "
             "the columns are replicates, pass each as a row and repeat its X."
         )
     if value.numel() != len(X) or value.shape not in ((), (len(X),), (len(X), 1)):

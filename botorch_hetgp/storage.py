@@ -21,6 +21,8 @@ from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import BlockWarning
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.homgp import HomGP
+from botorch_hetgp.models.multi import MultiHetGP
+from botorch_hetgp.models.reduction import Reduction
 from botorch_hetgp.models.stochastic_kriging import StochasticKriging
 from botorch_hetgp.models.student import HetTP, HomTP
 from botorch_hetgp.runs import Runs
@@ -28,10 +30,10 @@ from botorch_hetgp.space.kinds import Kinds
 from botorch_hetgp.space.named import Space
 
 FORMAT = "botorch-hetgp model"
-VERSION = 3
+VERSION = 4
 
 _CLASSES: dict[str, Any] = {
-    cls.__name__: cls for cls in (HetGP, HomGP, HetTP, HomTP, StochasticKriging)
+    cls.__name__: cls for cls in (HetGP, HomGP, HetTP, HomTP, StochasticKriging, MultiHetGP)
 }
 
 # A file keeps what each of the user's modules gives at this many sites. Another machine repeats
@@ -63,45 +65,59 @@ def _probe(model: ReplicatedModel, own: UserModule) -> Tensor:
     return own.function(own.vector(X).detach())(X, X)
 
 
-def model_contents(model: ReplicatedModel) -> dict[str, Any]:
+def _stored(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.detach().cpu().clone()
+
+
+def _of_one_output(model: ReplicatedModel) -> dict[str, Any]:
+    blocks = model.runs.blocks
+    return {
+        "options": model.options.keywords(),
+        "Y": _stored(model.runs.y),
+        "blocks": blocks and {"labels": list(blocks.labels), "index": _stored(blocks.index)},
+        "initial_runs": model.initial_runs,
+        "modules": {
+            name: {
+                "classes": _classes(own.module),
+                "units": list(own.units),
+                "probe": _stored(_probe(model, own)),
+            }
+            for name, own in model.options.modules.items()
+        },
+    }
+
+
+def _of_several_outputs(model: MultiHetGP) -> dict[str, Any]:
+    return {
+        "options": {n: value for n, value in model.options._asdict().items() if n != "space"},
+        "Y": _stored(model.runs.Y),
+        "names": list(model.names),
+        "reduction": {name: _stored(part) for name, part in vars(model.reduction).items()},
+    }
+
+
+def model_contents(model: ReplicatedModel | MultiHetGP) -> dict[str, Any]:
     """Everything about a model, as CPU tensors and plain values."""
     name = type(model).__name__
     if _CLASSES.get(name) is not type(model):
         raise TypeError(
             f"A {name} could not be loaded without running its code. Save its state_dict."
         )
-
-    def stored(tensor: Tensor | None) -> Tensor | None:
-        return None if tensor is None else tensor.detach().cpu().clone()
-
-    blocks = model.runs.blocks
     contents = {
         "format": FORMAT,
         "version": VERSION,
         "class": name,
-        "options": model.options.keywords(),
         "space": None if model.options.space is None else model.options.space.as_plain(),
-        "X": stored(model.runs.X),
-        "Y": stored(model.runs.y),
-        "Yvar": stored(model.runs.variance),
-        "blocks": blocks and {"labels": list(blocks.labels), "index": stored(blocks.index)},
-        "initial_runs": model.initial_runs,
-        "modules": {
-            name: {
-                "classes": _classes(own.module),
-                "units": list(own.units),
-                "probe": stored(_probe(model, own)),
-            }
-            for name, own in model.options.modules.items()
-        },
-        "state": {key: stored(value) for key, value in model.state_dict().items()},
-    }
+        "X": _stored(model.runs.X),
+        "Yvar": _stored(model.runs.variance),
+        "state": {key: _stored(value) for key, value in model.state_dict().items()},
+    } | (_of_several_outputs(model) if isinstance(model, MultiHetGP) else _of_one_output(model))
     return contents | {"checksum": _checksum(contents)}
 
 
-def save_model(model: ReplicatedModel, path: str | os.PathLike[str]) -> None:
+def save_model(model: ReplicatedModel | MultiHetGP, path: str | os.PathLike[str]) -> None:
     """Write a model with its runs, options and fit. If this fails, an old file stays whole."""
-    check_member(model, "save_model")
+    check_member(model, "save_model", several=True)
     contents, target = model_contents(model), Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -134,11 +150,24 @@ def _to_fill(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, UserMod
     return {n: UserModule(n, given[n], Units(*each["units"])) for n, each in stored.items()}
 
 
-def _rebuild(
-    contents: dict[str, Any], device: torch.device | str, given: dict[str, Any]
-) -> ReplicatedModel:
+def _rebuild_several(contents: dict[str, Any], device: torch.device | str) -> MultiHetGP:
+    def named(values: Tensor | None) -> dict[str, Tensor] | None:
+        return None if values is None else dict(zip(contents["names"], values.mT))
+
+    runs = contents["X"].to(device), named(contents["Y"]), named(contents["Yvar"])
+    model = MultiHetGP(*runs, **contents["options"])
+    if contents["space"]:
+        model.options = model.options._replace(space=Space.from_plain(contents["space"]))
+    model.use_reduction(Reduction(**{n: v.to(device) for n, v in contents["reduction"].items()}))
+    model.load_state_dict(contents["state"])
+    return model.eval()
+
+
+def _rebuild(contents: dict[str, Any], device: torch.device | str, given: dict[str, Any]) -> Any:
     stored = contents.get("modules", {})
     modules = _to_fill(stored, given)
+    if _CLASSES[contents["class"]] is MultiHetGP:
+        return _rebuild_several(contents, device)
     X, Y = contents["X"].to(device), contents["Y"].to(device).unsqueeze(-1)
     Yvar = None if contents["Yvar"] is None else contents["Yvar"].to(device).unsqueeze(-1)
     count = contents["initial_runs"]
@@ -206,7 +235,7 @@ def load_model(
     device: torch.device | str = "cpu",
     covar_module: Kernel | None = None,
     mean_module: Mean | None = None,
-) -> ReplicatedModel:
+) -> Any:
     """Read a model that `save_model` wrote, onto `device`. Loading runs no code from the file.
 
     So for a model with its own `covar_module` or `mean_module`, pass modules that are built as

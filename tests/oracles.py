@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from botorch_hetgp import HetGP, HetTP, HomGP, HomTP, StochasticKriging, fit_hetgp
@@ -22,6 +23,10 @@ def tensor(values, device="cpu"):
 
 
 def close(actual, expected, rtol=1e-7, atol=0.0):
+    actual, expected = (
+        np.array(each) if isinstance(each, pd.Series | np.ndarray) else each
+        for each in (actual, expected)
+    )
     actual = torch.as_tensor(actual, dtype=torch.float64).detach().cpu()
     expected = torch.as_tensor(expected, dtype=torch.float64).detach().cpu()
     torch.testing.assert_close(actual.flatten(), expected.flatten(), rtol=rtol, atol=atol)

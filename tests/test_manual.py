@@ -136,6 +136,14 @@ def test_the_tables_page_answers_in_the_users_terms():
     close(page.cakes.sum(axis=1).tolist(), [1.0] * 24)
 
 
+def test_the_calibration_page_finds_the_decay_and_predicts_what_was_not_observed():
+    page = run_page("docs/calibration.md")
+    for found in (page.found, page.again):
+        assert 0.3 < found.summary().loc["decay", "low"] < 0.41 < found.draws["decay"].max() < 0.6
+    close(page.found.predict().loc["counts_3", "mean"], 90, rtol=0.1)
+    assert len(page.more.X) == 8 and page.more.X[:, 1].log().std() < 0.4
+
+
 def test_the_blocks_page_finds_the_offset_of_each_day():
     page = run_page("docs/blocks.md")
     effects = page.model.block_effects().sort_values("block")["effect"].to_numpy()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.foreign import read_foreign
 from botorch_hetgp.fitting.approximation import MAX_EXACT_SITES
+from botorch_hetgp.fitting.entry import Fittable, check_member
 from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.inducing import InducingKriging
 from botorch_hetgp.kriging.noise import ProcessNoise
@@ -44,6 +45,8 @@ def adapt_model(model: Model) -> ModelAdapter:
         return ModelAdapter(
             model.algebra.kriging, model.replicates, model.algebra.response, model.reader
         )
+    if isinstance(model, Fittable):
+        check_member(model, "This criterion or answer")
     kriging, replicates = read_foreign(model)
     response = Response(ErrorLaw.normal(replicates.means))
     return ModelAdapter(kriging, replicates, response, Reader(replicates.sites))

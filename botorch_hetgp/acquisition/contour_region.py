@@ -1,7 +1,5 @@
 """Contour criteria that look at a whole region. The notation is that of `contour.py`."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from botorch.models.model import Model
@@ -27,6 +25,18 @@ _WIDER = 1.5
 _LEAST_SHARE = 1e-12
 
 
+def falls_at(view: Outlook, loadings: Tensor | None) -> Tensor:
+    """The fall in variance from a candidate, at references with these loadings: (D19).
+
+    The candidates have their covariance with the references as an extra.
+    """
+    covariance = view.points.extras["covariance"]
+    variance, _, noise, own = view.measured
+    if loadings is not None and own is not None:
+        covariance = covariance - own @ loadings.mT
+    return covariance.square() / (variance + noise).unsqueeze(-1)
+
+
 class _OverReferences(ContourCriterion):
     """A criterion that values a run by what it does to the variance at reference points."""
 
@@ -40,18 +50,7 @@ class _OverReferences(ContourCriterion):
 
     def locate(self, X: Tensor) -> Points:
         points = self.kriging.at(X)
-        return replace(
-            points, extras={"covariance": self.kriging.covariance(points, self._reference)}
-        )
-
-    @staticmethod
-    def _falls(view: Outlook, loadings: Tensor | None) -> Tensor:
-        """The fall in variance from a candidate, at references with these loadings: (D19)."""
-        covariance = view.points.extras["covariance"]
-        variance, _, noise, own = view.measured
-        if loadings is not None and own is not None:
-            covariance = covariance - own @ loadings.mT
-        return covariance.square() / (variance + noise).unsqueeze(-1)
+        return points.with_extras(covariance=self.kriging.covariance(points, self._reference))
 
 
 class ContourIMSPE(_OverReferences):
@@ -95,7 +94,7 @@ class ContourIMSPE(_OverReferences):
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         loadings = None if plan is None else plan.loadings(self._reference)
-        return lambda view: (self._falls(view, loadings) @ self._weights).clamp_min(TINY).log()
+        return lambda view: (falls_at(view, loadings) @ self._weights).clamp_min(TINY).log()
 
 
 class ContourICU(_OverReferences):
@@ -136,7 +135,7 @@ class ContourICU(_OverReferences):
         loadings = None if plan is None else plan.loadings(reference)
 
         def score(view: Outlook) -> Tensor:
-            fall, variance = self._falls(view, loadings), reference.variance
+            fall, variance = falls_at(view, loadings), reference.variance
             if loadings is not None:
                 squares = loadings.square().mT
                 explained = (

@@ -1,16 +1,20 @@
 """Integrated mean squared prediction error, in closed form."""
 
 import copy
+from typing import Any, Self
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
+from botorch_hetgp.acquisition.summed import Summed
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.kriging.integrated import integrator
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 
@@ -25,8 +29,11 @@ def integrated_variance(model: Model, bounds: Bounds) -> Tensor:
     values. Under constraints or `Forbid` there is no closed form, and the average is by quadrature.
 
     With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
-    relative error.
+    relative error. For a `MultiHetGP`, it is the mean over the outputs of that variance, each as a
+    share of the variance of its runs.
     """
+    if isinstance(model, MultiHetGP):
+        return qIMSPE(model, bounds).imspe
     adapter = adapt_model(model)
     return integrator(adapter.kriging, Region.of(bounds, adapter.reader)).imspe
 
@@ -43,7 +50,7 @@ class qIMSPE(Criterion):
         >>> X, value = optimize_acqf(acqf, bounds, q=4, num_restarts=8, raw_samples=128)
 
     Args:
-        model: A model of the family, or any exact GP with one output.
+        model: A model of the family, a `MultiHetGP`, or any exact GP with one output.
         bounds: The `Space` or `2 x d` box over which the variance is averaged, as in
             `integrated_variance`.
         X_pending: `p x d` runs that are under way.
@@ -52,10 +59,20 @@ class qIMSPE(Criterion):
     replicate_tolerance = 1e-3
     precision = replicate_tolerance / 5
 
+    def __new__(cls, model: Any = None, *args: Any, **kwargs: Any) -> Self:
+        is_summed = isinstance(model, MultiHetGP) and cls in (qIMSPE, IMSPE)
+        kind: Any = _SummedIMSPE if is_summed else cls
+        return super().__new__(kind)
+
     def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
         self.region = region = Region.of(bounds, self.reader)
         self.bounds, self.integrator = region.bounds, integrator(self.kriging, region)
+
+    @property
+    def imspe(self) -> Tensor:
+        """That of the model, before any further run."""
+        return self.integrator.imspe
 
     def patience(self, horizon: int) -> float:
         return _PATIENCE
@@ -109,7 +126,7 @@ class qIMSPE(Criterion):
     def imspe_after(self, X: ArrayLike) -> Tensor:
         """The IMSPE once the `batch x q x d` candidates and any pending runs are made, `batch`."""
         fall = self._falls_with_pending(self._as_batches(X)).sum(-1)
-        return (self.integrator.imspe - fall).clamp_min(0)
+        return (self.imspe - fall).clamp_min(0)
 
 
 class IMSPE(qIMSPE):
@@ -122,3 +139,30 @@ class IMSPE(qIMSPE):
     def forward(self, X: Tensor) -> Tensor:
         """The log fall for `batch x 1 x d` candidates, as `batch`."""
         return Criterion.forward(self, X)
+
+
+class _SummedIMSPE(Summed, IMSPE):
+    """What `qIMSPE` and `IMSPE` give for several outputs: (D66)."""
+
+    forward = qIMSPE.forward
+
+    def __init__(self, model: MultiHetGP, bounds: Bounds, *, X_pending: ArrayLike | None = None):
+        self.region = region = Region.of(bounds, model.reader)
+        spread = model.algebra.responses.to_gp(model.runs.Y).std(0).unsqueeze(-1)
+        weights = (model.reduction.loadings / spread.where(spread > 0, 1.0)).square().mean(0)
+        super().__init__(model, [qIMSPE(each, region) for each in model.models], weights, X_pending)
+        self.bounds = region.bounds
+
+    @property
+    def imspe(self) -> Tensor:
+        return torch.stack([part.imspe for part in self.parts]) @ self.weights  # type: ignore[misc]
+
+    def sketch(self) -> qIMSPE:
+        other = copy.copy(self)
+        other._modules, other._pending_cache = dict(self._modules), None
+        other.parts = torch.nn.ModuleList([part.sketch() for part in self.parts])  # type: ignore[operator]
+        return other
+
+    def falls(self, runs: Points) -> Tensor:
+        own = [part.falls(runs.unpacked(k)) for k, part in enumerate(self.parts)]  # type: ignore[operator]
+        return torch.stack(own, -1) @ self.weights

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from botorch.utils.safe_math import log1mexp
@@ -14,7 +13,7 @@ from botorch_hetgp.acquisition.base import LogGain, Outlook
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kriging.plan import Plan
-from botorch_hetgp.kriging.points import FIELDS, Points
+from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.uniform import Seed, sobol
 
@@ -76,17 +75,9 @@ class SampledGain:
     def locate(self, X: Tensor) -> Points:
         """The objective's posterior, which carries the others in its `extras`."""
         located = self._utility.locate(X)
-        extras = {"terms": self._utility.terms(located)}
-        for k, (process, points) in enumerate(zip(self._utility.processes, located)):
-            extras[f"covariance {k}"] = process.covariance(points, self._rivals[k])
-            extras |= {f"{name} {k}": getattr(points, name) for name in FIELDS}
-        return replace(located[0], extras=extras)
-
-    @staticmethod
-    def _of_process(points: Points, k: int) -> Points:
-        """The posterior of process k, whose one extra is its covariance with the rivals."""
-        own = {name: points.extras[f"{name} {k}"] for name in FIELDS}
-        return Points(**own, extras={"covariance": points.extras[f"covariance {k}"]})
+        each = zip(self._utility.processes, located, self._rivals)
+        own = [at.with_extras(covariance=gp.covariance(at, rivals)) for gp, at, rivals in each]
+        return Points.packed(own).with_extras(terms=self._utility.terms(located))
 
     def _updater(
         self, k: int, plan: Plan | None, base_samples: Tensor
@@ -98,12 +89,12 @@ class SampledGain:
         what a run measures, and its noise.
         """
         process, rivals = self._utility.processes[k], self._rivals[k]
-        own_plan = None if plan is None else Plan(process, self._of_process(plan.runs, k))
+        own_plan = None if plan is None else Plan(process, plan.runs.unpacked(k))
         of_rivals = None if own_plan is None else own_plan.loadings(rivals).mT  # ... x j x k
 
         def update(view: Outlook) -> tuple[Tensor, ...]:
             depth = None if view.made is None else view.made.sum(-1)
-            own = Outlook.of(process, self._of_process(view.points, k), own_plan, depth)
+            own = Outlook.of(process, view.points.unpacked(k), own_plan, depth)
             covariance, variance = own.points.extras["covariance"], own.variance.unsqueeze(-1)
             shifts, shift, left = 0 * rivals.mean, 0 * variance, rivals.variance
             measured = own.measured

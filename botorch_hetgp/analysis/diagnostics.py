@@ -7,11 +7,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike, as_runs
-from botorch_hetgp.fitting.entry import check_member
+from botorch_hetgp.fitting.entry import Fittable, check_member
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.multi import MultiHetGP
+from botorch_hetgp.models.multi_posterior import MultiAlgebra
 from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
-from botorch_hetgp.replicates import pool
+from botorch_hetgp.replicates import group_rows, pool
+from botorch_hetgp.response.scales import Moments
 
 # Some models form the covariance of all points in a call, so they get this many at a time.
 _CHUNK = 1000
@@ -79,17 +82,35 @@ def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
     return Errors(errors, variance, ((low <= Y) & (high >= Y))[:, 0])
 
 
+def _joint_errors(algebra: MultiAlgebra, factors: Moments, Y: Tensor) -> tuple[Errors, Moments]:
+    """Of `N x m` outputs whose factors have these moments; and the outputs' own moments."""
+    outputs = algebra.on_gp_scale(factors)
+    found, (low, high) = algebra.in_units(outputs), algebra.run_intervals(outputs)
+    # An output that has never varied is predicted without any variance, and has no score.
+    varies = algebra.reduction.loadings.any(-1)
+    parts = Y - found.mean, found.variance + found.noise, (low <= Y) & (high >= Y)
+    return Errors(*(part[:, varies] for part in parts)), found
+
+
 def evaluate(model: Model, X: ArrayLike, Y: ArrayLike) -> Scores:
-    """Score any single-output BoTorch model on held-out runs, `N x d` and `N x 1`."""
-    X, Y, _ = model.reader.runs(X, Y) if isinstance(model, ReplicatedModel) else as_runs(X, Y)
+    """Score any single-output BoTorch model on held-out runs, `N x d` and `N x 1`.
+
+    For a `MultiHetGP`, Y is `N x m`, and each figure is over all the outputs that vary.
+    """
+    X, Y, _ = model.read_runs(X, Y, None) if isinstance(model, Fittable) else as_runs(X, Y)
     if len(X) == 0:
         raise ValueError("X has no rows. Pass at least one held-out run.")
+    if isinstance(model, MultiHetGP):
+        with torch.no_grad():
+            return _joint_errors(model.algebra, model.algebra.factors(X), Y)[0].scores()
     return prediction_errors(model, X, Y).scores()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeaveOneOut:
     """Predictions for each site from all the other sites.
+
+    For a `MultiHetGP`, each tensor has a further dimension for the outputs.
 
     Attributes:
         mean: Of the mean response, `n`.
@@ -113,7 +134,16 @@ class LeaveOneOut:
         )
 
 
-def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
+def _joint_leave_one_out(model: MultiHetGP) -> LeaveOneOut:
+    algebra, Y = model.algebra, model.runs.Y
+    errors, found = _joint_errors(algebra, algebra.left_out, Y)
+    mean, variance, noise = algebra.on_gp_scale(algebra.left_out)
+    residuals = ((algebra.responses.to_gp(Y) - mean) / (variance + noise).sqrt()).nan_to_num(0.0)
+    first = group_rows(model.runs.X)[0]
+    return LeaveOneOut(found.mean[first], found.variance[first], residuals, errors.scores())
+
+
+def leave_one_out(model: ReplicatedModel | MultiHetGP) -> LeaveOneOut:
     """Leave out each site with all its runs, in closed form.
 
     The hyperparameters and the noise function stay as fitted to all runs. So it cannot see a noise
@@ -121,7 +151,9 @@ def leave_one_out(model: ReplicatedModel) -> LeaveOneOut:
     that, or to choose between models, use `compare_models`. With blocks, each run is predicted in
     its own block, whose effect the other sites show.
     """
-    check_member(model, "leave_one_out")
+    check_member(model, "leave_one_out", several=True)
+    if isinstance(model, MultiHetGP):
+        return _joint_leave_one_out(model)
     left = model.algebra.leave_one_out()
     response = model.algebra.response
     df = model.algebra.kriging.df

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import enclosing_box
 from botorch_hetgp.space.named import Space
@@ -107,6 +109,18 @@ class Sensitivity:
         return pd.concat(parts, axis=1)
 
 
+class Sensitivities(dict[str, Sensitivity]):
+    """Maps each output of a `MultiHetGP` to its `Sensitivity`."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """The tables of all, under the names of their outputs."""
+        return pd.concat({name: each.to_frame() for name, each in self.items()}, names=["output"])
+
+    def __repr__(self) -> str:
+        totals = self.to_frame()["mean_total"].unstack(sort=False).round(3)
+        return f"Total indices of each output's mean response\n{totals!r}"
+
+
 def _deviations(process: Kriging, region: Region, seed: int) -> Callable[[Tensor], Tensor]:
     """Posterior draws less the mean, `m x draws`: exact at 512 points, and interpolated between."""
     anchors = process.at(region.spread(_ANCHORS, seed), noise=False)
@@ -158,9 +172,38 @@ def _effects(
     return replace(effects, space=region.reader.space)
 
 
+def _of_outputs(
+    model: MultiHetGP,
+    region: Region,
+    labels: tuple[str, ...],
+    grid: Tensor,
+    samples: int,
+    seed: int,
+) -> Sensitivities:
+    algebra, count = model.algebra, model.num_outputs
+
+    def surfaces(X: Tensor) -> Tensor:
+        mean, _, noise = algebra.on_gp_scale(algebra.factors(X))
+        responses = algebra.responses
+        return torch.cat(
+            [responses.mean_given(mean, noise), responses.noise_given(mean, noise)], -1
+        )
+
+    found = sampled_indices(surfaces, region, grid, samples, seed)
+
+    def effects(k: int, flat: float) -> Effects:
+        own = Indices(*(part[k : k + 1] for part in found))
+        return _effects(labels, region, grid, own, None, flat * own.average[0].abs())
+
+    return Sensitivities(
+        (name, Sensitivity(effects(k, _FLAT_MEAN), effects(count + k, _FLAT_NOISE)))
+        for k, name in enumerate(model.names)
+    )
+
+
 @torch.no_grad()
 def sensitivity(
-    model: ReplicatedModel,
+    model: ReplicatedModel | MultiHetGP,
     bounds: Bounds,
     *,
     names: Sequence[str] | None = None,
@@ -168,7 +211,7 @@ def sensitivity(
     grid_size: int = 33,
     samples: int = 4096,
     seed: int = 0,
-) -> Sensitivity:
+) -> Any:
     """Sobol' indices and main effects of the predicted mean and of the predicted noise variance.
 
     Those of the mean are in closed form unless the model has a `response`; the rest come from
@@ -176,7 +219,8 @@ def sensitivity(
     and Smith, "Batch-sequential design and heteroskedastic surrogate modeling", section 6.2.
 
     Args:
-        model: A fitted model of the family.
+        model: A fitted model of the family. For a `MultiHetGP`, the result maps each output to its
+            own, without intervals.
         bounds: The `Space` or `2 x d` box over which the inputs are even, each on its own scale.
             Under constraints, an input's first-order index includes what it tells of the others,
             its total index is what is left to it once they are known, and the inputs of an
@@ -188,12 +232,16 @@ def sensitivity(
         samples: For quasi-Monte Carlo, rounded up to a power of two.
         seed: For the samples and the draws.
     """
-    check_member(model, "sensitivity")
-    kriging, noise, response = model.algebra.kriging, model.algebra.noise, model.algebra.response
+    check_member(
+        model, "sensitivity with intervals" if intervals else "sensitivity", several=not intervals
+    )
     region = Region(bounds, model.reader)
     labels = input_names(names, region.reader.names)
     grid = _grid(region, check_count("grid_size", grid_size, 2))
     samples, seed = check_count("samples", samples, LEAST_SAMPLES), check_count("seed", seed, 0)
+    if isinstance(model, MultiHetGP):
+        return _of_outputs(model, region, labels, grid, samples, seed)
+    kriging, noise, response = model.algebra.kriging, model.algebra.noise, model.algebra.response
 
     def sampled(
         function: Callable[[Tensor], Tensor], draws: Callable[[Tensor], Tensor] | None = None

@@ -1,5 +1,6 @@
 """The campaign."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
+from botorch_hetgp.calibration.posterior import Calibration
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import OutlierCheck, findings, table_of
 from botorch_hetgp.campaign.decisions.replay import replay
@@ -35,13 +37,13 @@ from botorch_hetgp.campaign.study.blocks import add_runs
 from botorch_hetgp.campaign.study.creation import changed_study, check_unchanged, new_campaign
 from botorch_hetgp.campaign.study.growth import grown
 from botorch_hetgp.campaign.study.options import given_options, lists_options
-from botorch_hetgp.campaign.study.outputs import read_output
+from botorch_hetgp.campaign.study.outputs import read_output, read_together
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.campaign.study.toml import read_study
 from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.goals.calibration import Calibrate
 from botorch_hetgp.goals.front import Front
 from botorch_hetgp.goals.optimum import Optimum
-from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import warn_if_confounded
 from botorch_hetgp.optim.front import SIZE
 from botorch_hetgp.optim.recommendation import Recommendation
@@ -68,7 +70,8 @@ class Campaign:
             are tensors, and models are built on its device.
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
-            `maximize`, `risk`, `limits` or `objectives` is given, and else `"imspe"`.
+            `maximize`, `risk`, `limits` or `objectives` is given, `"calibrate"` if `observed` is,
+            and else `"imspe"`.
 
     Keyword Args:
         objective: The name of the output that the criterion looks at. By default it is the first
@@ -99,8 +102,12 @@ class Campaign:
         per_batch: The inputs that take one value on each sheet, which the campaign chooses.
         candidates: A table of the only settings that exist, or the path of one. Its other columns,
             such as a name, go onto the sheets.
+        observed: Maps outputs to what was observed, for `calibration()`. A list makes the outputs
+            `name_1`, `name_2` and so on, and a simulator may return them as a list.
+        error: As for `calibrate`, and so are `discrepancy` and `run_noise`.
         response: As for `HetGP`, and so are `kernel`, `ard` and `warp`. Each may map outputs to
-            values. A single `response` is the objective's, and the others hold for all outputs.
+            values. A single `response` is that of what was observed, or else the objective's. The
+            others hold for all outputs.
     """
 
     @lists_options(changing=False)
@@ -142,9 +149,12 @@ class Campaign:
     def data(self, output: str | None = None) -> tuple[Tensor, Tensor]:
         """The `N x d` settings and `N x 1` responses of successful runs, in order of arrival.
 
-        `output` is the objective by default.
+        `output` is the objective by default. A calibration's default is all that was observed, and
+        a list gives all its entries: both as `N x m`.
         """
         study, done = self._session.read("done")
+        if together := study.columns(output):
+            return read_together(study, together, done)
         return read_output(study, output or study.objective, done)
 
     def pending(self) -> Any:
@@ -172,9 +182,11 @@ class Campaign:
         frame = frame_of(study, [run for _, run in earlier])
         return side_by_side(frame, {"replaced": as_times([time for time, _ in earlier])})
 
-    def model(self, output: str | None = None) -> ReplicatedModel:
-        """The fit to all results so far, of the objective or of another `output`."""
+    def model(self, output: str | None = None) -> Any:
+        """The fit to all results so far: a `HetGP`, or a `MultiHetGP` where `data` has several."""
         fits = self._session.refreshed()
+        if together := fits.study.columns(output):
+            return copy.deepcopy(fits.joint(together))
         model = fits.model(output or fits.study.objective)
         return model.with_runs(model.runs)
 
@@ -199,6 +211,13 @@ class Campaign:
         table = Front(fits.study.options).front(fits, fits.study.feasible, size)
         self._warn_of_answer(fits)
         return table
+
+    def calibration(self) -> Calibration:
+        """The inputs that agree with what was `observed`, as `calibrate` gives them."""
+        fits = self._session.refreshed()
+        found = Calibrate(fits.study.options).calibration(fits, fits.study.searched)
+        found.warn()
+        return found
 
     def _warn_of_answer(self, fits: CampaignFits) -> None:
         self._outliers.warn(fits)
@@ -261,6 +280,7 @@ class Campaign:
           error of a prediction, in the units of the objective.
         - `misclassified`, the expected share of the region on the wrong side of the contour.
           `high` is the share whose side is in doubt at the 95% level.
+        - `fit_share`, as a calibration has it, without an interval; and whether any setting `fits`.
         """
         return replay(self._session.refreshed(), check_count("stages", stages, 1))
 
@@ -409,8 +429,8 @@ class Campaign:
             progress: Whether to show a bar on a terminal.
             stop_within: Stop early once this little is left, but never during the first design.
                 It bounds the `regret` of the recommendation, the share of the hypervolume that a
-                front lacks, the typical error of a prediction, or the share of the settings whose
-                side of the contour is in doubt.
+                front lacks, the typical error of a prediction, the share of the settings whose
+                side of the contour is in doubt, or the `fit_share` of a calibration.
         """
         running = Running(self._session, simulate, budget, stop_within)
         running.drive(executor, workers, max_failures, progress)

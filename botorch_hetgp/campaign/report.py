@@ -22,12 +22,14 @@ def write_campaign(fits: CampaignFits, title: str, path: Path, stop_within: floa
     progress = Section("Progress").say(status.progress)
     found = [opening, progress]
     if answer is not None:
-        models, bounds = {output: fits.model(output) for output in study.sought}, study.bounds
+        models = {name: fits.model(name) for name in study.separate if name in study.sought}
+        bounds, together = study.bounds, study.goal.together
         caption = (
             "Above, the answer as the runs came in. Below, which runs repeated an old setting."
         )
         progress.draw(caption, draw_progress, replay(fits, _STAGES), study.settings(fits.done))
-        found += [sections.inputs_that_matter(models, bounds), sections.noise(models, bounds)]
+        if models:
+            found += [sections.inputs_that_matter(models, bounds), sections.noise(models, bounds)]
         section = opening
         for figure in study.goal.figures(fits, answer, bounds):
             if figure.section:
@@ -35,7 +37,11 @@ def write_campaign(fits: CampaignFits, title: str, path: Path, stop_within: floa
             section.draw(figure.caption, figure.draw)
         if answer.table is not None:
             section.tabulate(answer.table)
-        found += [sections.checks(models), sections.suspect_runs(table_of(study, findings(fits)))]
+        found.append(
+            sections.joint_check(fits.joint(together)) if together else sections.checks(models)
+        )
+        if study.separate:
+            found.append(sections.suspect_runs(table_of(study, findings(fits))))
     times = [study.own_columns["issued"], study.own_columns["finished"]]
     table = frame_of(study, sorted(fits.runs)).drop(columns=times).dropna(axis=1, how="all")
     runs = Section("The runs")

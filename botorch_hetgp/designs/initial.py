@@ -18,6 +18,7 @@ from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.grid import Grid
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.prior import prior_settings
 from botorch_hetgp.space.region import Region
 
 _METHODS = ("auto", "lhsbeta", "betadist", "lhs", "maximin", "sobol")
@@ -88,8 +89,13 @@ def design_sites(
     shape: tuple[float, float] | None = None,
     *,
     central: bool = False,
+    weighted: bool = False,
 ) -> Tensor:
-    """`n x d` distinct sites in `region`. A `central` design starts with the centre."""
+    """`n x d` distinct sites in `region`.
+
+    A `central` design starts with the centre, and a `weighted` one follows the distributions of
+    numeric inputs.
+    """
     box, grid = region.bounds, region.grid
     if grid.size < n:
         raise _too_few(n, grid.size)
@@ -102,7 +108,7 @@ def design_sites(
     if central:
         points = 0.5 + _INNER * np.r_[np.zeros((1, d)), points - 0.5]
     unit[:, free] = box.new_tensor(points)
-    sites = grid.from_unit(unit)
+    sites = prior_settings(region, unit) if weighted else grid.from_unit(unit)
     if tied.any():
         sites = spread_within(region, n, rng).where(tied, sites)
     if choice.any():

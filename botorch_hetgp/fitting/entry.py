@@ -12,7 +12,7 @@ from botorch_hetgp.blocks import read_labels
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.runs import Runs
-from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.reader import Reader, Triple
 from botorch_hetgp.tables.cells import Level
 
 
@@ -20,11 +20,16 @@ class Fittable:
     """What fitting needs of a model of the family."""
 
     runs: Runs
+    has_several_outputs = False
 
     @property
     @abstractmethod
     def reader(self) -> Reader:
         """Reads the user's settings."""
+
+    def read_runs(self, X: ArrayLike, Y: Any, Yvar: Any) -> Triple:
+        """Checked copies of further runs."""
+        return self.reader.runs(X, Y, Yvar)
 
     @abstractmethod
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
@@ -50,8 +55,13 @@ class Fittable:
 ModelT = TypeVar("ModelT", bound=Fittable)
 
 
-def check_member(model: object, function: str) -> None:
-    """Refuse a model that is not of this package's family."""
+def check_member(model: object, function: str, *, several: bool = False) -> None:
+    """Refuse a model that is not of this package's family, or has `several` outputs."""
+    if isinstance(model, Fittable) and model.has_several_outputs and not several:
+        raise TypeError(
+            f"{function} takes a model of one output, but got a {type(model).__name__}. Fit a "
+            "HetGP to the output that you want."
+        )
     if not isinstance(model, Fittable):
         raise TypeError(
             f"{function} takes a HetGP, HomGP, HetTP, HomTP or StochasticKriging, but got a "
@@ -73,7 +83,7 @@ def fit_hetgp(
     Returns:
         `model`, in eval mode.
     """
-    check_member(model, "fit_hetgp")
+    check_member(model, "fit_hetgp", several=True)
     model.refit(warm=False, max_iterations=max_iterations, progress=progress)
     return model
 
@@ -105,8 +115,8 @@ def update_hetgp(
         max_iterations: As for `fit_hetgp`.
         progress: As for `fit_hetgp`.
     """
-    check_member(model, "update_hetgp")
-    runs = model.reader.runs(X, Y, Yvar)
+    check_member(model, "update_hetgp", several=True)
+    runs = model.read_runs(X, Y, Yvar)
     if (Yvar is None) != (model.runs.variance is None):
         raise ValueError(
             "The model was given the variances of its runs. Pass Yvar for the new ones too."

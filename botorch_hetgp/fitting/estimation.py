@@ -36,7 +36,7 @@ _SETTLED_SHARE = 0.02
 _DIRECT_SITES, _FIRST_SITES, _ENOUGH_PER_SITE = 700, 350, 0.01
 
 # A fit shows its progress only after this many seconds, so that quick ones print nothing.
-_QUIET_SECONDS = 3
+QUIET_SECONDS = 3
 
 
 class Fitted(NamedTuple):
@@ -91,7 +91,7 @@ def _check(name: str, optimum: Optimum, problem: Problem) -> None:
 def _bar(description: str, progress: bool, **style: Any) -> tqdm:
     return tqdm(
         desc=description,
-        delay=_QUIET_SECONDS,
+        delay=QUIET_SECONDS,
         leave=False,
         disable=None if progress else True,
         **style,

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.calibration.posterior import Calibration
 from botorch_hetgp.optim.recommendation import Recommendation
 
 
@@ -22,6 +23,7 @@ class Answer:
         stage: Its row of `Campaign.replay`. Any `low` and `high` are drawn as a band.
         recommendation: The setting to use, if the answer is one.
         table: The settings to choose from, if the answer is several.
+        calibration: The posterior of the inputs, if the answer is that.
     """
 
     statement: str
@@ -32,6 +34,7 @@ class Answer:
     stage: dict[str, Any]
     recommendation: Recommendation | None = None
     table: pd.DataFrame | None = None
+    calibration: Calibration | None = None
 
 
 @dataclass(frozen=True)

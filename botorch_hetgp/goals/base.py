@@ -24,12 +24,13 @@ _GOALS: dict[tuple[str, bool], type["Goal"]] = {}
 
 
 class FirstDesign(NamedTuple):
-    """The runs that are made before any model. `method` and `central` are as for `design_sites`."""
+    """The runs that are made before any model. The last three are as for `design_sites`."""
 
     sites: int
     replicates: int = 2
     method: str = "lhsbeta"
     central: bool = False
+    weighted: bool = False
 
 
 class Goal(ABC):
@@ -43,7 +44,7 @@ class Goal(ABC):
     #: What users pass as `criterion`, and what files store.
     name: ClassVar[str]
 
-    #: Which of "maximize", "objectives", "risk", "limits" and "threshold" steer its runs.
+    #: Which of "maximize", "objectives", "risk", "limits", "threshold" and "observed" steer it.
     takes: ClassVar[Collection[str]] = ()
 
     #: Whether it is the form that its name takes when there are several objectives.
@@ -85,6 +86,15 @@ class Goal(ABC):
         """Those on which its choice of runs depends."""
         objectives = self.options.aims if "objectives" in self.takes else [self.objective]
         return [*objectives, *(self.options.limits if "limits" in self.takes else ())]
+
+    @property
+    def together(self) -> list[str]:
+        """The outputs that it fits in one `MultiHetGP`, and not each by itself."""
+        return []
+
+    def wave(self, d: int, runs: int) -> int:
+        """How many runs `Campaign.run` chooses at once at least, for d inputs after so many."""
+        return 1
 
     def check(self) -> None:
         """Refuse options that contradict each other."""

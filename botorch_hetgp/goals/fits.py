@@ -1,7 +1,7 @@
 """What the runs so far have shown, in the form in which a goal asks for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, TypeVar
 
 from botorch.models.model import Model
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.optim.recommendation import Confirmation
 from botorch_hetgp.optim.success import SuccessModel
 from botorch_hetgp.space.region import Region
@@ -31,6 +32,10 @@ class Fits(ABC):
     @abstractmethod
     def model(self, output: str) -> ReplicatedModel:
         """The fit of an output."""
+
+    def joint(self, outputs: Sequence[str]) -> MultiHetGP:
+        """The fit of several outputs together."""
+        raise NotImplementedError
 
     @abstractmethod
     def success(self) -> SuccessModel | None:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from botorch_hetgp.acquisition.objective import as_risk
 from botorch_hetgp.checks import as_choice, as_flag, as_interval, as_number, is_flag
 from botorch_hetgp.optim.horizons import plain_horizon
+from botorch_hetgp.tables.lists import as_array, with_entries
 
 # From an option's name and the user's value, to that value as JSON can hold it.
 Check = Callable[[str, Any], Any]
@@ -44,6 +47,19 @@ def _as_aim(name: str, aim: Any) -> str | float:
     return as_number(name, aim)
 
 
+def _as_numbers(name: str, given: Any) -> Any:
+    """A number or a list of them, with None for any that is missing."""
+    array = as_array(given)
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}. Pass a number, or a list of numbers.")
+    numbers = [None if pd.isna(each) else as_number(name, each) for each in array.ravel()]
+    return numbers if array.ndim else numbers[0]
+
+
+def _as_errors(name: str, given: Any) -> Any:
+    return (by_output(_as_numbers) if isinstance(given, Mapping) else _as_numbers)(name, given)
+
+
 @dataclass(frozen=True, kw_only=True)
 class GoalOptions:
     """As plain values. The docstring of `Campaign` says what they mean."""
@@ -57,6 +73,10 @@ class GoalOptions:
     limits: dict[str, list[Any]] = option({}, by_output(lambda n, ends: [*as_interval(n, ends)]))
     threshold: float | None = option(None, as_number)
     horizon: int | dict[str, Any] | None = option(None, lambda _, given: plain_horizon(given))
+    observed: dict[str, Any] = option({}, by_output(_as_numbers))
+    error: Any = option(0.0, _as_errors)
+    discrepancy: Any = option(0.0, _as_errors)
+    run_noise: bool = option(True, as_flag)
 
     @classmethod
     def checks(cls, *, changing: bool = False) -> dict[str, Check]:
@@ -76,6 +96,16 @@ class GoalOptions:
     def aims(self) -> dict[str, Any]:
         """For each objective, `"max"`, `"min"` or its target."""
         return self.objectives or {self.objective: "max" if self.maximize else "min"}
+
+    @property
+    def lists(self) -> dict[str, int]:
+        """The length of each observed output that is a list."""
+        return {name: len(each) for name, each in self.observed.items() if isinstance(each, list)}
+
+    @property
+    def observations(self) -> dict[str, float | None]:
+        """What was `observed`, with a column for each entry of a list."""
+        return with_entries(self.observed, 1)
 
     @property
     def targets(self) -> list[str]:

@@ -1,13 +1,13 @@
 """What a posterior knows about a set of points."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-#: The fields of `Points` that hold one tensor each.
-FIELDS = ("X", "coordinates", "mean", "variance", "noise", "whitened", "trend")
+# The fields of `Points` that hold one tensor each.
+_FIELDS = ("X", "coordinates", "mean", "variance", "noise", "whitened", "trend")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +39,9 @@ class Points:
 
     def _map(self, function: Callable[..., Tensor], *others: "Points") -> "Points":
         every = (self, *others)
-        own = (function(*(getattr(each, name) for each in every)) for name in FIELDS)
+        own = (function(*(getattr(each, name) for each in every)) for name in _FIELDS)
         extras = {name: function(*(each.extras[name] for each in every)) for name in self.extras}
-        return Points(**dict(zip(FIELDS, own)), extras=extras)
+        return Points(**dict(zip(_FIELDS, own)), extras=extras)
 
     def __len__(self) -> int:
         return self.mean.shape[-1]
@@ -54,6 +54,25 @@ class Points:
         """Broadcast to a batch shape."""
         rank = self.mean.ndim - 1
         return self._map(lambda values: values.expand(*batch, *values.shape[rank:]))
+
+    @staticmethod
+    def packed(several: "Sequence[Points]") -> "Points":
+        """The first of the posteriors of several GPs, which carries them all in its `extras`."""
+        extras = dict[str, Tensor]()
+        for k, points in enumerate(several):
+            own = {name: getattr(points, name) for name in _FIELDS} | points.extras
+            extras |= {f"{k} {name}": values for name, values in own.items()}
+        return replace(several[0], extras=extras)
+
+    def unpacked(self, k: int) -> "Points":
+        """The posterior of GP k, from `packed` points."""
+        prefix = f"{k} "
+        own = {n.removeprefix(prefix): v for n, v in self.extras.items() if n.startswith(prefix)}
+        return Points(**{name: own.pop(name) for name in _FIELDS}, extras=own)
+
+    def with_extras(self, **extras: Tensor) -> "Points":
+        """These points, with further extras."""
+        return replace(self, extras=self.extras | extras)
 
     def join(self, other: "Points") -> "Points":
         """These points followed by `other`, with their batch shapes broadcast."""

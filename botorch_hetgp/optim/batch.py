@@ -120,7 +120,7 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
     # Two settings can meet in a barred part of the region, and the merging ends before that.
     sound = int((~region.is_barred(batches).any(-1)).cumprod(0).sum())
     merges = change_point(gains[: max(sound, 1)], search.tolerance)
-    X, curve = batches[merges].clone(), criterion.integrator.imspe - fall.sum(-1)
+    X, curve = batches[merges].clone(), criterion.imspe - fall.sum(-1)
     return search.propose(X, gains[merges].log(), curve=curve, merges=merges)
 
 

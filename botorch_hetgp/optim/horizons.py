@@ -11,7 +11,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import exact_version
+from botorch_hetgp.acquisition.adapter import adapt_model, exact_version
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import as_choice, as_flag, as_number, check_count
 from botorch_hetgp.kriging.integrated import integrator
@@ -22,6 +22,7 @@ from botorch_hetgp.space.alignment import Bounds
 
 def _allocate(criterion: qIMSPE, budget: int, least: Tensor) -> Tensor:
     """Whole counts of at least `least` that sum to `budget`, else proportional to √(r K)."""
+    adapt_model(criterion.model)  # This refuses several outputs.
     kriging = exact_version(criterion.kriging, "allocate_runs, like AdaptHorizon,")
     averages = (
         criterion.integrator

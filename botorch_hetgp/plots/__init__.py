@@ -7,6 +7,7 @@ matter most. The others are held at `at`, which is a setting or maps some names 
 default, the centre and each first level.
 """
 
+from botorch_hetgp.plots.calibration import plot_observations, plot_posterior
 from botorch_hetgp.plots.checks import (
     plot_calibration,
     plot_design,
@@ -29,5 +30,7 @@ __all__ = [
     "plot_indices",
     "plot_main_effects",
     "plot_noise",
+    "plot_observations",
+    "plot_posterior",
     "plot_progress",
 ]

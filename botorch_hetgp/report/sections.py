@@ -8,6 +8,7 @@ import torch
 from botorch_hetgp.analysis.diagnostics import leave_one_out
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.plots import plot_calibration, plot_main_effects, plot_noise
 from botorch_hetgp.report.page import Section
 from botorch_hetgp.space.alignment import Bounds
@@ -84,6 +85,17 @@ def checks(models: Models) -> Section:
         caption = f"If the fit of {name} is sound, the points of both panels follow the line."
         section.draw(caption, plot_calibration, model, y_name=name)
     return section
+
+
+def joint_check(model: MultiHetGP) -> Section:
+    """`checks`, for all the outputs of one model."""
+    coverage = leave_one_out(model).scores.coverage
+    return Section("Checks of the fit").say(
+        f"When each setting is predicted from the others, the 95% intervals hold {coverage:.0%} of "
+        "the outputs of its runs."
+        + " They are too narrow, so treat the answer with care."
+        * (coverage < _TOO_NARROW)
+    )
 
 
 def suspect_runs(table: pd.DataFrame) -> Section:

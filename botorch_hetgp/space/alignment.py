@@ -1,7 +1,8 @@
 """Express the `bounds` of a call, be they a box or a `Space`, in a model's terms."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -53,7 +54,7 @@ def _renamed(space: Space, known: Space) -> Space:
     return Space({name: space.inputs[old] for old, name in spelling.items()}, constraints)
 
 
-def _allowed_levels(space: Space, known: Space) -> dict[int, list[float]]:
+def _allowed_levels(space: Space, known: Space) -> dict[int, list[int]]:
     levels = {}
     for index, (name, each) in enumerate(space.inputs.items()):
         own = known.inputs[name]
@@ -62,7 +63,7 @@ def _allowed_levels(space: Space, known: Space) -> dict[int, list[float]]:
                 f"The Space has {name!r} as {each}, but the model has it as {own}. Build the model "
                 "with bounds=space."
             )
-        if isinstance(each, Choice) and each != own:
+        if isinstance(each, Choice) and isinstance(own, Choice) and each.levels != own.levels:
             try:
                 found = own.read("The Space", pd.Series(each.levels, name=name, dtype=object))
             except ValueError:
@@ -71,8 +72,16 @@ def _allowed_levels(space: Space, known: Space) -> dict[int, list[float]]:
                     f"{own}. Correct the level. To add one, build the model with this Space; a "
                     "campaign takes it through change(bounds=...)."
                 ) from None
-            levels[index] = sorted(set(found.astype(int).tolist()))
+            levels[index] = found.astype(int).tolist()
     return levels
+
+
+def _with_all_levels(given: Any, own: Any, places: list[int]) -> Choice:
+    """The model's `own` choice, with any weights that the `given` one has at these `places`."""
+    if given.distribution is None:
+        return Choice(own.levels)
+    weights = np.bincount(places, given.distribution, len(own.levels))
+    return Choice(own.levels, distribution=weights)
 
 
 def align(bounds: Bounds, reader: Reader | None) -> Aligned:
@@ -93,11 +102,15 @@ def align(bounds: Bounds, reader: Reader | None) -> Aligned:
         )
     levels = {} if known is None else _allowed_levels(space, known)
     if known is not None:
-        space = space.with_inputs({known.names[k]: known.inputs[known.names[k]] for k in levels})
+        places = {known.names[k]: found for k, found in levels.items()}
+        space = space.with_inputs(
+            {n: _with_all_levels(space.inputs[n], known.inputs[n], k) for n, k in places.items()}
+        )
     box = template.new_tensor(space.box)
-    for index, allowed in levels.items():
+    listed = {index: sorted(set(map(float, found))) for index, found in levels.items()}
+    for index, allowed in listed.items():
         box[:, index] = box.new_tensor([allowed[0], allowed[-1]])
     if known is not None:
         known.check("bounds", box)
-    lists = space.lists | levels
+    lists = space.lists | listed
     return Aligned(Reader(template, space), box, space.kinds(box), space.steps, lists)

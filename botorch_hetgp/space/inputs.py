@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_hetgp.checks import as_flag, as_number, check_count
+from botorch_hetgp.space.distributions import Distribution, as_weights
 from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Level
@@ -41,6 +42,14 @@ def as_amount(name: str, value: Any, zone: str | None) -> float:
     return as_number(name, value)
 
 
+def _shown(distribution: Any) -> str:
+    return "" if distribution is None else f", distribution={distribution}"
+
+
+def _weights_at(distribution: tuple[float, ...] | None, places: list[int]) -> list[float] | None:
+    return None if distribution is None else [distribution[k] for k in places]
+
+
 @dataclass(frozen=True, repr=False)
 class Real:
     """An input that takes any value from `low` to `high`. These may also be dates or durations.
@@ -52,6 +61,8 @@ class Real:
         time: `"date"` or `"duration"`, which follows from `low`. A tensor holds those in seconds.
         zone: The time zone in which dates come and go, which follows from `low` too.
             A date without a zone is taken to be in this one, or else in UTC.
+        distribution: A frozen SciPy distribution, in the input's own units, which is cut off at
+            `low` and `high`. It is the prior of a calibration.
     """
 
     low: Any
@@ -61,6 +72,7 @@ class Real:
     step: Any = None
     time: str | None = None
     zone: str | None = None
+    distribution: Any = None
 
     def __post_init__(self) -> None:
         time = self.time or time_kind(pd.Series([self.low]))
@@ -75,13 +87,26 @@ class Real:
             raise ValueError(f"{self} reaches zero, which has no log. Raise low, or leave out log.")
         if step is not None and (step <= 0 or 0 < high - low < step * (1 - ROUNDING)):
             raise ValueError(f"{self} has an unusable step. Pass a positive one within the range.")
+        if self.distribution is not None:
+            set_fields(self, distribution=Distribution.of(self.distribution))
+            if low < high and not self.distribution.mass(*self.reach) > 0:
+                raise ValueError(
+                    f"{self} has no probability in its range. Give the distribution in the "
+                    "input's own units, or widen the range."
+                )
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The range of the values that round to one of its own."""
+        half = (self.step or 0) / 2
+        return self.low - half, self.high + half
 
     def __repr__(self) -> str:
         usual = 1 if isinstance(self, Integer) else None
         ends = pd.Series(self.write(np.array([self.low, self.high])))
         shown = [repr(str(end)) if self.time else f"{end:.12g}" for end in ends]
         shown += ["log=True"] * self.log + [f"step={self.step}"] * (self.step != usual)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(shown)}{_shown(self.distribution)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """A column of the table called `table`, as a tensor holds it."""
@@ -129,7 +154,7 @@ class Real:
 class Integer(Real):
     """An input that takes the whole numbers from `low` to `high`, both included.
 
-    `log` and `step` are as for `Real`.
+    `log`, `step` and `distribution` are as for `Real`.
     """
 
     _: KW_ONLY
@@ -161,9 +186,15 @@ class Choice:
     """An input that takes one of several `levels`, which have no order.
 
     Levels are strings, numbers or booleans. A table holds the level, and a tensor its index.
+
+    Attributes:
+        distribution: Maps each level to a weight, or lists the weights. It is the prior of a
+            calibration.
     """
 
     levels: Any
+    _: KW_ONLY
+    distribution: Any = None
 
     def __post_init__(self) -> None:
         given = self.levels
@@ -175,9 +206,11 @@ class Choice:
         if len(set(levels)) < len(levels) or cells.is_empty(pd.Series(levels)).any():
             raise ValueError(f"levels is {list(levels)}. List each level once, and none blank.")
         set_fields(self, levels=levels)
+        if self.distribution is not None:
+            set_fields(self, distribution=as_weights(self.distribution, levels))
 
     def __repr__(self) -> str:
-        return f"Choice({list(self.levels)})"
+        return f"Choice({list(self.levels)}{_shown(self.distribution)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """As for `Real`."""
@@ -190,10 +223,10 @@ class Choice:
 
     def between(self, low: float, high: float) -> "Choice":
         """The levels whose indices lie from `low` to `high`."""
-        levels = [level for k, level in enumerate(self.levels) if low <= k <= high]
-        if not levels:
+        if not (places := [k for k in range(len(self.levels)) if low <= k <= high]):
             raise ValueError(f"{self} has no index from {low:g} to {high:g}. Widen the bounds.")
-        return Choice(levels)
+        levels = [self.levels[k] for k in places]
+        return Choice(levels, distribution=_weights_at(self.distribution, places))
 
 
 @dataclass(frozen=True, repr=False)
@@ -206,11 +239,14 @@ class Ordered:
     Attributes:
         values: They are kept in rising order.
         log: Whether it is modelled and plotted on the log scale.
+        distribution: As for `Choice`. A SciPy distribution gives each value the probability of the
+            numbers that round to it.
     """
 
     values: Any
     _: KW_ONLY
     log: bool = False
+    distribution: Any = None
 
     step: ClassVar[None] = None
     time: ClassVar[None] = None
@@ -218,11 +254,24 @@ class Ordered:
     def __post_init__(self) -> None:
         if isinstance(self.values, str | Mapping) or not isinstance(self.values, Iterable):
             raise TypeError(f"values is {self.values!r}. Pass a list, as in Ordered([1, 2, 5]).")
-        values = sorted(as_number("A value of an Ordered", each) for each in self.values)
+        given = [as_number("A value of an Ordered", each) for each in self.values]
+        values = sorted(given)
         set_fields(self, values=tuple(values), log=as_flag("log", self.log))
         if not values or len(set(values)) < len(values):
             raise ValueError(f"values is {values}. List each number once, and at least one.")
         Real(self.low, self.high, log=self.log)
+        if self.distribution is not None:
+            set_fields(self, distribution=self._weights(given))
+
+    def _weights(self, given: list[float]) -> tuple[float, ...]:
+        """In rising order of the values, which the user has `given` in any order."""
+        law = self.distribution
+        if hasattr(law, "cdf") or (isinstance(law, Mapping) and "name" in law):
+            half = np.diff(self.values) / 2 if len(given) > 1 else np.ones(1)
+            edges = np.r_[self.low - half[0], self.values + np.r_[half, half[-1]][: len(given)]]
+            return as_weights(np.diff(Distribution.of(law).cdf(edges)), self.values)
+        weights = as_weights(law, given)
+        return tuple(weights[k] for k in np.argsort(given))
 
     @property
     def low(self) -> float:
@@ -235,7 +284,8 @@ class Ordered:
         return self.values[-1]
 
     def __repr__(self) -> str:
-        return f"Ordered([{', '.join(f'{v:.12g}' for v in self.values)}]{', log=True' * self.log})"
+        values = ", ".join(f"{value:.12g}" for value in self.values)
+        return f"Ordered([{values}]{', log=True' * self.log}{_shown(self.distribution)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """As for `Real`. What differs from a listed value only by rounding becomes that value."""
@@ -251,9 +301,10 @@ class Ordered:
 
     def between(self, low: float, high: float) -> "Ordered":
         """The values from `low` to `high`."""
-        if not (values := [value for value in self.values if low <= value <= high]):
+        if not (places := [k for k, value in enumerate(self.values) if low <= value <= high]):
             raise ValueError(f"{self} has no value from {low:g} to {high:g}. Widen the bounds.")
-        return replace(self, values=values)
+        values = [self.values[k] for k in places]
+        return replace(self, values=values, distribution=_weights_at(self.distribution, places))
 
 
 Input = Real | Ordered | Choice

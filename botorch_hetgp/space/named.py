@@ -1,7 +1,7 @@
 """The user's description of a study's inputs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
+from botorch_hetgp.space.distributions import Distribution
 from botorch_hetgp.space.feasible import check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real, infer_input
@@ -21,6 +22,14 @@ from botorch_hetgp.tables.frames import as_table, column_places, find_columns
 from botorch_hetgp.tables.numbers import with_decimal_marks
 
 _CLASSES = {cls.__name__: cls for cls in (Real, Integer, Ordered, Choice)}
+
+
+def _plain_input(each: Input) -> dict[str, Any]:
+    own = {field.name: getattr(each, field.name) for field in fields(each)}
+    if (law := own.pop("distribution")) is not None:
+        own["distribution"] = law.plain if isinstance(law, Distribution) else law
+    listed = {name: list(value) for name, value in own.items() if isinstance(value, tuple)}
+    return {"kind": type(each).__name__} | own | listed
 
 
 class Space:
@@ -222,12 +231,7 @@ class Space:
 
     def as_plain(self) -> dict[str, Any]:
         """This space as JSON can hold it. `docs/formats.md` describes the entries."""
-        inputs = [
-            {"name": name, "kind": type(each).__name__}
-            | ({"levels": list(each.levels)} if isinstance(each, Choice) else asdict(each))
-            | ({"values": list(each.values)} if isinstance(each, Ordered) else {})
-            for name, each in self.inputs.items()
-        ]
+        inputs = [{"name": name} | _plain_input(each) for name, each in self.inputs.items()]
         constraints = [
             each.as_plain() if isinstance(each, Forbid) else asdict(each)
             for each in self.constraints

@@ -29,7 +29,8 @@ def is_reordered(X: Any, Y: Any) -> bool:
     return labelled and not X.index.equals(Y.index) and set(X.index) == set(Y.index)
 
 
-def _warn_if_reordered(X: Any, Y: Any) -> None:
+def warn_if_reordered(X: Any, Y: Any) -> None:
+    """Rows are paired by position, which their labels may not suggest."""
     if is_reordered(X, Y):
         warn(
             "X and Y have the same index in different orders, but rows are paired by position. "
@@ -112,7 +113,7 @@ class Reader:
 
     def runs(self, X: ArrayLike, Y: ArrayLike | float, Yvar: Any = None) -> Triple:
         """Checked copies of further runs, as `as_runs` gives them."""
-        _warn_if_reordered(X, Y)
+        warn_if_reordered(X, Y)
         if self.space is None:
             return as_runs(self._as_counted_before(X), Y, Yvar, template=self.template)
         runs = as_runs(self.settings("X", X), Y, Yvar, template=self.template)
@@ -137,7 +138,7 @@ class Reader:
 
 def first_runs(X: Any, Y: Any, Yvar: Any, space: Space | None) -> tuple[Triple, Space | None]:
     """A model's own runs, and the space by which it will read tables."""
-    _warn_if_reordered(X, Y)
+    warn_if_reordered(X, Y)
     if space is None and (table := as_table("train_X", X)) is not None:
         space = Inferred.of("train_X", table)
     if space is None:

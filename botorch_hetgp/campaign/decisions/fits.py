@@ -1,6 +1,8 @@
 """What a campaign has learned from its runs: a model of each output, and where runs succeed."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from botorch_hetgp.campaign.decisions.confirmation import confirmation_of, confi
 from botorch_hetgp.campaign.store.failures import is_killer
 from botorch_hetgp.campaign.store.records import Run, having
 from botorch_hetgp.campaign.study.blocks import labels_of
-from botorch_hetgp.campaign.study.outputs import measured, with_output
+from botorch_hetgp.campaign.study.outputs import measured, read_together, with_output
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.goals.answer import Answer
@@ -19,6 +21,7 @@ from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import BlockWarning
 from botorch_hetgp.models.deterministic import DeterministicOutput
 from botorch_hetgp.models.hetgp import HetGP
+from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.optim.recommendation import Confirmation
 from botorch_hetgp.optim.success import SuccessModel
 from botorch_hetgp.replicates import find_equal
@@ -48,7 +51,7 @@ class CampaignFits(Fits):
     ) -> None:
         self.study, self.runs, self.done = study, runs, having(runs, "done")
         super().__init__(study.averaged, study.known)
-        self._models: dict[str, ReplicatedModel] = {}
+        self._models: dict[Any, Any] = {}
         self._results = [(r.x, r.status, r.told, r.crashes) for r in runs if r.told or r.error]
         if earlier is not None and earlier.study is study:
             self._models = earlier._models
@@ -75,6 +78,26 @@ class CampaignFits(Fits):
             later = labels and labels[size:]
             model = update_hetgp(model, X[size:], Y[size:], blocks=later, progress=False)
         self._models[output] = model
+        return model
+
+    def joint(self, outputs: Sequence[str]) -> MultiHetGP:
+        """The fit to the runs that have all the outputs."""
+        return self.once(tuple(outputs), lambda: self._fit_joint(tuple(outputs)))
+
+    def _fit_joint(self, outputs: tuple[str, ...]) -> MultiHetGP:
+        study, model = self.study, self._models.get(outputs)
+        X, Y = read_together(study, outputs, self.runs)
+        size = 0 if model is None else len(model.runs.X)
+        if model is None or not (
+            torch.equal(model.runs.X, X[:size]) and torch.equal(model.runs.Y, Y[:size])
+        ):
+            options = study.model_options(outputs[0])
+            options["response"] = [study.response(name).name for name in outputs]
+            model = MultiHetGP(X, dict(zip(outputs, Y.mT)), bounds=study.whole, **options)
+            model = fit_hetgp(model, progress=False)
+        elif size < len(X):
+            model = update_hetgp(model, X[size:], Y[size:], progress=False)
+        self._models[outputs] = model
         return model
 
     def sites(self) -> int:

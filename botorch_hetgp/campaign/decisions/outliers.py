@@ -1,4 +1,4 @@
-"""OutlierCheck a campaign's results for typos."""
+"""Check a campaign's results for typos."""
 
 import sqlite3
 from contextlib import suppress
@@ -35,9 +35,9 @@ class Finding(NamedTuple):
 
 
 def findings(fits: CampaignFits) -> list[Finding]:
-    """In every output."""
+    """In every output that has a model of its own."""
     by_output = {
-        output: with_output(fits.study, fits.runs, output) for output in fits.study.outputs
+        output: with_output(fits.study, fits.runs, output) for output in fits.study.separate
     }
     return [
         Finding(measured[suspect.row], output, suspect)
@@ -85,7 +85,8 @@ class OutlierCheck:
     def warn(self, fits: CampaignFits) -> None:
         """Of the outputs on which the campaign's choices depend."""
         study = fits.study
-        for output in study.sought if fits.trusts_model() else ():
+        checked = [name for name in study.separate if name in study.sought]
+        for output in checked if checked and fits.trusts_model() else ():
             for finding in self._new_findings(fits, output):
                 with (
                     suppress(sqlite3.OperationalError, RuntimeError, PermissionError),

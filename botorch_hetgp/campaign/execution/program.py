@@ -39,19 +39,23 @@ def _argument(value: Any) -> str:
 
 def _unboxed(value: Any) -> Any:
     """R has no scalars, so it writes an array of one, and "NA" for a missing number."""
-    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    if isinstance(value, list):
+        return _unboxed(value[0]) if len(value) == 1 else [*map(_unboxed, value)]
     return math.nan if value == "NA" else value
 
 
 def _result(line: str) -> Any:
-    """A number, also as R prints it, or a JSON object. Otherwise None."""
+    """A number, also as R prints it, or a JSON object or list of numbers. Otherwise None."""
     with suppress(ValueError):
         if "_" not in line:  # Python would take a date such as 2025_03_02 for a number.
             return float(line.removeprefix("[1] "))
     with suppress(ValueError, RecursionError):
         if isinstance(found := _unboxed(json.loads(line)), dict):
             return {name: _unboxed(value) for name, value in found.items()}
-        if type(found) in (int, float):
+        if all(
+            type(each) in (int, float)
+            for each in (found if found and isinstance(found, list) else [found])
+        ):
             return found
     return None
 
@@ -59,7 +63,8 @@ def _result(line: str) -> Any:
 class Program:
     """A simulator for `Campaign.run` that starts a program for each run, without a shell.
 
-    The last line that the program prints must be a number, or a JSON object of the outputs. A run
+    The last line that the program prints must be a number, or a JSON object of the outputs. For a
+    calibration, an output may be a list. A run
     fails if it is not, if the program exits with an error, or if it takes too long; the end of its
     standard error is then kept. With `workers`, `run` starts that many at a time by itself.
 

@@ -47,15 +47,17 @@ class Running:
         return all(is_enough(session.refreshed(runs, afresh=a), within) for a in (False, True))
 
     def _issue(self, q: int) -> list[Run]:
-        session, size = self._session, q
-        if self._within is not None or session.study.block == SEED:
-            study, runs = session.read()
-            if self._within is not None and self._may_stop(runs, self._within):
-                return []
-            if study.block == SEED:
-                room = self._budget - len(having(runs, "done", "pending"))
-                size = max(q, min(room, max(SEED_GROUP, study.options.initial_sites)))
-        return session.issue(size, "run", self._label)[:q]
+        session = self._session
+        with session.open() as (study, records):
+            done, planned = records.count("done"), len(records.planned())
+            room = self._budget - done - records.count("pending")
+        if self._within is not None and self._may_stop(session.read()[1], self._within):
+            return []
+        wave = study.goal.wave(len(study.space), done)
+        wave = min(wave, planned or wave)
+        if study.block == SEED:
+            wave = max(SEED_GROUP, study.options.initial_sites)
+        return session.issue(max(q, min(room, wave)), "run", self._label)[:q]
 
     def _waiting(self, in_flight: Collection[int]) -> list[Run]:
         """The runs that wait to be made. Any that a change has ruled out since is cancelled."""
@@ -72,7 +74,8 @@ class Running:
         if study.reader.space is not None:
             (setting,) = study.space.to_frame([run.x]).to_dict("records")
         device = str(study.region.bounds.device)
-        return Job(self._simulate, setting, device, study.outputs, seed_of(study, run))
+        seed, lists = seed_of(study, run), study.options.lists
+        return Job(self._simulate, setting, device, study.outputs, seed, lists)
 
     def _stored(self) -> int:
         with self._session.open() as (_, records):

@@ -48,6 +48,7 @@ class Job(NamedTuple):
         device: Of that tensor, if the worker has that device.
         outputs: The names that `simulate` must return. A lone number is the first.
         seed: For its random stream.
+        lists: The length of each list whose entries are among the `outputs`.
     """
 
     simulate: Simulator
@@ -55,6 +56,7 @@ class Job(NamedTuple):
     device: str
     outputs: tuple[str, ...]
     seed: int
+    lists: dict[str, int] | None = None
 
 
 def _parameters(simulate: Simulator) -> inspect.Signature | None:
@@ -117,7 +119,7 @@ def _simulate(job: Job, failures: tuple[type[BaseException], ...]) -> Outcome:
         else:
             x = torch.tensor(job.setting, dtype=torch.float64, device=_usable(job.device))
             returned = job.simulate(x, **seed)
-        return as_outcome(returned, job.outputs)
+        return as_outcome(returned, job.outputs, job.lists)
     except FailedRunError as error:
         return Outcome({}, storable(str(error)))
     except failures:

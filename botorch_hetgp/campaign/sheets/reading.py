@@ -23,6 +23,7 @@ from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.columns import TRUTHS, read_numbers
 from botorch_hetgp.tables.files import Kind, read_table
 from botorch_hetgp.tables.frames import as_table, column_places, find_columns, native_table
+from botorch_hetgp.tables.lists import as_array, with_entries
 from botorch_hetgp.tables.numbers import with_decimal_marks
 
 _SHEET = "The sheet"
@@ -97,9 +98,36 @@ def _in_step(study: Study, X: Any, Y: Any) -> Any:
     return table
 
 
+def _with_entries(study: Study, given: Any) -> Any:
+    """A table or a mapping with a column for each entry, in place of any column of lists."""
+    if isinstance(given, list | tuple) and given and isinstance(given[0], Mapping):
+        given = pd.DataFrame(list(given)) if study.options.lists else given
+    if not isinstance(given, Mapping | pd.DataFrame):
+        return given
+    for name, size in study.options.lists.items():
+        if name not in given:
+            continue
+        rows = as_array(
+            given[name] if isinstance(given, Mapping) else [*map(as_array, given[name])]
+        )
+        if rows.shape[-1:] != (size,):
+            raise ValueError(
+                f"{name!r} does not have {size} entries in every run, as what was observed has, so "
+                "nothing was stored. Give each run a whole list, or its reason under 'error'."
+            )
+        entries = with_entries({name: rows}, rows.ndim)
+        rest = (
+            given.drop(columns=name)
+            if isinstance(given, pd.DataFrame)
+            else {n: v for n, v in given.items() if n != name}
+        )
+        given = rest.assign(**entries) if isinstance(rest, pd.DataFrame) else rest | entries
+    return given
+
+
 def _read_responses(study: Study, X: Any, Y: Any, q: int) -> np.ndarray:
     """`q x outputs`. They may come as a table."""
-    count, Y = len(study.outputs), _in_step(study, X, Y)
+    count, Y = len(study.outputs), _in_step(study, X, _with_entries(study, Y))
     named = (
         count > 1
         or isinstance(Y, Mapping)
@@ -132,7 +160,7 @@ def has_ids(study: Study, given: Any, *, positional: bool = True) -> bool:
     With plain bounds, a `positional` table of d columns is settings whatever they are called.
     """
     name = study.own_columns["run"]
-    table = as_table(_SHEET, given, [name, *study.space.names])
+    table = as_table(_SHEET, _with_entries(study, given), [name, *study.space.names])
     if table is None or (
         positional and study.reader.space is None and table.shape[1] == len(study.space)
     ):
@@ -169,7 +197,7 @@ def as_sheet(study: Study, given: Any, Y: Any = None) -> pd.DataFrame | None:
         *study.carried,
         *study.known,
     ]
-    if (table := as_table(_SHEET, given, known)) is None:
+    if (table := as_table(_SHEET, _with_entries(study, given), known)) is None:
         return None
     table = with_decimal_marks(
         table, [*study.outputs, *(n for n, k in kinds_of(study.space).items() if k == "value")]

@@ -1,6 +1,5 @@
 """A campaign's runs as tables."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,10 +30,8 @@ def sheet_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:
         sheet[name] = pd.Series([run.told.get(name) for run in runs], dtype=object)
     for name, prices in study.known.items():
         sheet[name] = prices(study.settings(runs)).cpu().numpy()
-    for name in study.outputs:
-        values = pd.Series([run.told.get(name, math.nan) for run in runs], dtype=object)
-        sheet[name] = pd.to_numeric(values, errors="coerce").astype(float)
-    return sheet
+    told = pd.DataFrame([run.told for run in runs], columns=list(study.outputs), dtype=object)
+    return pd.concat([sheet, told.apply(pd.to_numeric, errors="coerce").astype(float)], axis=1)
 
 
 def frame_of(study: Study, runs: Sequence[Run]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_hetgp.campaign.store.schema import write_options
+from botorch_hetgp.tables.lists import as_array, entry_names
 
 Setting = list[float]
 
@@ -76,19 +77,44 @@ def _as_number(value: Any) -> float:
     return math.nan if value is None or value is np.ma.masked else float(plain_cell(value))
 
 
-def as_outcome(returned: Any, outputs: Sequence[str]) -> Outcome:
-    """An output that is missing, NaN or infinite is a failure."""
-    named = isinstance(returned, Mapping) or (
-        isinstance(returned, pd.Series) and (len(returned) > 1 or len(outputs) > 1)
-    )
-    given = {str(name): v for name, v in returned.items()} if named else {outputs[0]: returned}
+def _by_name(returned: Any, wanted: list[str], lists: Mapping[str, int]) -> dict[str, Any] | None:
+    """What a simulator has returned, or None if it is one number or list without a name."""
+    is_row = isinstance(returned, pd.Series) and (len(returned) > 1 or len(wanted) > 1)
+    if isinstance(returned, Mapping) or (
+        is_row and (not lists or returned.index.inferred_type == "string")
+    ):
+        return {str(name): value for name, value in returned.items()}
+    return None
+
+
+def as_outcome(
+    returned: Any, outputs: Sequence[str], lists: Mapping[str, int] | None = None
+) -> Outcome:
+    """An output that is missing, NaN or infinite is a failure, and so is a list of another length.
+
+    `lists` has the lengths of those whose entries are among the `outputs`.
+    """
+    lists = lists or {}
+    owners = {entry: name for name, size in lists.items() for entry in entry_names(name, size)}
+    wanted = [*dict.fromkeys(owners.get(name, name) for name in outputs)]
+    named = _by_name(returned, wanted, lists)
+    given = {wanted[0]: returned} if named is None else dict(named)
+    for name in lists.keys() & given.keys():
+        if (entries := np.atleast_1d(as_array(given.pop(name)).squeeze())).shape != (lists[name],):
+            has = (
+                f"the length {len(entries)}" if entries.ndim == 1 else f"the shape {entries.shape}"
+            )
+            fault = f"The output {name!r} has {has}, but {lists[name]} entries were observed."
+            return Outcome({}, fault)
+        given |= zip(entry_names(name, lists[name]), entries)
     told = {name: plain_cell(v) for name, v in given.items() if name not in outputs}
     error = None
     for name in outputs:
         if name not in given:
             error = (
-                f"The simulator returned {list(given) if named else 'one number'}, but the "
-                f"campaign needs {name!r}. Return a dictionary with the keys {list(outputs)}."
+                f"The simulator returned {'one number' if named is None else list(named)}, but the "
+                f"campaign needs {owners.get(name, name)!r}. Return a dictionary with the "
+                f"keys {wanted}."
             )
         elif math.isfinite(value := _as_number(given[name])):
             told[name] = value

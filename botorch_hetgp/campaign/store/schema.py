@@ -5,7 +5,7 @@ import sqlite3
 from typing import Any
 
 APPLICATION_ID = int.from_bytes(b"HGPc")
-VERSION = 3
+VERSION = 4
 
 _SETTINGS = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
 
@@ -36,8 +36,9 @@ _TABLES = [
 _ADDITIONS = [
     "ALTER TABLE runs ADD COLUMN marks TEXT NOT NULL DEFAULT '{}'",
     "CREATE TABLE candidates (digest TEXT PRIMARY KEY, inputs INTEGER, settings BLOB, notes TEXT)",
-    f"PRAGMA user_version = {VERSION}",
 ]
+
+_STAMP = f"PRAGMA user_version = {VERSION}"
 
 #: The options that older versions lack, with the values that they imply.
 LATER_OPTIONS: dict[str, Any] = {
@@ -58,6 +59,10 @@ LATER_OPTIONS: dict[str, Any] = {
     "per_batch": [],
     "candidates": None,
     "added_levels": [],
+    "observed": {},
+    "error": 0.0,
+    "discrepancy": 0.0,
+    "run_noise": True,
 }
 
 
@@ -69,7 +74,7 @@ def write_options(connection: sqlite3.Connection, options: dict[str, Any]) -> No
 
 def create(connection: sqlite3.Connection, options: dict[str, Any], planned: list[Any]) -> None:
     """Fill an empty database."""
-    for statement in [_SETTINGS, *_TABLES, *_ADDITIONS]:
+    for statement in [_SETTINGS, *_TABLES, *_ADDITIONS, _STAMP]:
         connection.execute(statement)
     connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     write_options(connection, options)
@@ -96,9 +101,10 @@ def _from_version_1(connection: sqlite3.Connection) -> None:
 
 def upgrade(connection: sqlite3.Connection) -> None:
     """To the present version, within the caller's transaction. Every run keeps its id."""
-    if connection.execute("PRAGMA user_version").fetchone() == (1,):
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version == 1:
         _from_version_1(connection)
-    for statement in _ADDITIONS:
+    for statement in [*_ADDITIONS * (version < 3), _STAMP]:
         connection.execute(statement)
     stored = {name for (name,) in connection.execute("SELECT name FROM settings")}
     write_options(connection, {n: v for n, v in LATER_OPTIONS.items() if n not in stored})

@@ -15,9 +15,33 @@ from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.checks import as_seed
 from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.goals.base import goal_named, names_taking
+from botorch_hetgp.goals.calibration import Calibrate
 from botorch_hetgp.goals.optimum import Optimum, implies_an_optimum
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.lists import with_entries
+
+
+def _check_observed(study: Study) -> None:
+    options = study.options
+    Calibrate(options).check()
+    if len(options.observations) < sum(options.lists.get(name, 1) for name in options.observed):
+        raise ValueError("observed has an output with the name of an entry of a list. Rename it.")
+    if study.block or study.known.keys() & options.observations.keys():
+        raise ValueError(
+            "A calibration takes no blocks, and no observations of a known output. Leave out "
+            "block, or leave that output out of observed."
+        )
+    kinds = {str(study.model_options(name) | {"response": ""}) for name in options.observations}
+    if len(kinds) > 1:
+        raise ValueError("The observed outputs share one kernel, ard and warp. Give one for all.")
+    for name, value in options.observations.items():
+        response = study.response(name)
+        if value is not None and response.outside(study.reader.template.new_tensor(value)):
+            raise ValueError(
+                f"observed has {name} = {value:g}, which response={response.name!r} cannot model. "
+                "Correct the value, or change the response."
+            )
 
 
 def _check_goal(study: Study) -> None:
@@ -31,6 +55,8 @@ def _check_goal(study: Study) -> None:
         study.response(study.objective).check_reach(f"threshold is {level:g}", level, level)
     for name, ends in study.options.limits.items():
         study.response(name).check_reach(f"limits allows only {tuple(ends)} of {name!r}", *ends)
+    if study.options.observed:
+        _check_observed(study)
     study.feasible.some(1, 0)  # This refuses rules that leave nothing.
 
 
@@ -44,8 +70,10 @@ def _checked(
         study = Study(options, None, read_candidates(table, study.reader, taken))
     _check_goal(study)
     named = {*study.outputs, *study.known}
-    for name in sorted(named):
-        if cells.matches(name, [*study.space.names, *named - {name}]):
+    entries = study.options.observations.keys() - study.options.observed.keys()
+    for name in sorted(named | study.options.lists.keys()):
+        others = () if name in entries else named - {name}  # There may be thousands of entries.
+        if cells.matches(name, [*study.space.names, *others]):
             raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
     if study.block and cells.matches(study.block, [*study.space.names, *named]):
         raise ValueError(
@@ -54,12 +82,18 @@ def _checked(
         )
     for option in MODEL_OPTIONS:
         by_output = given.get(option)
-        if isinstance(by_output, dict) and (unknown := by_output.keys() - set(study.outputs)):
+        if isinstance(by_output, dict) and (
+            unknown := by_output.keys() - {*study.outputs, *study.options.lists}
+        ):
             raise ValueError(
                 f"{option} names {min(unknown)!r}, which is not one of the outputs "
                 f"{list(study.outputs)}. Correct the name, or add it to outputs."
             )
     return study
+
+
+def _first_column(observed: dict[str, Any]) -> str:
+    return next(iter(with_entries(observed, 1)))
 
 
 def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Contents:
@@ -69,6 +103,10 @@ def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Conten
     implied: dict[str, Any] = {"criterion": Optimum.name} if implies_an_optimum(given) else {}
     if given.get("outputs"):
         implied["objective"] = given["outputs"][0]
+    if observed := given.get("observed"):
+        implied = {"criterion": Calibrate.name, "objective": _first_column(observed)} | implied
+    elif stray := given.keys() & {"error", "discrepancy", "run_noise"}:
+        raise ValueError(f"{min(stray)} is about observations. Pass observed too, or leave it out.")
     study = _checked(Options(**implied | given), given, candidates)
     goal, region = study.goal, study.searched
     if region.size < 2:
@@ -89,7 +127,12 @@ def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Conten
         seed=as_seed(given.get("seed"), region.bounds),
     )
     sites = design_sites(
-        region, options.initial_sites, options.seed, design.method, central=design.central
+        region,
+        options.initial_sites,
+        options.seed,
+        design.method,
+        central=design.central,
+        weighted=design.weighted,
     )
     return Contents(asdict(options), sites.tolist() * options.replicates, study.candidates)
 
@@ -133,7 +176,11 @@ def changed_study(
 ) -> Study:
     """The study after a change. What is left out stays, but for what only the old goal needed."""
     old, implied, kept = study.options, dict[str, Any](), study.candidates
-    goal = goal_named(given.get("criterion", old.criterion))
+    if observed := given.get("observed"):
+        implied["criterion"] = old.criterion if old.observed else Calibrate.name
+        if old.objective in old.observations:
+            implied["objective"] = _first_column(observed)
+    goal = goal_named((implied | given).get("criterion", old.criterion))
     if "threshold" not in goal.takes:
         implied["threshold"] = None
     if old.horizon == study.goal.default_horizon:

@@ -67,6 +67,21 @@ def _in_region(name: str, first: Input, present: Input, given: Input | None) -> 
     return (first if first.step == present.step else present).between(low, high)
 
 
+def _with_distribution(name: str, each: Input, present: Input, given: Input | None) -> Input:
+    """`each` with the `given` distribution, or else with its `present` one."""
+    source = present if given is None or given.distribution is None else given
+    if isinstance(each, Real) or source.distribution is None:
+        return replace(each, distribution=source.distribution)
+    own, known = (getattr(e, "levels", None) or getattr(e, "values") for e in (each, source))  # noqa: B009
+    if not all(places := [cells.matches(level, known) for level in own]):
+        if given is None:
+            return each  # It returns to its first levels, with their first weights.
+        raise ValueError(
+            f"bounds gives {name!r} a level without a weight. Pass its distribution too."
+        )
+    return replace(each, distribution=[source.distribution[found[0]] for found in places])
+
+
 def _value_so_far(study: Study, name: str, each: Input, so_far: Mapping[str, Any]) -> float:
     if name not in so_far:
         raise ValueError(
@@ -106,10 +121,13 @@ def grown(study: Study, bounds: Bounds, so_far: Mapping[str, Any]) -> Growth:
         if isinstance(first, Choice) and isinstance(given, Choice):
             # A stored setting holds the index of its level, so new levels go last.
             new = [level for level in given.levels if not cells.matches(level, first.levels)]
-            whole[name] = Choice([*first.levels, *new])
+            whole[name] = Choice([*first.levels, *new]) if new else first
             levels += [[column, len(first.levels) + k] for k in range(len(new))]
     for name in space.inputs.keys() - region.keys():
         region[name] = _in_region(name, whole[name], present.inputs[name], None)
+    for name in space.inputs:
+        anew = next((e for n, e in bounds.inputs.items() if cells.matches(n, [name])), None)
+        region[name] = _with_distribution(name, region[name], present.inputs[name], anew)
     # The region has the rules of the whole, cut to its levels. An older file may have more there.
     derived = space.with_inputs(present.inputs).constraints
     own = [rule for rule in present.constraints if rule not in derived]

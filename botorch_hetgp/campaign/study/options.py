@@ -17,6 +17,7 @@ from botorch_hetgp.space.box import as_bounds
 from botorch_hetgp.space.inputs import plain_level
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.lists import entry_names
 
 #: Those that are passed on to each output's `HetGP`.
 MODEL_OPTIONS = ("response", "kernel", "ard", "warp")
@@ -68,11 +69,16 @@ class Options(GoalOptions):
     added_levels: list[list[int]] = field(default_factory=list)
 
     def for_outputs(self, option: str) -> dict[str, Any]:
-        """One of the `MODEL_OPTIONS` by output. A lone `response` is the first objective's."""
+        """One of the `MODEL_OPTIONS` by output.
+
+        A list's value is that of each entry. A lone `response` is that of all that was observed, or
+        else the first objective's.
+        """
         if isinstance(value := getattr(self, option), dict):
-            return value
+            listed = ((n, size) for n, size in self.lists.items() if n in value)
+            return {e: value[n] for n, size in listed for e in entry_names(n, size)} | value
         if option == "response":
-            return {next(iter(self.aims)): value}
+            return dict.fromkeys(self.observations or [next(iter(self.aims))], value)
         return {OTHER_OUTPUTS: value}
 
 

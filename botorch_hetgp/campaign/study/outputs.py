@@ -63,3 +63,13 @@ def measured(study: Study, output: str, runs: Sequence[Run]) -> tuple[Tensor, Te
         raise ValueError(f"No run that is done has a value of {output!r}. Tell some results first.")
     check_scale(study, output, with_output(study, runs, output))
     return X, Y
+
+
+def read_together(
+    study: Study, outputs: Sequence[str], runs: Sequence[Run]
+) -> tuple[Tensor, Tensor]:
+    """The `N x d` settings and `N x m` values of those runs that have all these outputs."""
+    kept = [run for run in with_output(study, runs, outputs[0]) if run.told.keys() >= set(outputs)]
+    X = study.settings(kept)
+    values = [[float(run.told[name]) for name in outputs] for run in kept]
+    return X, X.new_tensor(values).view(len(X), len(outputs))

@@ -25,6 +25,7 @@ from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.tables.frames import free_name
+from botorch_hetgp.tables.lists import entry_names
 
 
 class Study:
@@ -43,6 +44,7 @@ class Study:
         known: The outputs that are not measured.
         outputs: What a run must give to be done, with any objectives first.
         sought: Those of them on which the choice of runs depends.
+        separate: Those outputs that have a model of their own, and not only a part in a joint one.
         own_columns: By role, the names of those that a campaign adds. They yield to the user's.
         block: The column that labels the blocks, if any.
         per_batch: The places of the inputs that a batch must share.
@@ -69,9 +71,14 @@ class Study:
         self.goal = goal_of(options)
         self.objective = self.goal.objective
         self.known = {n: Prices(n, plain, self.space, box) for n, plain in options.known.items()}
-        named = dict.fromkeys([*options.aims, *options.limits, *options.outputs])
+        named = dict.fromkeys(
+            [*options.aims, *options.limits, *options.observations, *options.outputs]
+        )
         self.outputs = tuple(name for name in named if name not in self.known)
-        self.sought = tuple(name for name in self.outputs if name in self.goal.outputs)
+        needed = set(self.goal.outputs)
+        self.sought = tuple(name for name in self.outputs if name in needed)
+        together = set(self.goal.together)
+        self.separate = tuple(name for name in self.outputs if name not in together)
         users = (*self.space.names, *named, *self.known, options.block or "")
         taken = [name.strip().casefold() for name in users]
         roles = ("run", "status", "issued", "finished", "error")
@@ -121,12 +128,20 @@ class Study:
         """What a criterion averages over."""
         return self.region if self.region.is_listed else self.bounds
 
+    def columns(self, output: str | None) -> list[str]:
+        """The entries of a list, or for None the outputs that the goal fits together; else none."""
+        if output is None:
+            return self.goal.together
+        return entry_names(output, self.options.lists.get(output, 0))
+
     def model_options(self, output: str) -> dict[str, Any]:
         """The keywords of an output's `HetGP`."""
-        listed = {name: self.options.for_outputs(name) for name in MODEL_OPTIONS}
-        return {
-            n: of.get(output, of.get(OTHER_OUTPUTS, LATER_OPTIONS[n])) for n, of in listed.items()
-        }
+        listed = self._model_options.items()
+        return {n: of.get(output, of.get(OTHER_OUTPUTS, LATER_OPTIONS[n])) for n, of in listed}
+
+    @cached_property
+    def _model_options(self) -> dict[str, dict[str, Any]]:
+        return {name: self.options.for_outputs(name) for name in MODEL_OPTIONS}
 
     def response(self, output: str) -> Response:
         """The scale of an output, for its range."""

@@ -22,9 +22,9 @@ from botorch_hetgp.tables.times import parse_duration
 VERSION = 1
 
 _KEYS_BY_KIND = {
-    "levels": ["levels"],
-    "values": ["values", "log"],
-    "low": ["low", "high", "log", "step", "integer", "zone"],
+    "levels": ["levels", "distribution"],
+    "values": ["values", "log", "distribution"],
+    "low": ["low", "high", "log", "step", "integer", "zone", "distribution"],
 }
 
 

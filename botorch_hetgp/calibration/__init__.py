@@ -1,0 +1,1 @@
+"""Which inputs make a simulator agree with what was observed."""
