@@ -20,8 +20,8 @@ def cutoff(likelihood: Likelihood) -> float:
 
 def _joint_excess(stage: Stage, X: Tensor) -> Tensor:
     """The Mahalanobis distances over their limit. Noise that is not normal can raise that."""
-    residuals, misfits = stage.algebra.residuals, stage.whitened_misfits(X)
-    of_runs = (torch.linalg.solve(stage.algebra.correlation, residuals.mT).mT * residuals).sum(-1)
+    residuals, misfits = stage.scatter.residuals, stage.whitened_misfits(X)
+    of_runs = (torch.linalg.solve(stage.scatter.correlation, residuals.mT).mT * residuals).sum(-1)
     limit = of_runs.max().clamp_min(stats.chi2.isf(_FALSE_ALARM, misfits.shape[-1]))
     return misfits.square().sum(-1) / limit
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_hetgp.calibration.observations import Observations
+from botorch_hetgp.calibration.scatter import MOST_RESIDUALS, Scatter
 from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.fitting.entry import fit_hetgp
 from botorch_hetgp.models.multi import MultiHetGP
@@ -33,24 +34,6 @@ _HELD = 0.999
 # it leaves out a quarter.
 _SITES_PER_INPUT, _LEAST_KEPT, _MOST_KEPT = 10, 1 / 3, 3 / 4
 
-# The noise is a mixture about so many residuals at most, each with one of these shares of its size.
-_MOST_RESIDUALS, _PULLS = 256, (0.0, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
-
-
-def _best_pull(residuals: Tensor, correlation: Tensor, sites: Tensor) -> float:
-    """The a of (D67) that best predicts each of `N x k` residuals from those of the other sites."""
-    root = torch.linalg.cholesky(correlation)
-    white = torch.linalg.solve_triangular(root, residuals.mT, upper=False).mT
-
-    def score(pull: float) -> float:
-        left = 1 - pull**2
-        misfits = (torch.cdist(white, pull * white).square() / left).where(
-            sites[:, None] != sites, math.inf
-        )
-        return float((-misfits / 2).logsumexp(-1).mean()) - len(root) * math.log(left) / 2
-
-    return max(_PULLS, key=score)
-
 
 class Stage:
     """The likelihood under one fit: (D67)."""
@@ -65,27 +48,22 @@ class Stage:
         axes, self._mixing = torch.linalg.qr(reduction.loadings[seen] / sd.unsqueeze(-1))
         self._target = gap @ axes
         self.constant = -(gap - axes @ self._target).square().sum() / 2 - sd.log().sum()
-        self._pull, self._residuals = 0.0, self.algebra.residuals[:1]
-        if observations.run_noise:
-            rows = slice(None, None, -(-len(self.algebra.residuals) // _MOST_RESIDUALS))
-            self._residuals, sites = self.algebra.residuals[rows], model.replicates.index[rows]
-            self._pull = _best_pull(self._residuals, self.algebra.correlation, sites)
+        self.scatter = Scatter.of(model, observations.run_noise)
 
     def _spread(self, factors: Moments, share: float = 1.0) -> tuple[Tensor, Tensor]:
         """T D of (D67), and the Cholesky factor of the covariance with this `share` of its part."""
-        total = factors.variance + self._observations.run_noise * factors.noise
-        spread = self._mixing * total.sqrt().unsqueeze(-2)
-        covariance = share * spread @ self.algebra.correlation @ spread.mT
+        spread = self._mixing * self.scatter.variance(factors).sqrt().unsqueeze(-2)
+        covariance = share * spread @ self.scatter.correlation @ spread.mT
         covariance.diagonal(dim1=-2, dim2=-1).add_(1)
         return spread, torch.linalg.cholesky_ex(covariance)[0]
 
     def log_likelihood(self, X: Tensor) -> Tensor:
         """At `n x d` settings, up to a constant that all stages share."""
         factors = self.algebra.factors(X)
-        spread, root = self._spread(factors, 1 - self._pull**2)
+        spread, root = self._spread(factors, 1 - self.scatter.pull**2)
         gap = (self._target - factors.mean @ self._mixing.mT).unsqueeze(-1)
         both = torch.linalg.solve_triangular(root, torch.cat([gap, spread], -1), upper=False)
-        shifts = pad(-self._pull * self._residuals, (1, 0), value=1.0)
+        shifts = pad(-self.scatter.pull * self.scatter.residuals, (1, 0), value=1.0)
         misfits = (both @ shifts.mT).square_().sum(-2)
         log_det = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return self.constant + (-misfits / 2).logsumexp(-1) - math.log(len(shifts)) - log_det
@@ -100,9 +78,9 @@ class Stage:
         """The misses of the observed outputs, `n x s`, and their precision matrices."""
         factors, observations = self.algebra.factors(X), self._observations
         misses = observations.z - self.algebra.on_gp_scale(factors).mean[:, observations.seen]
-        total = factors.variance + observations.run_noise * factors.noise
+        total = self.scatter.variance(factors)
         spread = self.model.reduction.loadings[observations.seen] * total.sqrt().unsqueeze(-2)
-        covariance = spread @ self.algebra.correlation @ spread.mT + self._fixed.diag()
+        covariance = spread @ self.scatter.correlation @ spread.mT + self._fixed.diag()
         return misses, torch.linalg.inv(covariance)
 
     def outputs(self, X: Tensor) -> Tensor:
@@ -178,7 +156,7 @@ class Likelihood:
     def by_stage(self, function: Callable[[Stage, Tensor], Tensor], X: Tensor) -> Tensor:
         """`function` at `n x d` settings, each under the stage that judges it."""
         depths = self.depths[self.region.closest(X.detach(), self.model.replicates.sites)[1]]
-        size = chunk_rows(len(self.model.models) * _MOST_RESIDUALS // 4, X)
+        size = chunk_rows(len(self.model.models) * MOST_RESIDUALS // 4, X)
         parts = [
             function(stage, chunk)
             for depth, stage in enumerate(self.stages)

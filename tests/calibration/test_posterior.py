@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,15 +66,16 @@ def test_the_likelihood_is_that_of_dense_algebra(components):
     observed, seen = np.where([1, 1, 0, 1], OBSERVED, np.nan), [0, 1, 3]
     found = bh.calibrate(model, SPACE, observed, 0.1, draws=16, guided=False)
     (stage,), algebra, X = found.likelihood.stages, model.algebra, found.X[:4]
-    stage._pull, reduction, expected = 0.6, model.reduction, []
+    stage.scatter = scatter = replace(stage.scatter, pull=0.6, power=0.5)
+    reduction, expected, usual = model.reduction, [], algebra.left_out.noise.mean(0)
     fixed = (0.01 + reduction.dropped_mean + reduction.dropped_noise)[seen].diag()
     for mean, variance, noise in zip(*algebra.factors(X)):
-        spread = reduction.loadings[seen] * (variance + noise).sqrt()
+        spread = reduction.loadings[seen] * (variance + (noise * usual).sqrt()).sqrt()
         centres = (reduction.centre + reduction.loadings @ mean)[
             seen
-        ] + 0.6 * algebra.residuals @ spread.mT
+        ] + 0.6 * scatter.residuals @ spread.mT
         law = stats.multivariate_normal(
-            OBSERVED[seen], 0.64 * spread @ algebra.correlation @ spread.mT + fixed
+            OBSERVED[seen], 0.64 * spread @ scatter.correlation @ spread.mT + fixed
         )
         expected.append(
             special.logsumexp(law.logpdf(centres)) - np.log(60) + 1.5 * np.log(2 * np.pi)
@@ -110,6 +112,16 @@ def test_a_model_of_one_output_gives_both_roots():
     model = bh.fit_hetgp(bh.HetGP(X, X**2 + 0.01 * np.random.default_rng(0).normal(size=40)))
     draws = bh.calibrate(model, [-1, 1], 0.36).draws
     close([(draws > 0).double().mean(), draws.abs().mean()], [0.5, 0.6], atol=0.06)
+
+
+def test_an_input_that_only_sets_the_noise_is_found_from_the_scatter():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, 120)
+    model = bh.fit_hetgp(bh.MultiHetGP(X, np.exp(X)[:, None] * rng.normal(size=(120, 6))))
+    observed, grid = np.exp(-1) * np.array([1, -1, 0.5, -0.5, 1.4, -1.2]), np.linspace(-2, 2, 400)
+    weights = special.softmax(stats.norm(0, np.exp(grid)[:, None]).logpdf(observed).sum(1))
+    draws, mean = bh.calibrate(model, [-2, 2], observed).draws, weights @ grid
+    close([draws.mean(), draws.std()], [mean, np.sqrt(weights @ (grid - mean) ** 2)], atol=0.15)
 
 
 def test_the_sampler_weighs_narrow_modes_and_finds_a_peak_beside_a_plateau():
