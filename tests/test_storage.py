@@ -50,7 +50,7 @@ def predictions(model):
 def test_a_loaded_model_predicts_and_updates_as_the_saved_one(name, tmp_path, device):
     model, path = MODELS[name](), tmp_path / "model.pt"
     save_model(model, path)
-    assert torch.load(path, weights_only=True)["version"] == 3
+    assert torch.load(path, weights_only=True)["version"] == 4
     loaded = load_model(path, device=device)
     assert (
         type(loaded) is type(model)
@@ -134,7 +134,7 @@ def test_bad_files_are_refused_with_their_name_and_the_cause(tmp_path):
         (lambda: path.write_bytes(b""), "truncated"),
         (lambda: torch.save(fitted(), path), "not written by save_model"),
         (lambda: torch.save(fitted().state_dict(), path), "not a botorch-hetgp model"),
-        (lambda: torch.save(contents | {"version": 4}, path), "newer"),
+        (lambda: torch.save(contents | {"version": 5}, path), "newer"),
         (lambda: torch.save(contents | {"Y": contents["Y"] + 1e-9}, path), "damaged"),
     ]:
         write()

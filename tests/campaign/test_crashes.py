@@ -155,7 +155,7 @@ def test_version_1_is_only_read_while_an_older_release_drives_it(path):
             campaign.tell([[1.0]], [1.0])
         assert len(campaign.data()[0]) == 5 and dump(path)[0] == 1
     campaign.tell([[1.0]], [1.0])
-    assert len(campaign.data()[0]) == 6 and dump(path)[0] == 3
+    assert len(campaign.data()[0]) == 6 and dump(path)[0] == 4
 
 
 def test_a_file_of_version_2_opens_whole(path):
