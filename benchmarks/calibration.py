@@ -108,10 +108,11 @@ def study(method, name: str, k: int, runs: int, options: Options) -> list[float]
 
 
 def tasks(options: Options) -> str:
-    rows = []
+    """The peer runs the two tasks whose noise is near normal on the scale of a response."""
+    rows, has_peer = [], options.peer and find_spec("sbi")
     for name in list(RUNS)[: options.size(len(RUNS), 1)]:
         methods = {ours: options.size(RUNS[name], 30)}
-        methods |= {peer: _MORE * RUNS[name]} if options.peer and find_spec("sbi") else {}
+        methods |= {peer: _MORE * RUNS[name]} if has_peer and PROBLEMS[name].response else {}
         for method, runs in methods.items():
             given = [(method, name, k, runs, options) for k in range(1, 1 + options.size(3, 1))]
             scores, least, seconds, megabytes = np.transpose([isolated(study, *g) for g in given])

@@ -26,6 +26,8 @@ from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.ensemble import FEW_SITES, THE_FIT, assumptions, ensemble_of
 from botorch_hetgp.modes import cached, outside_inference
+from botorch_hetgp.replicates import group_rows
+from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.region import Region
 
 # A site whose mean is within this many noise sds of the best could be the best, and is left alone.
@@ -49,6 +51,9 @@ HANDFUL, _UNRELATED = 32, 0.1
 # The runs show no signal if their fitted means vary by less than this share of the noise, and they
 # are this many or all equal. A search then expects one with this many times the noise's variance.
 _FAINT, _ENOUGH_RUNS, _HIDDEN = 0.25, 16, 10
+
+# Counts and rounded results often repeat by chance, but seldom this many times without a change.
+_CHANCE_TIES = 5
 
 # With this variance of the log noise, two distant settings often differ threefold in their sd.
 _NOISE_RANGE = 2.0
@@ -132,6 +137,16 @@ def _can_be_refitted(model: Model) -> TypeGuard[ReplicatedModel]:
     return model.is_as_fitted and not chosen and not model.algebra.is_approximate
 
 
+def _without_chance_ties(runs: Runs) -> Runs:
+    """Each site's first run, if the repeats are few and all equal to it.
+
+    A fit would conclude that there is no noise, and a search would never repeat a run to find out.
+    """
+    first, site = group_rows(runs.X)
+    is_tied = torch.equal(runs.y, runs.y[first][site]) and runs.variance is None
+    return runs.select(first) if is_tied and 0 < len(site) - len(first) < _CHANCE_TIES else runs
+
+
 def _refitted(
     model: ReplicatedModel, sign: float, means: Tensor, knee: float, best: float
 ) -> ReplicatedModel:
@@ -144,7 +159,7 @@ def _refitted(
         if runs.variance is not None:
             growth = (response.slope(z) / response.slope(before)).nan_to_num(1.0, 1.0)
             runs = replace(runs, variance=runs.variance * (slope * growth).square())
-    surrogate = model.with_runs(runs)
+    surrogate = model.with_runs(_without_chance_ties(runs))
     signal = model.options.signal
     signal = signal._replace(covariance=ProductCovariance(FIRM, **signal.covariance.given))
     surrogate.options = replace(model.options, kernel=model.kernel, signal=signal)

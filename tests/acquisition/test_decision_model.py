@@ -116,3 +116,12 @@ def test_few_runs_in_many_inputs_rule_no_input_out():
     X = tensor(rng.random((12, 10)))
     model = bh.fit_hetgp(bh.HetGP(X, X.sum(-1) + 0.3 * torch.randn(12), bounds=unit_box(10)))
     assert surrogate(model).lengthscale.log().std() < model.lengthscale.log().std() / 1.5
+
+
+@pytest.mark.parametrize(("repeats", "is_noisy"), [(1, True), (6, False)])
+def test_a_repeat_that_ties_by_chance_does_not_rule_out_noise(repeats, is_noisy):
+    rng = np.random.default_rng(0)
+    X, y = rng.random((24, 6)), rng.poisson(400, 24) + 0.5 * rng.random(24)
+    model = bh.fit_hetgp(bh.HetGP(np.r_[X, X[:repeats]], np.r_[y, y[:repeats]]))
+    noise_sd = surrogate(model).noise_variance(X).mean().sqrt()
+    assert noise_sd > 5 if is_noisy else noise_sd < 1
