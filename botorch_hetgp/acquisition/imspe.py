@@ -1,6 +1,7 @@
 """Integrated mean squared prediction error, in closed form."""
 
 import copy
+from functools import wraps
 from typing import Any, Self
 
 import torch
@@ -59,15 +60,16 @@ class qIMSPE(Criterion):
     replicate_tolerance = 1e-3
     precision = replicate_tolerance / 5
 
-    def __new__(cls, model: Any = None, *args: Any, **kwargs: Any) -> Self:
-        is_summed = isinstance(model, MultiHetGP) and cls in (qIMSPE, IMSPE)
-        kind: Any = _SummedIMSPE if is_summed else cls
-        return super().__new__(kind)
-
     def __init__(self, model: Model, bounds: Bounds, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending)
         self.region = region = Region.of(bounds, self.reader)
         self.bounds, self.integrator = region.bounds, integrator(self.kriging, region)
+
+    @wraps(__init__, assigned=())  # type: ignore[misc]
+    def __new__(cls, model: Any = None, *args: Any, **kwargs: Any) -> Self:
+        is_summed = isinstance(model, MultiHetGP) and cls in (qIMSPE, IMSPE)
+        kind: Any = _SummedIMSPE if is_summed else cls
+        return super().__new__(kind)
 
     @property
     def imspe(self) -> Tensor:

@@ -57,7 +57,10 @@ def influence(process: Kriging) -> float:
 
 
 def least_share(process: Kriging, data: SiteData) -> Tensor:
-    """The share that the runs cannot rule out: (D63). Levels leave no gaps between them."""
+    """The share that the runs cannot rule out: (D63). Levels leave no gaps between them.
+
+    One below all that a check would try counts as ruled out, since it would spoil a tiny noise.
+    """
     scaled = data.kinds.linearize(data.sites) / data.width
     numbers = scaled.masked_fill(data.kinds.is_choice(scaled), 0.0).unique(dim=0)
     if len(numbers) < _FEWEST_SITES:
@@ -65,7 +68,7 @@ def least_share(process: Kriging, data: SiteData) -> Tensor:
     squares = torch.cdist(numbers, numbers).square()
     gap = squares.kthvalue(2).values.mean() / squares.mean()
     odds = _ODDS * process.leave_one_out()[1].mean() * gap**2
-    return odds / (1 + odds)
+    return (odds / (1 + odds)).where(odds >= _SHARES[1], 0.0)
 
 
 def _cap(noise: ProcessNoise, average: Tensor) -> Tensor:
