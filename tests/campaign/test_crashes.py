@@ -127,7 +127,7 @@ def test_the_migration_survives_a_kill_at_any_point(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED, *paths], check=True)
     assert any(tmp_path.glob("*-journal"))
     new = dump(paths[-1])
-    assert (old[0], new[0]) == (1, 3)
+    assert (old[0], new[0]) == (1, 4)
     for path in paths:
         assert dump(path) in (old, new)
         frame = Campaign(path).to_frame()
