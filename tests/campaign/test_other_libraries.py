@@ -49,7 +49,7 @@ def test_a_table_of_another_library_is_read_by_name(library, path):
 def test_a_duration_that_went_through_excel_is_not_read_as_seconds(path):
     space = bh.Space({"soak": bh.Real(pd.Timedelta(0), pd.Timedelta(hours=8))})
     campaign = bh.Campaign(path, space, seed=0)
-    sheet, file = campaign.ask(1).assign(y=1.0), io.BytesIO()
+    sheet, file = campaign.ask(3).assign(y=1.0), io.BytesIO()
     sheet.to_excel(file)
     with pytest.raises(ValueError, match="seems to count days"):
         campaign.tell(pd.read_excel(file))
