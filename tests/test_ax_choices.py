@@ -98,11 +98,11 @@ def test_several_objectives_give_a_front_within_their_thresholds():
     client.configure_experiment(ax_parameters(s="ab"))
     client.configure_optimization("y, -cost", ["y >= 0.5", "cost <= 0.7"])
     client.set_generation_strategy(generation_strategy("optimize", seed=0))
-    for count in (8, 6, 6):
+    for count in (8, 6, 6, 4):  # The last four are not among those that fill the space.
         trials = client.get_next_trials(count)
         for index, p in trials.items():
             y, cost = p["x"] - (p["s"] == "a"), p["x"] ** 2
             client.complete_trial(index, {"y": rng.normal(y, 0.02), "cost": rng.normal(cost, 0.02)})
     useful = [p["s"] == "b" and 0.45 < p["x"] < 0.9 for p in trials.values()]
-    assert len(useful) == 6 and sum(useful) >= 5
+    assert len(useful) == 4 and sum(useful) >= 3
     assert {p["s"] for p, *_ in client.get_pareto_frontier()} == {"b"}
