@@ -8,6 +8,8 @@ from types import SimpleNamespace
 
 import jupytext
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -202,12 +204,27 @@ def test_the_api_page_lists_every_public_name():
     assert set(botorch_hetgp.__all__) <= set(listed)
 
 
+def write_stand_ins():
+    """The real tables are not part of the project, so small ones stand in."""
+    rng = np.random.default_rng(0)
+    a, b = np.indices((20, 20)).reshape(2, -1)
+    pd.DataFrame({"base": a, "ligand": b, "yield": rng.uniform(0, 90, 400)}).to_csv(
+        "arylation.csv", index=False
+    )
+    rewards = {"learning_rate": 1 + a, "clip": b, "reward": rng.normal(size=400)}
+    pd.DataFrame(rewards).to_csv("ppo_enduro.csv", index=False)
+    Path("calibration").mkdir()
+    for name in ("heavy_ion_means", "metawards_districts_day100"):
+        values = rng.random((30, 2)) @ rng.random((2, 50))
+        pd.DataFrame(values).to_csv(f"calibration/{name}.csv.gz", index=False)
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_benchmark_gives_its_tables(name):
-    real = name in ("real", "plates")
-    if real:  # The real tables are not part of the project, so a small one stands in.
-        rows = [f"{a},{b},{90 + a * b}" for a in range(4) for b in range(4)]
-        Path("arylation.csv").write_text("\n".join(["base,ligand,yield", *rows]))
+    if name == "first_designs":
+        pytest.importorskip("simopt", reason="only `make real` installs SimOpt")
+    if real := name in ("real", "plates", "untuned", "stops", "ablation", "outputs"):
+        write_stand_ins()
     options = Options(Path.cwd() if real else None, "cpu", 1, quick=True)
     tables = dict(importlib.import_module(f"benchmarks.{name}").run(options))
     assert tables
