@@ -36,7 +36,7 @@ def run(options: Options):
     for name in real.available(options):
         within = tolerance(name, options.data)
         tasks = [
-            (name, options.first_seed + k, within, budget, options.data) for k in options.seeds(3)
+            (name, options.first_seed + k, within, budget, options.data) for k in options.seeds(2)
         ]
         stopped, right, runs = np.sum(in_workers(study, tasks, jobs=options.jobs), 0)
         counts = f"{stopped:.0f} of {len(tasks)}", f"{right:.0f}", f"{runs / len(tasks):.0f}"
