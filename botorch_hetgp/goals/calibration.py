@@ -120,7 +120,7 @@ class Calibrate(Goal):
         return Calibrate(self.options, DRAWS // 10)
 
     def curve(self, fits: Fits, stages: pd.DataFrame) -> Curve:
-        axis = "the fit's share of the variance allowed for"
+        axis = "the fit's share of the variance"
         return Curve("fit_share", axis, "as judged then", scale="share")
 
     def figures(self, fits: Fits, answer: Answer, bounds: Bounds) -> list[Figure]:

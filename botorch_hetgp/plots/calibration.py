@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from botorch_hetgp.calibration.posterior import Calibration
 from botorch_hetgp.plots.canvas import BLUE, GREY, RED, Panels, band, host, legend, panels, thinned
 from botorch_hetgp.plots.labels import new_axes, text_style, wrap_labels
-from botorch_hetgp.space.inputs import Choice
+from botorch_hetgp.space.inputs import Choice, Integer
 from botorch_hetgp.tables.lists import columns_named, list_name
 
 # More inputs, outputs or lines of runs than these could not be told apart.
@@ -28,8 +28,9 @@ def _label(ax: Axes, which: str, name: str, each: Any) -> None:
     if isinstance(each, Choice):
         labels = [str(level) for level in each.levels]
         axis.set_ticks(range(len(labels)), labels, **text_style(*labels))
+        ax.set(**{f"{which}lim": (-0.5, len(labels) - 0.5)})
     else:
-        axis.set_major_locator(MaxNLocator(4))
+        axis.set_major_locator(MaxNLocator(4, integer=isinstance(each, Integer), min_n_ticks=1))
 
 
 def plot_posterior(
@@ -105,7 +106,8 @@ def plot_observations(found: Calibration, *, ax: Panels | None = None) -> np.nda
         ends = table.iloc[columns][["run_low", "run_high"]].to_numpy().T
         band(panel, across, ends, BLUE, "calibrated: 90% of runs")
         panel.plot(across, table["mean"].iloc[columns], color=BLUE)
-        style: dict[str, Any] = {"markersize": 4, "linewidth": 1, "color": "black"}
+        style: dict[str, Any] = {"linewidth": 1, "color": "black"}
+        style["markersize"] = min(4, 30 / len(places) ** 0.5)  # Many would hide the band.
         panel.errorbar(x, own["observed"], 1.645 * sds[places], fmt="o", label="observed", **style)
         if (off := own.index.isin(list(found.disagreeing))).any():
             panel.plot(

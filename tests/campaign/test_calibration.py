@@ -61,6 +61,19 @@ def test_a_faulty_list_fails_its_run_alone(tmp_path, line, reason):
     assert reason in error and campaign.data()[1].tolist() == [[1, 2, 3, 1]]
 
 
+def test_dask_workers_return_lists(tmp_path):
+    from distributed import Client
+
+    campaign = study(tmp_path / "a.db", initial_sites=8)
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None
+    ) as client:
+        campaign.run(simulate, 14, client.get_executor(), progress=False)
+    X, Y = campaign.data("line")
+    close(Y, X[:, :1] + X[:, 1:] * X.new_tensor([0, 1, 2]), atol=0.2)
+    assert len(X) == 14
+
+
 def test_lists_are_told_by_their_columns_or_whole(tmp_path):
     campaign = study(tmp_path / "a.db")
     sheet, lines = campaign.ask(6), np.arange(18.0).reshape(6, 3)
