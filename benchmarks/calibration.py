@@ -117,7 +117,7 @@ def tasks(options: Options) -> str:
             given = [(method, name, k, runs, options) for k in range(1, 1 + options.size(3, 1))]
             scores, least, seconds, megabytes = np.transpose([isolated(study, *g) for g in given])
             figures = ", ".join(f"{score:.2f}" for score in scores), f"{scores.mean():.2f}"
-            smallest = f"{least.min():.2f}" * (least.min() < 1)
+            smallest = f"{least.min():.2f}" if least.min() < 1 else ""
             costs = f"{seconds.mean():.0f}", f"{megabytes.max():.0f}"
             label = [name, "Ours"] if method is ours else ["", "Sequential NPE"]
             rows.append([*label, runs, *figures, smallest, *costs])
