@@ -15,7 +15,8 @@ from benchmarks.harness import Options, in_workers, table
 
 KINDS, SIZES = ("scattered", "one ahead"), (2, 5, 10, 20)
 
-BATCHES = (1, 8)
+# For each size of a batch, the number of studies. One run at a time is slow.
+SEEDS = {8: 20, 1: 10}
 
 # A study that has not stopped ends at this many runs for each policy.
 _MOST_RUNS = 400
@@ -67,10 +68,10 @@ def study(kind: str, k: int, seed: int, batch: int) -> list[float]:
 
 
 def run(options: Options):
-    for batch in BATCHES:
+    for batch, count in SEEDS.items():
         rows, sizes = [], SIZES if batch > 1 else SIZES[:-1]
         for kind, k in product(KINDS, sizes[: options.size(len(sizes), 1)]):
-            tasks = [(kind, k, options.first_seed + seed, batch) for seed in options.seeds(10)]
+            tasks = [(kind, k, options.first_seed + seed, batch) for seed in options.seeds(count)]
             found = np.mean(in_workers(study, tasks, jobs=options.jobs), 0)
             rows.append([kind, k, *map(format, found, [".0%", ".0f"] * 2)])
         titles = ["Means", "Policies", "Right", "Runs", "Peer: right", "Runs"]

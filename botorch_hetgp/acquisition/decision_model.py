@@ -96,7 +96,7 @@ class DecisionModel:
             return [adapt_model(own).kriging]
         assert isinstance(other, ReplicatedModel)
         firm = ensemble_of(other, firm=True)
-        if len(firm) == 1 or is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
+        if len(firm) == 1 or _is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
             return firm
         return [*firm, *ensemble_of(own)]
 
@@ -187,7 +187,7 @@ def _with_inflated_noise(model: ReplicatedModel) -> ReplicatedModel:
     return other
 
 
-def is_of_policies(model: Model) -> bool:
+def _is_of_policies(model: Model) -> bool:
     """Whether its one input is a choice, with runs at a handful of levels."""
     kriging = adapt_model(model).kriging
     return (
@@ -259,7 +259,7 @@ def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None)
         return DecisionModel.believing(model)
     if utility.objectives[0].target is not None:  # Neither half of the range is the poor one.
         return DecisionModel(model, model, _with_inflated_noise(model))
-    if is_of_policies(model):
+    if _is_of_policies(model):
         return DecisionModel(model, unpooled := _unpooled(model), unpooled)
     surrogate = _surrogate(model, utility, region)
     exploring = model if surrogate is model else _expecting_a_signal(surrogate)

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
-from botorch_hetgp.acquisition.decision_model import DecisionModel, is_of_policies
+from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.acquisition.rivals import find_rivals, first_survey
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
 from botorch_hetgp.space.region import Region
 
-# A bound on a regret holds with the first probability. A study of policies looks at its bound after
-# every run and stops at the first low one. With the same, only 77% of those stops were right.
-_SURE, _SURE_OF_POLICIES = 0.9, 0.975
+# A bound on a regret holds with this probability.
+_SURE = 0.9
 
 # So many draws give that bound to a few per cent, and a probability within about 0.015.
 _DRAWS = 1024
@@ -85,6 +84,5 @@ def regret_of(
     rivals, _ = find_rivals(utility, first_survey(utility, region, rng), region, rng)
     X = torch.cat([chosen, rivals])
     draws, feasible = draws_of(X, decisions, utility)
-    sure = _SURE_OF_POLICIES if is_of_policies(decisions[0].reported) else _SURE
-    bound = utility.regrets(draws, feasible, len(chosen)).quantile(sure)
+    bound = utility.regrets(draws, feasible, len(chosen)).quantile(_SURE)
     return Regret(float(bound), X, draws, feasible)
