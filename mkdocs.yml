@@ -50,4 +50,5 @@ plugins:
             show_bases: false
             heading_level: 3
             docstring_section_style: list
+            docstring_options: {warn_missing_types: false}  # Campaign lists its options as keywords.
             filters: ["!^_"]
