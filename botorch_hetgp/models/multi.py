@@ -270,7 +270,7 @@ class MultiHetGP(Movable, Model, Fittable):
         """`update_hetgp` without a refit, for `q x d` settings and `q x m` outputs."""
         return update_hetgp(self, X, Y, noise, refit=False)
 
-    def posterior(  # type: ignore[override]
+    def posterior(
         self,
         X: ArrayLike,
         output_indices: list[int] | None = None,
