@@ -28,6 +28,7 @@ NAMES = [
     "calibration",
     "blocks",
     "rules",
+    "real_use",
     "fronts",
     "plates",
     "optimisation",

@@ -19,6 +19,7 @@ from botorch_hetgp.acquisition.knowledge import LogKG
 from botorch_hetgp.analysis.comparison import compare_models
 from botorch_hetgp.analysis.diagnostics import evaluate, leave_one_out
 from botorch_hetgp.analysis.quantiles import quantile
+from botorch_hetgp.analysis.run_probability import run_probability
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.calibration.criterion import CalibrationIMSPE
 from botorch_hetgp.calibration.posterior import calibrate
@@ -106,6 +107,7 @@ __all__ = [
     "quantile",
     "ranking",
     "recommend",
+    "run_probability",
     "save_model",
     "sensitivity",
     "test_functions",

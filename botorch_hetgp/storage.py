@@ -70,6 +70,7 @@ def _stored(tensor: Tensor | None) -> Tensor | None:
 
 
 def _of_one_output(model: ReplicatedModel) -> dict[str, Any]:
+    model.refuse_expansion("A saved file")
     blocks = model.runs.blocks
     return {
         "options": model.options.keywords(),

@@ -144,7 +144,7 @@ class Criterion(Movable, AcquisitionFunction):
 
     def locate(self, X: Tensor) -> Points:
         """All that `log_gain` needs to know of `... x m x d` points, whatever the plan."""
-        return self.kriging.at(X)
+        return self.kriging.measured.at(X)
 
     def within(self, region: Region) -> "Criterion":
         """The criterion for a search of `region`. Most do not depend on it."""

@@ -10,7 +10,7 @@ import math
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use, read_use, use_of
 from botorch_hetgp.acquisition.base import Criterion, LogGain, Outlook
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import ArrayLike, as_number
@@ -18,6 +18,7 @@ from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.response.scales import Response
+from botorch_hetgp.space.use import Drift, Uncontrolled
 
 # R's hetGP uses this variance for the band of the targeted MSE, on a standardised response.
 _BAND_VARIANCE = 0.05
@@ -29,13 +30,25 @@ def _as_threshold(threshold: float, response: Response) -> Tensor:
     return response.law.quantiles.new_tensor(threshold)
 
 
-def exceedance_probability(model: Model, X: ArrayLike, threshold: float) -> Tensor:
+def exceedance_probability(
+    model: Model,
+    X: ArrayLike,
+    threshold: float,
+    *,
+    uncontrolled: Uncontrolled = None,
+    drift: Drift = None,
+) -> Tensor:
     """The probability that the mean response exceeds `threshold` at `... x m x d` points.
+
+    With `uncontrolled` or `drift`, as for `recommend`, that mean is the average over real use. For
+    the chance that a single run exceeds it, see `run_probability`.
 
     Returns:
         `... x m x 1` probabilities.
     """
+    model = in_use(model, read_use(model, None, uncontrolled, drift))
     kriging, _, response, reader = adapt_model(model)
+    reader = reader if (use := use_of(model)) is None else use.reader_of_answers(reader)
     X, limit = reader.points("X", X), _as_threshold(threshold, response)
 
     def probability(chunk: Tensor) -> tuple[Tensor]:

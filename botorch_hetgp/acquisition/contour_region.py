@@ -5,6 +5,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_hetgp.acquisition.adapter import in_use, read_use, use_of
 from botorch_hetgp.acquisition.base import LogGain, Outlook
 from botorch_hetgp.acquisition.contour import ContourCriterion
 from botorch_hetgp.checks import ArrayLike, check_count
@@ -13,6 +14,7 @@ from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 
 # Of the points that fill a box, few are in doubt; the rest would add only to the time.
 _FILLING, _REFERENCES = 4096, 256
@@ -44,12 +46,13 @@ class _OverReferences(ContourCriterion):
 
     def _filling(self, bounds: Bounds, rng: np.random.Generator | int) -> tuple[Points, Tensor]:
         """Points that fill a region, and D/σ at each."""
-        X = Region.of(bounds, self.reader).some(_FILLING, rng)
+        region, use = Region.of(bounds, self.reader), use_of(self.model)
+        X = (region if use is None else use.answers(region)).some(_FILLING, rng)
         filling = self.kriging.at(X, noise=self.response.transformed)
         return filling, self._distance(filling) / filling.variance.sqrt()
 
     def locate(self, X: Tensor) -> Points:
-        points = self.kriging.at(X)
+        points = self.kriging.measured.at(X)
         return points.with_extras(covariance=self.kriging.covariance(points, self._reference))
 
 
@@ -69,6 +72,7 @@ class ContourIMSPE(_OverReferences):
         threshold: The level of the contour, in the units of Y.
         X_pending: `p x d` runs that are under way. They lower σ², and leave the weights alone.
         seed: For the 256 points that stand for the box, which also change with the number of runs.
+        uncontrolled: As for `recommend`, and so is `drift`. The contour is then of the average.
     """
 
     def __init__(
@@ -79,7 +83,10 @@ class ContourIMSPE(_OverReferences):
         *,
         X_pending: ArrayLike | None = None,
         seed: int = 0,
+        uncontrolled: Uncontrolled = None,
+        drift: Drift = None,
     ) -> None:
+        model = in_use(model, read_use(model, bounds, uncontrolled, drift))
         super().__init__(model, threshold, X_pending=X_pending)
         rng = np.random.default_rng([check_count("seed", seed, 0), len(self.replicates.index)])
         filling, z = self._filling(bounds, rng)
@@ -91,6 +98,8 @@ class ContourIMSPE(_OverReferences):
         weights = (counts.to(z).log() - z[drawn].square() / 2 - log_chance[drawn]).softmax(0)
         self._reference = filling[drawn]
         self._weights, self.promising = weights / self._reference.variance, self._reference.X
+        if (use := use_of(model)) is not None:
+            self.promising = use.runs_near(self.promising, Region.of(bounds, self.reader), rng)
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         loadings = None if plan is None else plan.loadings(self._reference)

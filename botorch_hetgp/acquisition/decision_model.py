@@ -8,13 +8,13 @@ those compressed, and has firmer priors. `docs/method.md` gives the reasons.
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use
 from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.checks import as_sign
@@ -23,6 +23,7 @@ from botorch_hetgp.fitting.problem import MAX_ITERATIONS
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.models.averaged import AveragedModel
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.ensemble import FEW_SITES, THE_FIT, assumptions, ensemble_of
 from botorch_hetgp.modes import cached, outside_inference
@@ -84,6 +85,13 @@ class DecisionModel:
         """The one that decides by a fit as it is."""
         return cls(model, model, model, averages)
 
+    @property
+    def _plain(self) -> "DecisionModel":
+        """The one of the models that these average."""
+        models: Any = self.reported, self.surrogate, self.exploring
+        reported, surrogate, exploring = (each.model for each in models)
+        return DecisionModel(reported, surrogate, exploring, self.averages)
+
     @cached
     def members(self) -> list[Kriging]:
         """The posteriors whose mixture gives intervals, probabilities and regret.
@@ -92,6 +100,8 @@ class DecisionModel:
         hide, so the rest are of the reported model, unless the poor settings have misled that.
         """
         own, other = self.reported, self.surrogate
+        if isinstance(own, AveragedModel):
+            return [own.average(each) for each in self._plain.members]
         if not (self.averages and isinstance(own, ReplicatedModel)):
             return [adapt_model(own).kriging]
         assert isinstance(other, ReplicatedModel)
@@ -103,6 +113,8 @@ class DecisionModel:
     @property
     def assumed(self) -> tuple[str, ...]:
         """What the `members` take as known, though it is not."""
+        if isinstance(self.reported, AveragedModel):
+            return self._plain.assumed
         if not (self.averages and isinstance(self.reported, ReplicatedModel)):
             return (THE_FIT,)
         return tuple(assumptions(self.reported))
@@ -251,10 +263,21 @@ def _surrogate(
     return surrogate
 
 
+def _for_an_average(average: AveragedModel) -> DecisionModel:
+    """Poor settings and penalties are part of an average, so its surrogate compresses nothing."""
+    if not _can_be_refitted(model := average.model):
+        return DecisionModel.believing(average)
+    firm = _refitted(model, 1.0, model.algebra.kriging.means, 0.0, 0.0)
+    surrogate, exploring = (in_use(each, average.use) for each in (firm, _expecting_a_signal(firm)))
+    return DecisionModel(average, surrogate, exploring)
+
+
 @outside_inference
 @torch.no_grad()
 def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None) -> DecisionModel:
     """The models by which the setting of most `utility` is sought in `region`, or at the sites."""
+    if isinstance(model, AveragedModel):
+        return _for_an_average(model)
     if not _can_be_refitted(model):
         return DecisionModel.believing(model)
     if utility.objectives[0].target is not None:  # Neither half of the range is the poor one.
@@ -286,7 +309,9 @@ def fit_for_front(
     search sees penalties compressed, which keeps it off them. The cliff would bend an answer, so
     that is from the other runs, unless the `reference` shows that such values are of interest.
     """
-    if not _can_be_refitted(model := spec.model):
+    if isinstance(model := spec.model, AveragedModel) and exploring:
+        return replace(_for_an_average(model), surrogate=model)
+    if not _can_be_refitted(model):
         return DecisionModel.believing(model)
     sign = as_sign(spec.maximize)
     means = sign * model.algebra.kriging.means

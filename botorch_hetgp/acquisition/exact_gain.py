@@ -58,13 +58,13 @@ class ExactGain:
 
     def __init__(self, objective: Objective, rivals: Tensor, runs: Tensor) -> None:
         self._kriging, self._response = objective.kriging, objective.response
-        self._sign, self._runs, self._rivals = objective.sign, runs, self._kriging.at(rivals)
+        self._sign, self._runs, (self._rivals,) = objective.sign, runs, objective.locate(rivals)
         self._means, self._slopes = _signed_mean(self._response, self._sign, self._rivals)
         self._least = _LEAST_MOVE * (self._slopes.abs() * self._rivals.variance.sqrt()).max()
 
     def locate(self, X: Tensor) -> Points:
         """The posterior, with its covariance with the rivals and its signed mean."""
-        points = self._kriging.at(X)
+        points = self._kriging.measured.at(X)
         mean = torch.stack(_signed_mean(self._response, self._sign, points), -1)
         covariance = self._kriging.covariance(points, self._rivals)
         return replace(points, extras={"covariance": covariance, "mean": mean})
@@ -85,11 +85,12 @@ class ExactGain:
                 mean = mean + slope * (view.loadings @ base_samples)
             # The candidate is the last rival, but never the incumbent. All are ... x m x (k + 1).
             best, incumbent = means.expand_as(covariance).max(-1, keepdim=True)
-            means = torch.cat([means.expand_as(covariance), mean.unsqueeze(-1)], -1)
+            means, leans = means.expand_as(covariance), self._slopes * covariance
+            if self._kriging.measured is self._kriging:  # A run is no rival of an average.
+                means = torch.cat([means, mean.unsqueeze(-1)], -1)
+                leans = torch.cat([leans, (slope * with_mean).unsqueeze(-1)], -1)
             gaps = (best - means).abs()
             log_units = self._response.slope(self._sign * (best + means) / 2).clamp_min(TINY).log()
-            own = (slope * with_mean).unsqueeze(-1)
-            leans = torch.cat([self._slopes * covariance, own], -1)
             leans = leans - leans.gather(-1, incumbent)
             spread = (variance.unsqueeze(-1) + noise.unsqueeze(-1) / self._runs).sqrt()
             return (self._log_gains(gaps, leans, spread, log_units) - self._runs.log()).amax(-1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from botorch.models.model import Model
 
+from botorch_hetgp.acquisition.adapter import in_use, read_use
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_front
 from botorch_hetgp.acquisition.hypervolume import HypervolumeUtility, Reference, read_objectives
 from botorch_hetgp.acquisition.knowledge import KnowledgeGradient
@@ -11,6 +12,7 @@ from botorch_hetgp.acquisition.limits import Limits
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 
 # So many directions for each objective beyond the first.
 _DIRECTIONS = 16
@@ -45,6 +47,7 @@ class LogFrontKG(KnowledgeGradient):
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the draws, which also change with the number of runs.
         guided: False searches on the models as they are, and not on fits with firmer priors.
+        uncontrolled: As for `LogKG`, and so is `drift`.
 
     Attributes:
         rivals: The `k x d` settings that compete for the front.
@@ -69,8 +72,12 @@ class LogFrontKG(KnowledgeGradient):
         X_pending: ArrayLike | None = None,
         seed: int = 0,
         guided: bool = True,
+        uncontrolled: Uncontrolled = None,
+        drift: Drift = None,
     ) -> None:
-        self._specs = specs = read_objectives(models, maximize, risk, target)
+        specs = read_objectives(models, maximize, risk, target)
+        use = read_use(specs[0].model, bounds, uncontrolled, drift)
+        self._specs = specs = [each._replace(model=in_use(each.model, use)) for each in specs]
         utility = HypervolumeUtility(specs, limits, reference, _DIRECTIONS * (len(specs) - 1))
         super().__init__(specs[0].model, bounds, utility, X_pending, seed, guided)
 

@@ -27,7 +27,8 @@ def integrated_variance(model: Model, bounds: Bounds) -> Tensor:
     """The IMSPE: the average of `model.posterior(x).variance` over a `Space` or a `2 x d` box.
 
     A logarithmic input is averaged on the log scale, and a choice or a stepped input over its
-    values. Under constraints or `Forbid` there is no closed form, and the average is by quadrature.
+    values. An input with a `distribution` is weighted by that. With one, or under rules, there is
+    no closed form, and the average is by quadrature.
 
     With a `response`, it is the variance of the GP for log Y or √Y. For the log, that is a squared
     relative error. For a `MultiHetGP`, it is the mean over the outputs of that variance, each as a

@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use, read_use
 from botorch_hetgp.acquisition.base import Criterion, LogGain
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_optimum
 from botorch_hetgp.acquisition.exact_gain import ExactGain, MeanUtility
@@ -21,9 +21,11 @@ from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.checks import ArrayLike, as_flag, check_count
 from botorch_hetgp.kriging.plan import Plan
 from botorch_hetgp.kriging.points import Points
+from botorch_hetgp.models.averaged import AveragedModel
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 
 # Responses are drawn for the planned runs, and drawn afresh after each so many. One fantasy for a
 # whole plate would soon have its winner, and spend the rest of the plate on that.
@@ -31,6 +33,9 @@ _FANTASY_RUNS = 8
 
 # So many fantasies are drawn at once, so that scoring seldom waits for the host.
 _USUAL_FANTASIES = 8
+
+# An average is learned at many values of the inputs, so a search tries so many for each rival.
+_RUNS_PER_RIVAL = 3
 
 
 class KnowledgeGradient(Criterion):
@@ -73,14 +78,18 @@ class KnowledgeGradient(Criterion):
     @torch.no_grad()
     def _choose_rivals(self, region: Region) -> None:
         rng, self._region = np.random.default_rng(self._entropy), region
-        survey = first_survey(self._utility, region, rng)
-        self._utility = utility = self._utility.within(region, survey)
-        self.rivals, choices = find_rivals(utility, survey, region, rng)
+        use = self._utility.use
+        answers = region if use is None else use.answers(region)
+        survey = first_survey(self._utility, answers, rng)
+        self._utility = utility = self._utility.within(answers, survey)
+        self.rivals, choices = find_rivals(utility, survey, answers, rng)
         self.promising, runs = self.rivals, self.rivals.new_tensor(self._RUNS)
+        if use is not None and region.pool is None:
+            self.promising = use.runs_near(self.rivals.repeat(_RUNS_PER_RIVAL, 1), region, rng)
         if isinstance(utility, MeanUtility):
             self._gain = ExactGain(utility.objectives[0], self.rivals, runs)
             return
-        even = region.some(len(self.rivals), self._entropy[0]) if self._explores else None
+        even = answers.some(len(self.rivals), self._entropy[0]) if self._explores else None
         self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS, even)
 
     @property
@@ -99,7 +108,9 @@ class KnowledgeGradient(Criterion):
         """The criterion for the surrogate, which this fits. Pass it to `optimize_acqf` to search
         as our optimisers do."""
         # A model that has changed since is no longer the one that this criterion describes.
-        is_current = torch.equal(adapt_model(self.model).kriging.weights, self.kriging.weights)
+        model = self.model
+        present = adapt_model(model.model if isinstance(model, AveragedModel) else model).kriging
+        is_current = torch.equal(present.weights, self.kriging.measured.weights)
         decisions = self._fit_decision_models() if self._guided and is_current else []
         explores = len(self._utility.objectives) > 1
         if any(each.exploring is not each.reported for each in decisions):
@@ -182,6 +193,8 @@ class LogKG(KnowledgeGradient):
         X_pending: `p x d` runs that are under way.
         seed: For the rivals and the drawn responses, which also change with the number of runs.
         guided: False searches on the model itself, and saves the surrogate's fit.
+        uncontrolled: As for `recommend`, and so is `drift`. A run sets every input, for what it
+            teaches of the best average.
 
     Attributes:
         rivals: The `k x d` settings that compete for the final choice.
@@ -199,7 +212,10 @@ class LogKG(KnowledgeGradient):
         X_pending: ArrayLike | None = None,
         seed: int = 0,
         guided: bool = True,
+        uncontrolled: Uncontrolled = None,
+        drift: Drift = None,
     ) -> None:
+        model = in_use(model, read_use(model, bounds, uncontrolled, drift))
         spec = ObjectiveSpec(model, maximize, risk, target)
         utility = ScalarUtility(spec, limits)
         if utility.objectives[0].is_mean and not utility.limits:

@@ -9,13 +9,14 @@ from botorch.models.model import Model
 from botorch.utils.safe_math import log1mexp
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use
 from botorch_hetgp.acquisition.tails import Standard
 from botorch_hetgp.checks import as_interval
 from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.reader import Reader
+from botorch_hetgp.space.use import RealUse
 from botorch_hetgp.tables.frames import find_columns
 
 #: For each limit: a model of the other output, and the least and the greatest mean allowed.
@@ -54,17 +55,18 @@ class Limit:
         signs: For each end that is given: -1 for the low one, and 1 for the high one.
     """
 
-    def __init__(self, name: str, given: Any, objective: Reader) -> None:
+    def __init__(self, name: str, given: Any, objective: Reader, use: RealUse | None) -> None:
         if not isinstance(given, Sequence) or len(given) != 3 or not isinstance(given[0], Model):
             raise TypeError(
                 f"{name} is not (model, low, high). Pass limits=[(cost_model, None, 5.0)], with "
                 "None for an open end."
             )
-        self.kriging, _, self._response, reader = adapt_model(given[0])
-        self._columns = self.kriging.sites.new_tensor(input_places(name, reader, objective)).long()
+        *_, response, reader = adapt_model(given[0])
+        self._columns = reader.template.new_tensor(input_places(name, reader, objective)).long()
         low, high = as_interval(name, given[1:])
-        self._response.check_reach(f"{name} allows only ({low}, {high})", low, high)
-        least, most = self._response.ends  # An end beyond these always holds.
+        response.check_reach(f"{name} allows only ({low}, {high})", low, high)
+        least, most = response.ends  # An end beyond these always holds.
+        self.kriging, _, self._response, _ = adapt_model(in_use(given[0], use))
         # A setting that meets a deterministic limit but for rounding must surely be feasible.
         room = 2 * self.kriging.rounding if isinstance(self.kriging, Deterministic) else 0.0
         ends = {
@@ -74,7 +76,11 @@ class Limit:
 
     def at(self, X: Tensor) -> Points:
         """The posterior at `... x m x d` settings of the objective's model."""
-        return self.kriging.at(X[..., self._columns])
+        return self.kriging.at(self.own(X), noise=self._response.transformed)
+
+    def own(self, X: Tensor) -> Tensor:
+        """`... x d` settings in the order of this model's inputs."""
+        return X[..., self._columns]
 
     def margins(self, points: Points) -> list[Tensor]:
         """How far the GP's mean is inside each end, `... x m`."""
@@ -91,9 +97,9 @@ class Limit:
         return inside + log1mexp(tail(far) - inside) if len(self.signs) == 2 else inside
 
 
-def read_limits(limits: Limits | None, objective: Reader) -> list[Limit]:
+def read_limits(limits: Limits | None, objective: Reader, use: RealUse | None) -> list[Limit]:
     """Check what the user passed. One limit need not be in a list."""
     given: Any = [] if limits is None else limits
     if not isinstance(given, Sequence) or (len(given) and isinstance(given[0], Model)):
         given = [given]
-    return [Limit(f"limits[{k}]", each, objective) for k, each in enumerate(given)]
+    return [Limit(f"limits[{k}]", each, objective, use) for k, each in enumerate(given)]

@@ -9,10 +9,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model, read_noise
+from botorch_hetgp.acquisition.adapter import adapt_model, read_noise, use_of
 from botorch_hetgp.acquisition.limits import input_places
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import as_number, as_sign
+from botorch_hetgp.kriging.averaged import averaged
 from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.noise import FlatNoise
 from botorch_hetgp.kriging.points import Points
@@ -88,7 +89,8 @@ class Objective:
         )
         self._wariness = 0.0
         self._read(spec.model)
-        if self.risk and self._noise is None and not self.response.transformed:
+        is_even = self._noise is None and use_of(spec.model) is None
+        if self.risk and is_even and not self.response.transformed:
             warn(
                 f"risk is {self.risk:g}, but this {type(spec.model).__name__} has no model of "
                 "varying noise, so no setting is steadier than another. Use a HetGP."
@@ -107,7 +109,8 @@ class Objective:
         self.processes, self._noise = [self.kriging], None if self.is_mean else read_noise(model)
         if self._noise is not None:
             of_log = FlatNoise(self.kriging.means.new_tensor(_LOG_NOISE_VARIANCE))
-            self.processes.append(replace(self._noise.process, noise=of_log))
+            process, use = replace(self._noise.process, noise=of_log), use_of(model)
+            self.processes.append(process if use is None else averaged(process, self.response, use))
 
     def of(self, model: Model, wariness: float = 0.0) -> "Objective":
         """This objective for another model, whose means count as `wariness` standard errors worse.
@@ -132,7 +135,11 @@ class Objective:
 
     def locate(self, X: Tensor) -> list[Points]:
         """The posterior of each process at `... x m x d` settings."""
-        return [process.at(self.own(X)) for process in self.processes]
+        needs_noise = self.response.transformed or not self.is_mean
+        return [
+            process.at(self.own(X), noise=needs_noise and process is self.kriging)
+            for process in self.processes
+        ]
 
     def terms(self, located: Sequence[Points]) -> list[Tensor]:
         """All that is needed to value those settings again after the processes have moved."""
@@ -141,6 +148,8 @@ class Objective:
         if self._wariness:
             posterior = _at_worst(points, self.sign * self._wariness)
         level, slope = response.mean_on_gp_scale(*posterior)
+        if self.is_mean:
+            return [level, slope, *[torch.zeros_like(level)] * (TERMS - 2)]
         sd, growth = response.moments(*posterior).noise.sqrt(), response.noise_growth(*posterior)
         own = self.kriging.own_noise(points)
         lean = own / points.noise * self._noise.lean(own) if self._noise else torch.ones_like(sd)

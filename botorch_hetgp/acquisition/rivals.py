@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.utility import Survey, Utility
+from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.region import FILLING, Region
 
 
@@ -15,6 +16,8 @@ def first_survey(utility: Utility, region: Region | None, rng: np.random.Generat
     sites = utility.processes[0].listed_sites
     if region is None:
         return utility.survey(sites, len(sites))
+    sites = region.reader.placed(sites)
+    sites = sites[group_rows(sites)[0]]
     sites = sites[region.contains(sites)]
     filling = region.sample(FILLING, int(rng.integers(2**31)))
     return utility.survey(torch.cat([sites, filling]), len(sites))

@@ -62,7 +62,8 @@ class SampledGain:
         rivals = rivals if even is None else torch.cat([rivals, even])
         self._rivals = utility.locate(rivals)
         self._terms = utility.terms(self._rivals)
-        self._choices = pad(choices, (0, 1), value=len(rivals))  # The candidate competes in each.
+        # The candidate competes in each direction, unless the choice is of an average.
+        self._choices = choices if utility.use else pad(choices, (0, 1), value=len(rivals))
         count, size = len(utility.processes), draws // 2 * len(choices)
         half = rivals.new_tensor(norm.ppf(sobol(size, count, seed, rivals)[:size].cpu().numpy()))
         half = half.view(len(choices), -1, count).transpose(0, 1)
@@ -74,7 +75,7 @@ class SampledGain:
 
     def locate(self, X: Tensor) -> Points:
         """The objective's posterior, which carries the others in its `extras`."""
-        located = self._utility.locate(X)
+        located = self._utility.locate_runs(X)
         each = zip(self._utility.processes, located, self._rivals)
         own = [at.with_extras(covariance=gp.covariance(at, rivals)) for gp, at, rivals in each]
         return Points.packed(own).with_extras(terms=self._utility.terms(located))

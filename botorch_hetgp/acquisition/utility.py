@@ -12,7 +12,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, use_of
 from botorch_hetgp.acquisition.limits import Limits, read_limits
 from botorch_hetgp.acquisition.objective import TERMS, Objective, ObjectiveSpec
 from botorch_hetgp.kriging.points import Points
@@ -67,6 +67,7 @@ class Utility(ABC):
     Attributes:
         spread: The unit of a value, in those of the utility. `within` sets it.
         is_log: Whether a value is a log.
+        use: The real use over which the objectives' models average, if any. The limits then do too.
     """
 
     spread, is_log = 1.0, False
@@ -76,9 +77,9 @@ class Utility(ABC):
     rounds, moves, strides = 2, 256, (0.006, 0.25)
 
     def __init__(self, specs: Sequence[ObjectiveSpec], limits: Limits | None) -> None:
-        reader = adapt_model(specs[0].model).reader
+        reader, self.use = adapt_model(specs[0].model).reader, use_of(specs[0].model)
         self.objectives = [Objective(spec, reader, root=len(specs) > 1) for spec in specs]
-        self.limits = read_limits(limits, reader)
+        self.limits = read_limits(limits, reader, self.use)
 
     @abstractmethod
     def value(self, means: Sequence[Tensor], log_safety: Tensor | None) -> Tensor:
@@ -128,6 +129,11 @@ class Utility(ABC):
         """The posterior of each process at `... x m x d` settings."""
         own = [points for objective in self.objectives for points in objective.locate(X)]
         return own + [limit.at(X) for limit in self.limits]
+
+    def locate_runs(self, X: Tensor) -> list[Points]:
+        """What runs at those settings would measure of each process, with their noise."""
+        owners = [each for each in self.objectives for _ in each.processes] + [*self.limits]
+        return [gp.measured.at(owner.own(X)) for gp, owner in zip(self.processes, owners)]
 
     def terms(self, located: Sequence[Points]) -> Tensor:
         """`... x m x t`. The last are the margins of the limits."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_hetgp.checks import ArrayLike, as_runs
 from botorch_hetgp.fitting.entry import Fittable, check_member
 from botorch_hetgp.models.base import ReplicatedModel
+from botorch_hetgp.models.interface import KrigingModel
 from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.models.multi_posterior import MultiAlgebra
 from botorch_hetgp.models.posteriors import INTERVAL, normal_scores
@@ -68,6 +69,8 @@ class Errors:
 @torch.no_grad()
 def prediction_errors(model: Model, X: Tensor, Y: Tensor) -> Errors:
     """The errors at `N x d` settings with `N x 1` responses."""
+    if isinstance(model, KrigingModel):
+        model.refuse_expansion("A score")
     parts = [model.posterior(chunk, observation_noise=True) for chunk in X.split(_CHUNK)]
     mean, variance = (torch.cat([getattr(p, name) for p in parts]) for name in ("mean", "variance"))
     if mean.shape != Y.shape:

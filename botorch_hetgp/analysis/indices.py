@@ -12,6 +12,7 @@ from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kernels.marginals import have_closed_form, marginals
 from botorch_hetgp.kernels.matrices import row_chunks
 from botorch_hetgp.kriging.predictor import Kriging
+from botorch_hetgp.space.prior import is_weighted, log_prior_weights, prior_draws, prior_settings
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.uniform import sobol
 
@@ -106,14 +107,14 @@ def _conditional_mean(x: Tensor, values: Tensor, at: Tensor) -> tuple[Tensor, Te
 
 
 def _sample_pair(region: Region, samples: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Two independent sets of settings that are even over the region."""
+    """Two independent sets of settings that follow the distributions of the inputs."""
     d = len(region.width)
     unit = sobol(samples, 2 * d, seed, region.bounds)
-    A, B = (region.grid.from_unit(half) for half in unit.split(d, -1))
+    A, B = (prior_settings(region, half) for half in unit.split(d, -1))
     if not region.is_cut:
         return A, B
     rng, tied = np.random.default_rng(seed), region.tied
-    drawn = [region.spread(len(A), rng)[rng.permutation(len(A))] for _ in range(2)]
+    drawn = [prior_draws(region, len(A), rng) for _ in range(2)]
     return drawn[0].where(tied, A), drawn[1].where(tied, B)
 
 
@@ -124,7 +125,7 @@ def _redrawn(A: Tensor, B: Tensor, index: int, region: Region, seed: int) -> Ten
         return _moved(A, B, index, region, rng)
     X, waiting = A, torch.ones_like(A[:, :1]).bool()
     for _ in range(_ATTEMPTS):
-        even = region.grid.from_unit(A.new_tensor(rng.random(A.shape)))
+        even = prior_settings(region, A.new_tensor(rng.random(A.shape)))
         fresh = B[rng.permutation(len(B))] if region.constraints.tied[index] else even
         moved = _moved(A, fresh, index, region, rng)
         taken = waiting & ~region.forbidden(moved).unsqueeze(-1)
@@ -136,7 +137,13 @@ def _moved(A: Tensor, B: Tensor, index: int, region: Region, rng: np.random.Gene
     if region.constraints.tied[index]:
         if (locked := region.constraints.locked(index)) is not None:
             return torch.where(locked, B, A)
-        return region.sampler.redrawn(A, index, A.new_tensor(rng.random(len(A))))
+        for _ in range(_ATTEMPTS if is_weighted(region) else 1):  # Metropolis's steps.
+            moved = region.sampler.redrawn(A, index, A.new_tensor(rng.random(len(A))))
+            if is_weighted(region):
+                odds = log_prior_weights(region, moved) - log_prior_weights(region, A)
+                moved = moved.where((A.new_tensor(rng.random(len(A))).log() < odds)[:, None], A)
+            A = moved
+        return A
     return torch.where(torch.arange(A.shape[1], device=A.device) == index, B, A)
 
 

@@ -43,7 +43,7 @@ what it tells of the others, and the inputs of an equality share one total."""
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects:
-    """How one surface depends on d inputs that are even over a region. It prints as a table.
+    """How one surface depends on d inputs that vary over a region. It prints as a table.
 
     Attributes:
         names: Of the inputs.
@@ -221,7 +221,8 @@ def sensitivity(
     Args:
         model: A fitted model of the family. For a `MultiHetGP`, the result maps each output to its
             own, without intervals.
-        bounds: The `Space` or `2 x d` box over which the inputs are even, each on its own scale.
+        bounds: The `Space` or `2 x d` box over which the inputs vary: each by its `distribution`,
+            or else evenly on its own scale.
             Under constraints, an input's first-order index includes what it tells of the others,
             its total index is what is left to it once they are known, and the inputs of an
             equality share one total index.
@@ -253,7 +254,7 @@ def sensitivity(
         return sampled_indices(columns, region, grid, samples, seed)
 
     def mean_at(X: Tensor) -> Tensor:
-        return model.posterior(X.unsqueeze(-2)).mean.flatten() if curved else kriging.mean(X)
+        return model.plain_posterior(X.unsqueeze(-2)).mean.flatten() if curved else kriging.mean(X)
 
     def noise_at(X: Tensor) -> Tensor:
         return model.noise_variance(X.unsqueeze(-2)).flatten()

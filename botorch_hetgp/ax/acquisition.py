@@ -46,7 +46,7 @@ class HetGPAcquisition(Acquisition):
 
     def _instantiate_acquisition(self) -> None:
         digest, config, model = self.search_space_digest, self._config, self.surrogate.model
-        self._goal = read_goal(self.options["goal"], config)
+        self._goal = read_goal(self.options["goal"], config, digest.feature_names)
         self._reader = getattr(model, "models", [model])[int(self._goal.objective)].reader
         box, self._last = config.objective_weights.new_tensor(digest.bounds).mT.clone(), None
         # With progressions, Ax gives the model the step as one more input. Only the last counts.

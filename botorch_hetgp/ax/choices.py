@@ -13,6 +13,9 @@ from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.space.inputs import Choice, Input, Ordered, Real
 from botorch_hetgp.space.named import Space
 
+#: Follows the name of such a feature, which Ax's analyses would otherwise try to slice along.
+CHOICE_SUFFIX = " (choice)"
+
 
 class ChoiceToIndex(ChoiceToNumericChoice):
     """Ax's transform from levels to indices, applied to unordered numbers too."""

@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_hetgp.acquisition.decision_model import DecisionModel
+from botorch_hetgp.ax.choices import CHOICE_SUFFIX
 from botorch_hetgp.ax.trials import FailedTrials
 from botorch_hetgp.goals.base import Goal, goal_of
 from botorch_hetgp.goals.fits import Fits
@@ -19,8 +20,13 @@ from botorch_hetgp.optim.success import SuccessModel
 from botorch_hetgp.space.region import Region
 
 
-def read_goal(stored: dict[str, Any], config: TorchOptConfig) -> Goal:
+def read_goal(stored: dict[str, Any], config: TorchOptConfig, features: list[str]) -> Goal:
     """A strategy's `stored` goal, for these outcomes. Each is named by its place among them."""
+    places = {name.removesuffix(CHOICE_SUFFIX): k for k, name in enumerate(features)}
+    stored = stored | {
+        "uncontrolled": [places[name] for name in stored.get("uncontrolled", ())],
+        "drift": [[places[name], sd] for name, sd in stored.get("drift", ())],
+    }
     weights, limits = torch.atleast_2d(config.objective_weights), dict[str, list[Any]]()
     # Each constraint is a row of A y ≤ b, on one metric.
     for row, bound in zip(*config.outcome_constraints or ((), ())):
@@ -72,11 +78,9 @@ class AxFits(Fits):
         return self.once(SuccessModel, lambda: SuccessModel(X, failed, self.averaged).fit())
 
     def decision_model(
-        self, output: str, purpose: Hashable, fit: Callable[[Model], DecisionModel]
+        self, model: Model, key: Hashable, fit: Callable[[], DecisionModel]
     ) -> DecisionModel:
-        return super().decision_model(
-            output, purpose, DecisionModel.believing if self._believed else fit
-        )
+        return DecisionModel.believing(model) if self._believed else self.once(key, fit)
 
     def when_finished(self, X: Tensor) -> Tensor:
         return X if self._last is None else X.clamp(*self._last)

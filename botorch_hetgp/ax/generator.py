@@ -18,11 +18,12 @@ from torch import Tensor
 
 from botorch_hetgp.analysis.sensitivity import sensitivity
 from botorch_hetgp.ax.arms import snap
-from botorch_hetgp.ax.choices import space_of
+from botorch_hetgp.ax.choices import CHOICE_SUFFIX, space_of
 from botorch_hetgp.ax.fits import AxFits, read_goal
 from botorch_hetgp.ax.private import experiment_of
 from botorch_hetgp.ax.trials import FailedTrials
 from botorch_hetgp.optim.recommendation import Recommendation
+from botorch_hetgp.replicates import find_equal
 from botorch_hetgp.space.region import Region
 
 
@@ -40,7 +41,7 @@ class RecommendingGenerator(BoTorchGenerator):
         """Ax's analyses try to slice along any feature that has a parameter's own name."""
         digest = super().search_space_digest
         names = [
-            name + " (choice)" * (k in digest.categorical_features)
+            name + CHOICE_SUFFIX * (k in digest.categorical_features)
             for k, name in enumerate(digest.feature_names)
         ]
         return replace(digest, feature_names=names)
@@ -92,7 +93,10 @@ class RecommendingGenerator(BoTorchGenerator):
         digest = search_space_digest
         config = torch_opt_config
         stored = self.acquisition_options.get("goal")
-        if stored is None or not (goal := read_goal(stored, config)).recommends:
+        if (
+            stored is None
+            or not (goal := read_goal(stored, config, digest.feature_names)).recommends
+        ):
             return super().best_point(digest, config)
         whole = self.surrogate.model
         model = getattr(whole, "models", [whole])[int(goal.objective)]
@@ -104,11 +108,15 @@ class RecommendingGenerator(BoTorchGenerator):
         )
         if not len(arms):
             return None
-        region = Region(arms.new_tensor(digest.bounds).mT, model.reader, candidates=arms)
+        space = space_of(digest, np.transpose(digest.bounds).tolist())
+        bounds = space if goal.options.uncontrolled else arms.new_tensor(digest.bounds).mT
+        region = Region(bounds, model.reader, candidates=arms)
         self.recommendation = goal.answer(
             AxFits(whole, region, self.failures), region
         ).recommendation
-        return None if self.recommendation is None else self.recommendation.X[0].cpu()
+        if (best := self.recommendation) is None or best.reader is None:
+            return None
+        return arms[find_equal(best.X[0], best.reader.placed(arms))[1]].cpu()
 
 
 class RecommendingAdapter(TorchAdapter):

@@ -7,6 +7,7 @@ from ax.adapter.base import Adapter
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
+from ax.core.parameter import RangeParameter
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -21,14 +22,34 @@ from botorch_hetgp.goals.base import Goal, goal_named, names_taking
 DESIGN, MODEL = "ReplicatedSobol", "HetGP"
 
 
-def _goal(strategy: GenerationStrategy) -> type[Goal] | None:
-    """The strategy's kind of goal, unless it uses Ax's own acquisition functions."""
+def _stored_goal(strategy: GenerationStrategy) -> dict[str, Any]:
+    """The options of the strategy's goal. It has none if it uses Ax's own acquisition functions."""
     for node in strategy.nodes_by_name.values():
         if isinstance(node, HetGPNode):
             options = node.generator_specs[0].generator_kwargs.get("acquisition_options") or {}
             if "goal" in options:
-                return goal_named(options["goal"]["criterion"])
-    return None
+                return options["goal"]
+    return {}
+
+
+def _goal(strategy: GenerationStrategy) -> type[Goal] | None:
+    return goal_named(stored["criterion"]) if (stored := _stored_goal(strategy)) else None
+
+
+def _check_use(experiment: Experiment, stored: dict[str, Any]) -> None:
+    """Refuse parameters that real use cannot vary."""
+    tunable, drifting = experiment.search_space.tunable_parameters, dict(stored.get("drift", ()))
+    if unknown := [n for n in (*stored.get("uncontrolled", ()), *drifting) if n not in tunable]:
+        raise ValueError(
+            f"uncontrolled or drift names {unknown[0]!r}, which is not one of the tunable "
+            f"parameters {list(tunable)}. Correct the name."
+        )
+    for name in drifting:
+        if not isinstance(each := tunable[name], RangeParameter) or each.log_scale:
+            raise UnsupportedError(
+                f"drift names {name!r}, which Ax does not model in its own units. Make it a range "
+                "on a linear scale, or use a Campaign."
+            )
 
 
 def _check_experiment(experiment: Experiment, goal: type[Goal]) -> None:
@@ -88,6 +109,7 @@ class BatchingStrategy(GenerationStrategy):
     ) -> list[list[GeneratorRun]]:
         if goal := _goal(self):
             _check_experiment(experiment, goal)
+            _check_use(experiment, _stored_goal(self))
         self.trials_wanted = num_trials
         return super().gen(experiment, *args, num_trials=num_trials, **kwargs)  # type: ignore[misc]
 

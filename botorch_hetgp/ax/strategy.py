@@ -1,5 +1,6 @@
 """The generation strategy."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ax.adapter.registry import Generators, MBM_X_trans
@@ -44,6 +45,8 @@ def generation_strategy(
     initial_sites: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
+    uncontrolled: Sequence[str] | str | None = None,
+    drift: Mapping[str, float] | None = None,
 ) -> GenerationStrategy:
     """A replicated Sobol' design, then `HetGP` with lookahead, or with batches for several trials.
 
@@ -63,9 +66,25 @@ def generation_strategy(
         replicates: The number of trials of each of those arms: by default 2, but 1 for `"optimize"`
             with neither a risk nor `initial_sites`. With 1, `"optimize"` starts at the centre.
         seed: For the initial design.
+        uncontrolled: For `"optimize"` and `"contour"`: parameters that real use cannot hold. Each
+            is even over its range or its values, and its value in the best arm means nothing.
+        drift: For the same two. Maps parameters, which may not be on a log scale, to the sds by
+            which real use misses them.
     """
-    given = {"criterion": criterion, "threshold": threshold, "horizon": horizon, "risk": risk}
+    given: dict[str, Any] = {
+        "criterion": criterion,
+        "threshold": threshold,
+        "horizon": horizon,
+        "risk": risk,
+    }
+    use = {"uncontrolled": uncontrolled, "drift": drift}
+    given |= {name: value for name, value in use.items() if value}
     goal = goal_of(GoalOptions(**GoalOptions.checked(given)))
+    if given.keys() & use and "uncontrolled" not in goal.takes:
+        raise ValueError(
+            f"criterion={criterion!r} would ignore uncontrolled and drift. Pass "
+            f"{names_taking('uncontrolled')} with them."
+        )
     if goal.options.risk and "risk" not in goal.takes:
         raise ValueError(
             f"criterion={criterion!r} would ignore risk. Pass {names_taking('risk')} with it."

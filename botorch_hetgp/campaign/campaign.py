@@ -12,6 +12,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_hetgp.calibration.posterior import Calibration
+from botorch_hetgp.campaign.decisions.confirmation import confirming_settings
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import OutlierCheck, findings, table_of
 from botorch_hetgp.campaign.decisions.replay import replay
@@ -70,8 +71,8 @@ class Campaign:
             are tensors, and models are built on its device.
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
-            `maximize`, `risk`, `limits` or `objectives` is given, `"calibrate"` if `observed` is,
-            and else `"imspe"`.
+            `maximize`, `risk`, `limits`, `objectives`, `uncontrolled` or `drift` is given,
+            `"calibrate"` if `observed` is, and else `"imspe"`.
 
     Keyword Args:
         objective: The name of the output that the criterion looks at. By default it is the first
@@ -82,6 +83,9 @@ class Campaign:
             against the mean.
         limits: For the same two. Maps outputs to the (low, high) of their means, where None leaves
             an end open.
+        uncontrolled: For `"optimize"`, `"contour"` and `recommend`: inputs that runs may set, but
+            that real use cannot hold. Answers are of the average over their distributions.
+        drift: For the same three. Maps inputs to the sds by which real use misses their settings.
         threshold: For `"contour"` and `"csur"`, the level of the contour.
         horizon: As for `optimize_lookahead`. By default 0 for `"optimize"`, and else 3.
         steps: With plain bounds, maps an input to its step from the lower bound.
@@ -258,13 +262,13 @@ class Campaign:
         """k fresh runs at the recommended setting, in the form that `ask` gives.
 
         They had no part in the choice, so their mean is free of its luck. Once they are told,
-        `recommend().confirmed` has that mean and its interval, which need no model.
+        `recommend().confirmed` has that mean and its interval, which need no model. With
+        `uncontrolled` or `drift`, the runs vary as real use would, as far as the bounds allow.
         """
-        k, (x,) = check_count("k", k, 1), self.recommend().X.tolist()
+        k, best = check_count("k", k, 1), self.recommend().X
         with self._session.open(write=True) as (study, records):
-            runs = [
-                records.mark(run, confirms=True) for run in add_runs(study, records, [x] * k, "ask")
-            ]
+            X, mark = confirming_settings(study, best, k, records.last_issued() or 0)
+            runs = [records.mark(run, confirms=mark) for run in add_runs(study, records, X, "ask")]
         return self._handed_out(study, runs)
 
     def replay(self, stages: int = 16) -> pd.DataFrame:

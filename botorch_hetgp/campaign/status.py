@@ -80,7 +80,8 @@ def status_of(fits: CampaignFits, stop_within: float | None) -> tuple[Status, An
         return Status(goal, "There are too few results for an answer.", "", advice, figures), None
     answer = fits.answer()
     statement, figures["answer"] = answer.statement, dict(answer.figures)
-    if answer.recommendation and any(found := study.notes(answer.recommendation.X[0].tolist())):
+    best = None if study.options.uncontrolled else answer.recommendation
+    if best and any(found := study.notes(best.X[0].tolist())):
         listed = (
             ", ".join(f"{name} = {shown(value)}" for name, value in notes.items())
             for notes in found

@@ -6,7 +6,9 @@ from functools import partial
 from typing import ClassVar, NamedTuple
 
 import pandas as pd
+from botorch.models.model import Model
 
+from botorch_hetgp.acquisition.adapter import in_use
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.hypervolume import check_objective_count
 from botorch_hetgp.checks import as_choice
@@ -15,6 +17,7 @@ from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.goals.options import GoalOptions
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import RealUse
 
 #: Shares of a region are taken over this many settings, to within about half a per cent.
 SETTINGS = 2048
@@ -44,7 +47,8 @@ class Goal(ABC):
     #: What users pass as `criterion`, and what files store.
     name: ClassVar[str]
 
-    #: Which of "maximize", "objectives", "risk", "limits", "threshold" and "observed" steer it.
+    #: Which of "maximize", "objectives", "risk", "limits", "threshold", "observed" and
+    #: "uncontrolled" steer it. The last stands for `drift` too.
     takes: ClassVar[Collection[str]] = ()
 
     #: Whether it is the form that its name takes when there are several objectives.
@@ -52,6 +56,9 @@ class Goal(ABC):
 
     #: Whether its answers have a `recommendation`, which is then Ax's best point.
     recommends: ClassVar[bool] = False
+
+    #: Whether it seeks a setting or a contour, but cannot do so for an average over real use.
+    is_pointwise: ClassVar[bool] = False
 
     #: What an answer's `left` is a share of. None if it is in the units of the objective.
     left_is_share_of: ClassVar[str | None] = None
@@ -76,6 +83,27 @@ class Goal(ABC):
     @abstractmethod
     def answer(self, fits: Fits, region: Region) -> Answer:
         """What the runs so far say of `region`."""
+
+    def use(self, fits: Fits) -> RealUse | None:
+        """The real use over which its answer is an average, if any."""
+        if not (self.options.uncontrolled or self.options.drift):
+            return None
+        reader = fits.model(self.objective).reader
+        return fits.once(RealUse, lambda: self.options.use_in(Region.of(fits.averaged, reader)))
+
+    def model_in_use(self, fits: Fits, output: str) -> Model:
+        """The fit of an output, averaged over any real use."""
+        return fits.once((RealUse, output), lambda: in_use(fits.model(output), self.use(fits)))
+
+    def answers(self, fits: Fits, region: Region) -> Region:
+        """The settings of `region` that an answer may name, without any uncontrolled inputs."""
+        use = self.use(fits)
+        return region if use is None else fits.once((RealUse, region), lambda: use.answers(region))
+
+    def averaging(self, fits: Fits) -> str:
+        """A further sentence for its answer, if that is an average."""
+        use = self.use(fits)
+        return "" if use is None else f" That is on average over {use.describe()}."
 
     def first_design(self, d: int, sites: int | None) -> FirstDesign:
         """For d inputs, and with so many `sites` if the user has chosen that."""
@@ -103,6 +131,11 @@ class Goal(ABC):
         if options.risk and len(options.targets) == len(aims):
             raise ValueError(
                 "A target counts the noise already, so risk has no effect. Leave it out."
+            )
+        if (options.uncontrolled or options.drift) and self.is_pointwise:
+            raise ValueError(
+                f"criterion={self.name!r} would ignore uncontrolled and drift. Pass "
+                f"{names_taking('uncontrolled')} with them."
             )
         if unknown := [name for name in options.reference if name not in aims or len(aims) == 1]:
             raise ValueError(

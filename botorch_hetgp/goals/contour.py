@@ -1,6 +1,8 @@
 """The goal of finding where the mean crosses a threshold."""
 
+from collections.abc import Collection
 from functools import partial
+from typing import ClassVar
 
 import pandas as pd
 import torch
@@ -20,7 +22,7 @@ class Contour(Goal):
     """What is left is the share of the settings whose side is in doubt at the 95% level."""
 
     name = "contour"
-    takes = ("threshold",)
+    takes: ClassVar[Collection[str]] = ("threshold", "uncontrolled")
     left_is_share_of = "the settings"
 
     @property
@@ -33,16 +35,18 @@ class Contour(Goal):
         return f"The goal is to find where {self.objective} crosses {self.threshold:g}."
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
-        return ContourIMSPE(fits.model(self.objective), fits.averaged, self.threshold, seed=seed)
+        model = self.model_in_use(fits, self.objective)
+        return ContourIMSPE(model, fits.averaged, self.threshold, seed=seed)
 
     @torch.no_grad()
     def answer(self, fits: Fits, region: Region) -> Answer:
-        model, X = fits.model(self.objective), region.some(SETTINGS, 0)
+        model = self.model_in_use(fits, self.objective)
+        X = self.answers(fits, region).some(SETTINGS, 0)
         chances = 0.5 - (exceedance_probability(model, X, self.threshold) - 0.5).abs()
         wrong, unsure = float(chances.mean()), float((chances > INTERVAL[0]).double().mean())
         return Answer(
             f"For {1 - unsure:.0%} of the settings, it is known on which side of "
-            f"{self.threshold:g} the mean of {self.objective} lies.",
+            f"{self.threshold:g} the mean of {self.objective} lies.{self.averaging(fits)}",
             f"The other {unsure:.0%} are in doubt at the 95% level. About {wrong:.1%} of all "
             "settings are expected to be on the wrong side.",
             "Go on if that share matters to you. Otherwise you can stop.",
@@ -61,6 +65,12 @@ class Contour(Goal):
 
         name = self.objective
         draw = partial(plot_contour, fits.model(name), self.threshold, bounds, y_name=name)
+        if self.use(fits):
+            draw = partial(
+                draw,
+                uncontrolled=self.options.uncontrolled,
+                drift=dict(map(tuple, self.options.drift)),
+            )
         return [
             Figure("Where the mean crosses the threshold, and where its side is in doubt.", draw)
         ]
@@ -70,6 +80,7 @@ class ContourBySUR(Contour):
     """The same goal, by the papers' criterion."""
 
     name = "csur"
+    takes, is_pointwise = ("threshold",), True
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         return ContourSUR(fits.model(self.objective), self.threshold)

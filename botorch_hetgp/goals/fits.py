@@ -48,10 +48,10 @@ class Fits(ABC):
         return self._made[key]
 
     def decision_model(
-        self, output: str, purpose: Hashable, fit: Callable[[Model], DecisionModel]
+        self, model: Model, key: Hashable, fit: Callable[[], DecisionModel]
     ) -> DecisionModel:
-        """What `fit` makes of an output's model, once for each `purpose`."""
-        return self.once((output, purpose), lambda: fit(self.model(output)))
+        """What `fit` makes of a `model`, once for each `key`."""
+        return self.once(key, fit)
 
     def likely(self, region: Region, share: float) -> Region:
         """Where in `region` the chance of success is at least this share of the usual one."""

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import pandas as pd
-from botorch.models.model import Model
 
 from botorch_hetgp.acquisition.base import Criterion
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_front
@@ -15,7 +14,6 @@ from botorch_hetgp.goals.base import Goal
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.goals.optimum import Optimum, caveat
 from botorch_hetgp.optim.front import SIZE, best_front
-from botorch_hetgp.optim.success import TO_RECOMMEND
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.tables.frames import as_records
@@ -32,11 +30,13 @@ class Front(Optimum):
         return [self.options.reference.get(name) for name in self.options.aims]
 
     def _decision_models(self, fits: Fits, *, exploring: bool) -> list[DecisionModel]:
-        def fit(name: str, model: Model) -> DecisionModel:
-            spec = self._specs(fits)[name]._replace(model=model)
-            return fit_for_front(spec, self.options.reference.get(name), exploring=exploring)
-
-        return [fits.decision_model(n, exploring, partial(fit, n)) for n in self.options.aims]
+        found = []
+        for name, spec in self._specs(fits).items():
+            fit = partial(
+                fit_for_front, spec, self.options.reference.get(name), exploring=exploring
+            )
+            found.append(fits.decision_model(spec.model, (name, exploring), fit))
+        return found
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         _, maximize, risk, target = zip(*self._specs(fits).values())
@@ -52,7 +52,7 @@ class Front(Optimum):
                 "another with change(objectives=...)."
             )
         specs, decisions = self._specs(fits), self._decision_models(fits, exploring=False)
-        region = fits.likely(region, TO_RECOMMEND)
+        region = self._trusted(fits, region)
         return best_front(specs, decisions, self._limits(fits), self._reference, region, size)
 
     def answer(self, fits: Fits, region: Region) -> Answer:
@@ -60,7 +60,7 @@ class Front(Optimum):
         stage = {name: table.attrs[name] for name in ("hypervolume", "low", "high", "regret")}
         return Answer(
             f"No one setting is best in every way. The front lists {len(table)} that trade the "
-            "objectives off.",
+            f"objectives off.{self.averaging(fits)}",
             f"With 90% probability, they lack at most {stage['regret']:.0%} of the best trade-off, "
             f"by hypervolume.{caveat(table.attrs['assumed'])}",
             "Go on if that share matters to you. Otherwise choose a setting from the front.",

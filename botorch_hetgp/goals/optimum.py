@@ -35,8 +35,7 @@ def caveat(assumed: Sequence[str]) -> str:
 
 def in_words(best: Recommendation, output: str, target: bool = False) -> tuple[str, str]:
     """A recommendation, and how sure it is."""
-    (setting,) = best.to_frame().iloc[:, : best.X.shape[1]].to_dict("records")
-    where = ", ".join(f"{name} = {shown(value)}" for name, value in setting.items())
+    where = ", ".join(f"{name} = {shown(value)}" for name, value in best.setting.items())
     answer = (
         f"The best setting so far is {where}. The mean of {output} there is predicted to be "
         f"{shown(best.mean)}, and single runs scatter about it by {best.noise_sd:.2g}."
@@ -74,7 +73,7 @@ class Optimum(Goal):
     """What is left is the regret of the recommendation, once that is likely to meet the limits."""
 
     name = "optimize"
-    takes: ClassVar[Collection[str]] = ("maximize", "objectives", "risk", "limits")
+    takes: ClassVar[Collection[str]] = ("maximize", "objectives", "risk", "limits", "uncontrolled")
     recommends = True
     default_horizon = 0  # The knowledge gradient values replicates itself.
 
@@ -98,7 +97,8 @@ class Optimum(Goal):
     def _specs(self, fits: Fits) -> dict[str, ObjectiveSpec]:
         specs = {}
         for name, aim in self.options.aims.items():
-            model, risk = fits.model(name), 0.0 if name in fits.deterministic else self.options.risk
+            model = self.model_in_use(fits, name)
+            risk = 0.0 if name in fits.deterministic else self.options.risk
             specs[name] = (
                 ObjectiveSpec(model, aim == "max", risk)
                 if isinstance(aim, str)
@@ -119,14 +119,18 @@ class Optimum(Goal):
         (spec,) = self._specs(fits).values()
         allowed = region.contains(fits.model(self.objective).replicates.sites).tolist()
         utility = ScalarUtility(spec, self._limits(fits))
+        key = self.objective, utility.use or bytes(allowed)
         return fits.decision_model(
-            self.objective, bytes(allowed), lambda model: fit_for_optimum(model, utility, region)
+            spec.model, key, lambda: fit_for_optimum(spec.model, utility, region)
         )
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         ((_, maximize, risk, target),) = self._specs(fits).values()
         model, limits = self._decision_model(fits, region).exploring, self._limits(fits)
         return LogKG(model, region, maximize, risk, limits, target=target, seed=seed, guided=False)
+
+    def _trusted(self, fits: Fits, region: Region) -> Region:
+        return fits.likely(self.answers(fits, region), TO_RECOMMEND)
 
     def recommend(self, fits: Fits, region: Region) -> Recommendation:
         """The best setting of the region, away from failures."""
@@ -135,11 +139,11 @@ class Optimum(Goal):
                 f"The campaign has the objectives {list(self.options.aims)}, so no one setting is "
                 "best. Call front(); or keep one objective, and turn the others into limits."
             )
-        (spec,), region = self._specs(fits).values(), fits.likely(region, TO_RECOMMEND)
+        (spec,), region = self._specs(fits).values(), self._trusted(fits, region)
         utility = ScalarUtility(spec, self._limits(fits, deterministic=True))
         decision, success = self._decision_model(fits, region), fits.success()
         X = best_setting(decision, utility, region)
-        if success and (worked := success.vouched(region, X)):
+        if success and not utility.use and (worked := success.vouched(region, X)):
             X = best_setting(decision, utility, worked)
         best = assess(decision, utility, region, X)
         confirmed, is_latest = fits.confirmation() or (None, False)
@@ -152,13 +156,13 @@ class Optimum(Goal):
 
     def ranking(self, fits: Fits, region: Region, size: int) -> pd.DataFrame:
         """The recommendation and its runners-up."""
-        best, region = self.recommend(fits, region), fits.likely(region, TO_RECOMMEND)
+        best, region = self.recommend(fits, region), self._trusted(fits, region)
         utility = ScalarUtility(self._specs(fits)[self.objective], self._limits(fits))
         return ranking_table(self._decision_model(fits, region), utility, region, best.X, size)
 
     def answer(self, fits: Fits, region: Region) -> Answer:
         best = self.recommend(fits, region)
-        d = len(region.width)
+        d = len(best.setting)
         if not best.feasible:
             advice = "Go on, or relax a limit."
         elif math.isinf(best.regret):
@@ -172,8 +176,10 @@ class Optimum(Goal):
         (setting,) = as_records(frame.iloc[:, :d])
         (figures,) = as_records(frame.iloc[:, d:].rename(columns=lambda name: name.rstrip("_")))
         stage = {name: getattr(best, name) for name in ("low", "high", "regret", "feasible")}
+        statement, sureness = in_words(best, self.objective, bool(self.options.targets))
         return Answer(
-            *in_words(best, self.objective, bool(self.options.targets)),
+            statement + self.averaging(fits),
+            sureness,
             advice,
             left=best.regret if best.feasible else math.inf,
             figures={"setting": setting, "feasible": best.feasible} | figures,
@@ -198,7 +204,7 @@ class OptimumByEI(Optimum):
     """The same goal, by the papers' criterion and first design."""
 
     name = "ei"
-    takes = ("maximize",)
+    takes, is_pointwise = ("maximize",), True
     default_horizon = Goal.default_horizon
     first_design = Goal.first_design
 
@@ -220,4 +226,6 @@ class OptimumByEI(Optimum):
 
 def implies_an_optimum(given: dict[str, Any]) -> bool:
     """Whether options that name no criterion are meant for this goal."""
-    return "maximize" in given or any(given.get(name) for name in ("risk", "limits", "objectives"))
+    return "maximize" in given or any(
+        given.get(name) for name in ("risk", "limits", "objectives", "uncontrolled", "drift")
+    )

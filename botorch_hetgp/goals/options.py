@@ -11,6 +11,9 @@ import pandas as pd
 from botorch_hetgp.acquisition.objective import as_risk
 from botorch_hetgp.checks import as_choice, as_flag, as_interval, as_number, is_flag
 from botorch_hetgp.optim.horizons import plain_horizon
+from botorch_hetgp.space.inputs import plain_level
+from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import RealUse
 from botorch_hetgp.tables.lists import as_array, with_entries
 
 # From an option's name and the user's value, to that value as JSON can hold it.
@@ -21,6 +24,24 @@ def option(default: Any, check: Check, *, changes: bool = True) -> Any:
     """A field that users may pass, and if it `changes` also in mid-study."""
     metadata = {"check": check, "changes": changes}
     return field(default_factory=partial(copy.copy, default), metadata=metadata)
+
+
+def one_or_more(check: Check) -> Check:
+    """The check of a list of values that pass `check`, or of a single one."""
+    return lambda name, given: [
+        check(name, each) for each in ([given] if isinstance(given, str | int) else given)
+    ]
+
+
+#: The check of inputs, by name or by number.
+as_inputs = one_or_more(lambda _, key: plain_level(key))
+
+
+def _as_drift(name: str, given: Any) -> list[list[Any]]:
+    """Pairs of an input and its sd, since JSON has no numbers as keys."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} is {given!r}. Map inputs to their sds, as in {{'heat': 2.0}}.")
+    return [[plain_level(k), as_number(f"The drift of {k!r}", v)] for k, v in given.items()]
 
 
 def as_name(option: str, name: Any) -> str:
@@ -77,6 +98,8 @@ class GoalOptions:
     error: Any = option(0.0, _as_errors)
     discrepancy: Any = option(0.0, _as_errors)
     run_noise: bool = option(True, as_flag)
+    uncontrolled: list[Any] = option([], as_inputs)
+    drift: list[list[Any]] = option([], _as_drift)
 
     @classmethod
     def checks(cls, *, changing: bool = False) -> dict[str, Check]:
@@ -96,6 +119,10 @@ class GoalOptions:
     def aims(self) -> dict[str, Any]:
         """For each objective, `"max"`, `"min"` or its target."""
         return self.objectives or {self.objective: "max" if self.maximize else "min"}
+
+    def use_in(self, region: Region) -> RealUse | None:
+        """How the inputs of a region vary in real use, if any do."""
+        return RealUse.of(region, self.uncontrolled, dict(map(tuple, self.drift)))
 
     @property
     def lists(self) -> dict[str, int]:

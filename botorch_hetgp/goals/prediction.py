@@ -1,5 +1,6 @@
 """The goal of predicting the mean at every setting."""
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -9,6 +10,7 @@ from botorch_hetgp.goals.answer import Answer, Curve
 from botorch_hetgp.goals.base import SETTINGS, FirstDesign, Goal
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.models.posteriors import INTERVAL
+from botorch_hetgp.space.prior import is_weighted, prior_draws
 from botorch_hetgp.space.region import Region
 
 
@@ -29,12 +31,14 @@ class Prediction(Goal):
     @torch.no_grad()
     def answer(self, fits: Fits, region: Region) -> Answer:
         model, X = fits.model(self.objective), region.some(SETTINGS, 0)
+        if is_weighted(region) and not region.is_listed:
+            X = prior_draws(region, SETTINGS, np.random.default_rng(0))
         variance = model.algebra.kriging.at(X, noise=False).variance
         low, high = variance.quantile(X.new_tensor(INTERVAL)).tolist()
         imspe = float(integrated_variance(model, fits.averaged))
         error = imspe**0.5
         if model.algebra.response.transformed:
-            error = float(model.posterior(X.unsqueeze(-2)).variance.mean()) ** 0.5
+            error = float(model.plain_posterior(X.unsqueeze(-2)).variance.mean()) ** 0.5
         return Answer(
             f"The mean of {self.objective} can be predicted at any setting, with a typical error "
             f"of {error:.3g}.",

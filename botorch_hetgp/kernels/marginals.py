@@ -10,6 +10,7 @@ from botorch_hetgp.kernels.base import Kernel
 from botorch_hetgp.kernels.integrals import kernel_integrals
 from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.space.grid import Grid
+from botorch_hetgp.space.prior import is_weighted
 from botorch_hetgp.space.region import Region
 
 # An input with more values than this is averaged as an interval, which differs by under 0.5%.
@@ -137,11 +138,11 @@ def _summed(grid: Grid) -> Tensor:
 
 
 def have_closed_form(kernel: Kernel, region: Region) -> TypeGuard[ProductKernel]:
-    """Whether it is a product, the inputs are independent, and each interval is on its scale."""
+    """Whether it is a product, the inputs are independent and even, and each is on its scale."""
     if not isinstance(kernel, ProductKernel):
         return False
     same = kernel.kinds.is_log(region.bounds) == region.kinds.is_log(region.bounds)
-    return not region.is_cut and bool((same | _summed(region.grid)).all())
+    return not (region.is_cut or is_weighted(region)) and bool((same | _summed(region.grid)).all())
 
 
 def marginals(kernel: ProductKernel, region: Region, *, exact: bool = True) -> Marginals:

@@ -90,14 +90,17 @@ class ProductKernel(Kernel):
         d = len(self.lengthscale)
         return coordinates[..., :d], coordinates[..., d:]
 
-    def correlation(self, left: Tensor, right: Tensor) -> Tensor:
+    def without_ramps(self, left: Tensor, right: Tensor) -> Tensor:
+        """∏ c between the z of `... x m` and of `... x n` points."""
         # The hand-written gradient knows the coordinates, but not the distance between levels.
         by_levels = self.kinds.choice is not None and self.lengthscale.requires_grad
-        product = plain_correlation if by_levels else correlation
+        return (plain_correlation if by_levels else correlation)(self._capped, left, right)
+
+    def correlation(self, left: Tensor, right: Tensor) -> Tensor:
         if self.warp is None:
-            return product(self._capped, left, right)
+            return self.without_ramps(left, right)
         (z, ramps), (other_z, other_ramps) = self.split(left), self.split(right)
-        return product(self._capped, z, other_z) + ramps @ other_ramps.mT
+        return self.without_ramps(z, other_z) + ramps @ other_ramps.mT
 
     def factors(self, left: Tensor, right: Tensor) -> Tensor:
         """c along each input between the z of `... x m` and of `n` points, `... x d x m x n`."""

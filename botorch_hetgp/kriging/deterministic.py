@@ -39,7 +39,7 @@ class Deterministic(Kriging):
         """The one value that all the sites of a `fit` have."""
         value = fit.means[0]
         return cls.of(
-            FlatNoise(value), fit.sites, fit.kernel, _ROUNDING * (abs(float(value)) or 1.0)
+            FlatNoise(value), fit.sites, fit.measured.kernel, _ROUNDING * (abs(float(value)) or 1.0)
         )
 
     @property

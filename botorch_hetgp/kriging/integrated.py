@@ -7,9 +7,7 @@ average variance by its overlap with itself, over the variance of its response.
 from abc import ABC, abstractmethod
 from dataclasses import replace
 
-import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -20,10 +18,11 @@ from botorch_hetgp.kernels.product import ProductKernel
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.kriging.trend import solve_lower
+from botorch_hetgp.space.quadrature import quadrature_rule
 from botorch_hetgp.space.region import Region
 
-# Quadrature has about this many nodes, and no more along one line than NumPy's rule is good for.
-_NODES, _NODES_PER_LINE = 4096, 512
+# Quadrature has about this many nodes.
+_NODES = 4096
 
 # The closed form may lose this share to rounding: the default tolerance of a search.
 _ROUNDING_SHARE = 1e-3
@@ -114,40 +113,11 @@ class ClosedForm(Integrator):
         return self._kriging.outputscale.square() * (prior - explained)
 
 
-def quadrature_rule(region: Region) -> tuple[Tensor, Tensor]:
-    """Nodes and weights for an average over a region.
-
-    They are all its settings if there are few. In a box up to d = 3 they are Gauss-Legendre's, and
-    else they fill the region evenly.
-    """
-    bounds, d = region.bounds, len(region.width)
-    if region.is_listed:
-        X = region.some(_NODES, 0)
-        return X, bounds.new_full((len(X),), 1 / len(X))
-    if region.grid.size <= _NODES:
-        X = region.grid.enumerate()
-        X = X[region.contains(X)]
-        shares = region.grid.shares(X).prod(-1)
-        return X, shares / shares.sum()
-    if region.is_cut:
-        return region.spread(_NODES, 0), bounds.new_full((_NODES,), 1 / _NODES)
-    if d <= 3 and not region.grid.stepped.any():
-        line, weight = np.polynomial.legendre.leggauss(
-            min(_NODES_PER_LINE, round(_NODES ** (1 / d)))
-        )
-        grid = np.indices([len(line)] * d).reshape(d, -1).T
-        nodes, weights = (line[grid] + 1) / 2, (weight[grid] / 2).prod(1)
-    else:
-        nodes = qmc.Sobol(d, scramble=False).random(_NODES) + 0.5 / _NODES
-        weights = np.full(_NODES, 1 / _NODES)
-    return region.grid.from_unit(bounds.new_tensor(nodes)), bounds.new_tensor(weights)
-
-
 class Quadrature(Integrator):
     """Averages over fixed nodes. Covariances cancel before they are squared, not after."""
 
     def __init__(self, kriging: Kriging, region: Region) -> None:
-        nodes, weights = quadrature_rule(region)
+        nodes, weights = quadrature_rule(region, _NODES)
         self._kriging, self._roots = kriging, weights.sqrt()
         self._nodes = kriging.at(nodes, noise=False)
         self.imspe = self._nodes.variance @ weights

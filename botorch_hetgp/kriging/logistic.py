@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from botorch_hetgp.kriging.trend import solve_lower
+
 # Newton's method ends once a step gains less than this in log density, or after this many steps.
 _SETTLED, _MOST_STEPS = 1e-6, 50
 
@@ -42,6 +44,19 @@ class Logistic(NamedTuple):
             if not step.dot(gradient) > _SETTLED:
                 break
         return weights
+
+    def deviations(self, weights: Tensor, normals: Tensor) -> Tensor:
+        """`m x count` standard normals, as draws of the weights about their mode."""
+        factor = self._curvature(weights)[1]
+        return torch.linalg.solve_triangular(factor.mT, normals, upper=True)
+
+    def leave_one_out(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the log odds at each site, given the others: (D73)."""
+        odds, counts = self.features @ weights, self.yes + self.no
+        variance = solve_lower(self._curvature(weights)[1], self.features).square().sum(-1)
+        p = odds.sigmoid()
+        variance = variance / (1 - variance * counts * p * (1 - p))
+        return odds - variance * (self.yes - counts * p), variance
 
     def log_evidence(self) -> Tensor:
         """The log probability of the outcomes. One more step gives the mode its gradient."""

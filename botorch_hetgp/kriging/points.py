@@ -70,6 +70,11 @@ class Points:
         own = {n.removeprefix(prefix): v for n, v in self.extras.items() if n.startswith(prefix)}
         return Points(**{name: own.pop(name) for name in _FIELDS}, extras=own)
 
+    @staticmethod
+    def joined(parts: "Sequence[Points]") -> "Points":
+        """Several sets of points without a batch shape, one after another."""
+        return parts[0]._map(lambda *values: torch.cat(values), *parts[1:])
+
     def with_extras(self, **extras: Tensor) -> "Points":
         """These points, with further extras."""
         return replace(self, extras=self.extras | extras)

@@ -90,6 +90,11 @@ class Kriging:
         return self.sites
 
     @property
+    def measured(self) -> "Kriging":
+        """The posterior of what a run measures. It is this one, unless this is of an average."""
+        return self
+
+    @property
     def listed_sites(self) -> Tensor:
         """The sites that a search scores one by one. Here they are all the sites."""
         return self.sites

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import torch
 from botorch.exceptions import InputDataWarning
 from botorch.utils.datasets import SupervisedDataset
@@ -13,10 +14,13 @@ from torch import Tensor
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double
 from botorch_hetgp.fitting.entry import iterations_for_botorch
+from botorch_hetgp.models.averaged import AveragedModel
 from botorch_hetgp.models.core import ModelCore
 from botorch_hetgp.models.fantasy import FantasyModel, locate_runs
 from botorch_hetgp.models.interface import KrigingModel, as_noise
 from botorch_hetgp.runs import Runs
+from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, RealUse, Uncontrolled
 
 
 class ReplicatedModel(ModelCore):
@@ -33,6 +37,25 @@ class ReplicatedModel(ModelCore):
     def train_targets(self) -> Tensor:
         """A copy of the response of every run, `N`. `set_train_data` changes them."""
         return self.runs.y.clone()
+
+    def predict(
+        self, X: ArrayLike, *, uncontrolled: Uncontrolled = None, drift: Drift = None
+    ) -> pd.DataFrame:
+        """A table of predictions at `m x d` settings, on the index of `X` if that is a table.
+
+        Its columns are the `mean` response, the `sd` of that prediction, and the `noise_sd` of one
+        run, all in the units of Y.
+
+        With `uncontrolled` or `drift`, as for `recommend`, the mean is the average over real use,
+        and `noise_sd` includes the spread that this brings. A table may then lack the uncontrolled
+        inputs.
+        """
+        if uncontrolled is not None or drift is not None:
+            region, algebra = Region(self.space or self.bounds, self.reader), self.algebra
+            if (use := RealUse.of(region, uncontrolled, drift)) is not None:
+                average = AveragedModel(self, algebra.kriging, algebra.response, self.reader, use)
+                return average.predict(X)
+        return super().predict(X)
 
     def condition_on_observations(  # type: ignore[override]
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
@@ -54,7 +77,8 @@ class ReplicatedModel(ModelCore):
         noise = None if noise is None else as_noise("noise", noise, X.shape[:-1], X).unsqueeze(-1)
         if any(t is not None and (t.ndim > 2 or t.requires_grad) for t in (X, Y, noise)):
             posterior = self.algebra.kriging, self._response
-            return FantasyModel(*posterior, *locate_runs(*posterior, X, Y, noise), self.reader)
+            runs = locate_runs(*posterior, X, Y, noise)
+            return FantasyModel(*posterior, *runs, self.reader, self.expansion)
         if noise is not None:
             noise = noise / self.algebra.student_factor
         return self.extended(*self.reader.runs(X, Y, noise), update_algebra=True)

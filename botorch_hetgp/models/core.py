@@ -38,6 +38,8 @@ from botorch_hetgp.models.summary import describe_data, describe_fit
 from botorch_hetgp.models.training import Trainable
 from botorch_hetgp.models.transforms import (
     bounds_from_transform,
+    expansion_of,
+    is_normalizing,
     module_units,
     response_from_transform,
 )
@@ -92,6 +94,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         (X, Y, Yvar), space = first_runs(train_X, train_Y, train_Yvar, declared)
         implied = bounds_from_transform(input_transform, X.shape[1])
         bounds = implied if bounds is None else bounds
+        self.expansion = expansion_of(input_transform)
         blocks = None if blocks is None else Blocks.of(read_labels(blocks, len(X)), X)
         self.runs = Runs.of(X, Y, Yvar, blocks)
         if isinstance(bounds, Space):
@@ -125,6 +128,26 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
         self._cache: tuple[Stamp, Algebra] | None = None
         self._reset()
         warn_if_confounded(self.runs, self.reader.names)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A transform that is assigned must work, or be refused, as one that is passed would."""
+        if name == "input_transform":
+            expansion = expansion_of(value)
+            if self.options.modules and is_normalizing(value):
+                raise UnsupportedError(
+                    "An assigned Normalize cannot change the units of the model's own modules. "
+                    "Pass it to the constructor."
+                )
+            name, value = "expansion", expansion
+        elif name == "outcome_transform" and value is not None:
+            response = self.options.response
+            if response_from_transform(value, response) != response or self.options.modules:
+                raise UnsupportedError(
+                    "An assigned outcome_transform cannot change the scale of a fit. Pass it to "
+                    "the constructor."
+                )
+            return
+        super().__setattr__(name, value)
 
     def _reset(self) -> None:
         state = unfitted_state(self.options.with_own_modules(), self.runs)
@@ -326,6 +349,7 @@ class ModelCore(Trainable, Fittable):  # type: ignore[misc]
 
     def _move_data(self, device: torch.device) -> None:
         self.runs, self._cache = self.runs.to(device), None
+        self.expansion = tuple(copy.deepcopy(step).to(device) for step in self.expansion)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cache": None}

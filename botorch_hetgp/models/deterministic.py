@@ -1,6 +1,7 @@
 """An output that is a known function of the inputs."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
@@ -45,8 +46,8 @@ class DeterministicOutput(HomGP):
             )
         return self._cache[1]
 
-    def predict(self, X: ArrayLike) -> pd.DataFrame:
-        return super().predict(X).assign(sd=0.0, noise_sd=0.0)
+    def predict(self, X: ArrayLike, **use: Any) -> pd.DataFrame:
+        return super().predict(X, **use).assign(sd=0.0, noise_sd=0.0)
 
     def refit(self, *, warm: bool, max_iterations: int, progress: bool) -> None:
         pass

@@ -1,6 +1,7 @@
 """A model conditioned on batches of runs, differentiably."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,10 +51,17 @@ class FantasyModel(KrigingModel):
     """
 
     def __init__(
-        self, kriging: Kriging, response: Response, runs: Points, y: Tensor, reader: Reader
+        self,
+        kriging: Kriging,
+        response: Response,
+        runs: Points,
+        y: Tensor,
+        reader: Reader,
+        expansion: tuple[Any, ...] = (),
     ) -> None:
         super().__init__()
         self.plan, self.response, self._reader = Plan(kriging, runs), response, reader
+        self.expansion = expansion
         self.innovations = self.plan.innovations(y)
         self._y = y.expand_as(self.innovations)
         self._supports_cache_root = kriging.df is None and not response.transformed
@@ -141,5 +149,10 @@ class FantasyModel(KrigingModel):
         batch = torch.broadcast_shapes(self.batch_shape, y.shape[:-1])
         y = torch.cat([self._y.expand(*batch, -1), y.expand(*batch, -1)], -1)
         return FantasyModel(
-            self.plan.kriging, self._response, self.plan.runs.join(runs), y, self.reader
+            self.plan.kriging,
+            self._response,
+            self.plan.runs.join(runs),
+            y,
+            self.reader,
+            self.expansion,
         )

@@ -41,7 +41,8 @@ class HetGP(ReplicatedModel):
         train_Yvar: `N x 1` known variances of the runs. They hold at the sites, and the noise
             process is fitted to them to predict the noise elsewhere.
         input_transform: None or `Normalize`, which supplies `bounds`, and the units of any
-            `covar_module` or `mean_module`.
+            `covar_module` or `mean_module`. Before it may come an `InputPerturbation` or
+            `AppendFeatures`, which `posterior` then applies. Those may also be assigned.
         outcome_transform: None or `Standardize`, since the model scales Y itself either way; or
             `Log`, which means `response="log"`.
         bounds: The region of interest, as a `Space` or a `2 x d` box. By default, the range of

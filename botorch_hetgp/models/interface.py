@@ -10,6 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -23,7 +24,7 @@ from botorch_hetgp.models.posteriors import Normal, StudentTPosterior
 from botorch_hetgp.models.response_posterior import ResponsePosterior, response_moments
 from botorch_hetgp.response.scales import Response
 from botorch_hetgp.space.reader import Reader
-from botorch_hetgp.tables.frames import as_table
+from botorch_hetgp.tables.frames import index_of
 
 
 class _NoiseAtInputs(Noise):
@@ -78,6 +79,24 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     _num_outputs = 1
 
+    #: The steps of an `input_transform` that make several points of each. They are no submodules,
+    #: since they are no part of the state.
+    expansion: tuple[InputTransform, ...] = ()
+
+    def _expanded(self, X: ArrayLike) -> ArrayLike:
+        for step in self.expansion:
+            X = step.eval()(torch.atleast_2d(as_double("X", X, self.reader.template.device)))
+        return X
+
+    def refuse_expansion(self, user: str) -> None:
+        """For a `user` that would ignore the `input_transform`."""
+        if self.expansion:
+            raise UnsupportedError(
+                f"{user} would ignore the model's {type(self.expansion[0]).__name__}, which only "
+                "BoTorch's own acquisition functions use. Set model.input_transform = None, and "
+                "pass drift or uncontrolled where you want an average."
+            )
+
     @abstractmethod
     def _predict(self, X: Tensor, noise: bool | Tensor) -> tuple[Normal, float | None]:
         """The GP's moments at `... x m x d` points, and any degrees of freedom."""
@@ -100,7 +119,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
             noise = response_moments(self._response, f.mean, f.variance, noise).noise
         return noise.unsqueeze(-1)
 
-    def _posterior(self, X: Tensor, noise: bool | Tensor) -> GPyTorchPosterior:
+    def plain_posterior(self, X: Tensor, noise: bool | Tensor = False) -> GPyTorchPosterior:
+        """`posterior` at checked points, without any `input_transform`."""
         response = self._response
         normal, df = self._predict(X, False if response.transformed else noise)
         posterior = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
@@ -115,20 +135,15 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     @torch.no_grad()
     def predict(self, X: ArrayLike) -> pd.DataFrame:
-        """A table of predictions at `m x d` settings, on the index of `X` if that is a table.
-
-        Its columns are the `mean` response, the `sd` of that prediction, and the `noise_sd` of one
-        run, all in the units of Y.
-        """
+        """A table of the `mean`, its `sd` and the `noise_sd` at `m x d` settings."""
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies does not fit one table. Call posterior.")
-        table, points = as_table("X", X, self.reader.names), self.reader.settings("X", X)
-        posterior = self.posterior(points.unsqueeze(-2))
+        points = self.reader.settings("X", X)
+        posterior = self.plain_posterior(points.unsqueeze(-2))
         columns = posterior.mean, posterior.variance.sqrt(), self.noise_variance(points).sqrt()
         values = torch.stack([column.flatten() for column in columns], -1).cpu().numpy()
-        index = table.index if table is not None else getattr(X, "index", None)
-        labelled = isinstance(index, pd.Index) and len(index) == len(values)
-        return pd.DataFrame(values, index if labelled else None, ["mean", "sd", "noise_sd"])
+        index = index_of(X, self.reader.names, len(values))
+        return pd.DataFrame(values, index, ["mean", "sd", "noise_sd"])
 
     @property
     def likelihood(self) -> _GaussianLikelihoodBase:
@@ -159,13 +174,13 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
             raise ValueError(f"output_indices is {output_indices}, but the model has one output.")
         if self.training:
             self.eval()
-        X = self.reader.points("X", X)
+        X = self.reader.points("X", self._expanded(X))
         if not (is_flag(observation_noise) or isinstance(observation_noise, int | None)):
             observation_noise = as_noise("observation_noise", observation_noise, X.shape[:-1], X)
             X = X.expand(*torch.broadcast_shapes(X.shape[:-1], observation_noise.shape), -1)
         else:
             observation_noise = bool(observation_noise)
-        posterior = self._posterior(X, observation_noise)
+        posterior = self.plain_posterior(X, observation_noise)
         if posterior_transform is None:
             return posterior
         transformed = posterior_transform(posterior=posterior, X=X)
@@ -179,7 +194,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """The posterior of the mean response."""
-        return self._posterior(self.reader.points("X", X), False).distribution
+        return self.plain_posterior(self.reader.points("X", X), False).distribution
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

@@ -1,10 +1,17 @@
 """Read the BoTorch transforms that a model can stand in for."""
 
+from itertools import takewhile
 from typing import Any, cast
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Normalize
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    ChainedInputTransform,
+    InputPerturbation,
+    InputTransform,
+    Normalize,
+)
 from botorch.models.transforms.outcome import (
     ChainedOutcomeTransform,
     Log,
@@ -48,7 +55,7 @@ def module_units(
 ) -> Units:
     """Those in which a user's modules work: the data's own, unless a transform says otherwise."""
     box = torch.stack([torch.zeros_like(sites[0]), torch.ones_like(sites[0])])
-    for step in _steps(input_transform):
+    for step in _steps(input_transform)[len(expansion_of(input_transform)) :]:
         columns = getattr(step, "indices", slice(None))
         known = enclosing_box(kinds.linearize(sites))
         if not step.learn_bounds:
@@ -63,17 +70,34 @@ def module_units(
     return units
 
 
-def bounds_from_transform(input_transform: InputTransform | None, d: int) -> Tensor | None:
-    """The box given to a `Normalize` of all d inputs, if any. Other transforms are refused."""
-    if isinstance(input_transform, ChainedInputTransform) and len(input_transform) == 1:
-        input_transform = cast(InputTransform, next(iter(input_transform.values())))
-    if input_transform is None:
-        return None
-    if type(input_transform) is not Normalize or input_transform.reverse:
+def expansion_of(input_transform: InputTransform | None) -> tuple[InputTransform, ...]:
+    """Its steps that make several points of each. After them only a `Normalize` may come."""
+    steps = _steps(input_transform)
+    first = tuple(
+        takewhile(lambda step: isinstance(step, InputPerturbation | AppendFeatures), steps)
+    )
+    rest = steps[len(first) :]
+    if len(rest) > 1 or any(type(step) is not Normalize or step.reverse for step in rest):
         raise UnsupportedError(
-            f"input_transform is a {type(input_transform).__name__}, but only Normalize is "
-            "supported, since IMSPE is integrated in the units of X. Transform X yourself."
+            f"input_transform is {' then '.join(type(step).__name__ for step in steps)}, but only "
+            "Normalize is supported, after any InputPerturbation or AppendFeatures, since IMSPE is "
+            "integrated in the units of X. Transform X yourself."
         )
-    if input_transform.learn_bounds or input_transform.bounds.shape != (2, d):
-        return None
-    return input_transform.bounds
+    if any(step.transform_on_train for step in first):
+        raise UnsupportedError(
+            "input_transform would multiply the runs themselves. Pass transform_on_train=False."
+        )
+    return first
+
+
+def is_normalizing(input_transform: InputTransform | None) -> bool:
+    """Whether it has a `Normalize`."""
+    return any(type(step) is Normalize for step in _steps(input_transform))
+
+
+def bounds_from_transform(input_transform: InputTransform | None, d: int) -> Tensor | None:
+    """The box given to a `Normalize` of all d inputs, if any."""
+    for step in _steps(input_transform)[len(expansion_of(input_transform)) :]:
+        if not step.learn_bounds and step.bounds.shape == (2, d):
+            return cast(Tensor, step.bounds)
+    return None

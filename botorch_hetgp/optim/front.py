@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from botorch.utils.multi_objective import Hypervolume
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use, read_use
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_front
 from botorch_hetgp.acquisition.hypervolume import (
     HypervolumeUtility,
@@ -33,6 +33,7 @@ from botorch_hetgp.optim.uncertainty import Regret, draws_of, regret_of
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 from botorch_hetgp.tables.frames import side_by_side
 
 #: A front lists at most this many settings. For two objectives, that loses about 1% of its volume.
@@ -194,6 +195,8 @@ def pareto_front(
     *,
     target: Sequence[float | None] | None = None,
     size: int = SIZE,
+    uncontrolled: Uncontrolled = None,
+    drift: Drift = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The settings that no other beats in every objective, by their predicted means.
@@ -226,6 +229,9 @@ def pareto_front(
         map(str, models) if isinstance(models, Mapping) else map("y{}".format, range(len(specs)))
     )
     region = Region(bounds, adapt_model(specs[0].model).reader, **options)
+    if (use := read_use(specs[0].model, bounds, uncontrolled, drift)) is not None:
+        specs = [each._replace(model=in_use(each.model, use)) for each in specs]
+        region = use.answers(region)
     ends = for_each("reference", reference, len(specs))
     decisions = [fit_for_front(spec, end, exploring=False) for spec, end in zip(specs, ends)]
     return best_front(dict(zip(names, specs)), decisions, limits, reference, region, size)

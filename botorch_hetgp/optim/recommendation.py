@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.acquisition.adapter import adapt_model, in_use, read_use
 from botorch_hetgp.acquisition.base import Criterion, LogGain
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_optimum
 from botorch_hetgp.acquisition.limits import Limits
@@ -27,6 +27,7 @@ from botorch_hetgp.optim.uncertainty import credible_intervals, regret_of
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 from botorch_hetgp.tables.frames import side_by_side
 
 # A search stops at small absolute gains, so a value is scored in hundredths of its spread.
@@ -72,7 +73,7 @@ class Recommendation:
     """The setting to use, and what the model predicts there.
 
     Attributes:
-        X: Its setting, `1 x d`.
+        X: Its setting, `1 x d`. An uncontrolled input has a usual value here, and none in a table.
         mean: Its predicted mean response.
         sd: The standard deviation of that prediction. It allows for uncertainty about the fit
             itself.
@@ -123,6 +124,14 @@ class Recommendation:
                 f"probability {math.prod(self.probabilities):.2g}. Make more runs, or relax "
                 "a limit."
             )
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """`X` by the names of the inputs."""
+        return {
+            str(n): v
+            for n, v in (self.reader or Reader(self.X)).frame(self.X).to_dict("records")[0].items()
+        }
 
     def _by_limit(self) -> dict[str, float]:
         names = self.limit_names or [f"limit_{k}" for k in range(len(self.probabilities))]
@@ -236,6 +245,25 @@ def assess(
     )
 
 
+def read_question(
+    model: Model,
+    bounds: Bounds | None,
+    uncontrolled: Uncontrolled,
+    drift: Drift,
+    options: dict[str, Any],
+) -> tuple[Model, Region | None, dict[str, Any]]:
+    """The model of what is asked about, the region of the answers, and the options of a search."""
+    kriging, *_, reader = adapt_model(model)
+    use, region = read_use(model, bounds, uncontrolled, drift), None
+    if bounds is not None:
+        region, options = region_and_rest(bounds, reader, options)
+    elif options:
+        raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
+    if use is not None:
+        region = use.answers(region or use.region.restricted_to(kriging.listed_sites))
+    return in_use(model, use), region, options
+
+
 @outside_inference
 def recommend(
     model: Model,
@@ -246,6 +274,8 @@ def recommend(
     limits: Limits | None = None,
     target: float | None = None,
     guided: bool = True,
+    uncontrolled: Uncontrolled = None,
+    drift: Drift = None,
     **options: Any,
 ) -> Recommendation:
     """The best setting, judged by its predicted mean and not by its luckiest run.
@@ -270,13 +300,15 @@ def recommend(
         target: A value to hit, in place of `maximize` and `risk`. The best setting is then that
             with the least expected squared miss of one run, and `regret` is in those squared units.
         guided: False ranks settings by the model's own mean, and reports its own uncertainty alone.
+        uncontrolled: Inputs that a run may set, but that real use cannot hold. Each follows its
+            `distribution`, or is even over its range. The answer leaves them out, and all its
+            figures and limits are of the average over them.
+        drift: Maps inputs to the standard deviations by which they miss their settings in real
+            use. The answer is averaged over that too.
         **options: With `bounds`, those of `optimize_lookahead`, such as `steps`.
     """
-    utility, region = ScalarUtility(ObjectiveSpec(model, maximize, risk, target), limits), None
-    if bounds is not None:
-        region, options = region_and_rest(bounds, adapt_model(model).reader, options)
-    elif options:
-        raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
+    model, region, options = read_question(model, bounds, uncontrolled, drift, options)
+    utility = ScalarUtility(ObjectiveSpec(model, maximize, risk, target), limits)
     if as_flag("guided", guided):
         decision = fit_for_optimum(model, utility, region)
     else:

@@ -16,11 +16,12 @@ from botorch_hetgp.acquisition.rivals import first_survey, with_local_moves
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.modes import outside_inference
-from botorch_hetgp.optim.recommendation import WARINESS, best_setting
+from botorch_hetgp.optim.recommendation import WARINESS, best_setting, read_question
 from botorch_hetgp.optim.uncertainty import credible_intervals, draws_of, regret_of
 from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.use import Drift, Uncontrolled
 from botorch_hetgp.tables.frames import side_by_side
 
 # Unless settings are listed, two really differ if a level does, or a number by this share of its
@@ -82,6 +83,8 @@ def ranking(
     risk: float = 0.0,
     limits: Limits | None = None,
     target: float | None = None,
+    uncontrolled: Uncontrolled = None,
+    drift: Drift = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The setting that `recommend` gives, and then its runners-up from best to worst.
@@ -107,9 +110,8 @@ def ranking(
         `runs` made there, the `probability` of being the best feasible setting, and under limits
         `p_feasible`. With a continuous input, that probability is among the listed settings.
     """
+    model, region, options = read_question(model, bounds, uncontrolled, drift, options)
     utility = ScalarUtility(ObjectiveSpec(model, maximize, risk, target), limits)
-    if bounds is None and options:
-        raise ValueError(f"{', '.join(options)} can only narrow a search. Pass bounds too.")
-    region = None if bounds is None else Region(bounds, adapt_model(model).reader, **options)
     decision = fit_for_optimum(model, utility, region)
-    return ranking_table(decision, utility, region, best_setting(decision, utility, region), size)
+    best = best_setting(decision, utility, region, **options)
+    return ranking_table(decision, utility, region, best, size)

@@ -1,21 +1,14 @@
 """The chance that a run succeeds, and the part of a region in which it is good enough."""
 
-import math
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_hetgp.fitting.components.base import pull_back, recording
-from botorch_hetgp.fitting.hyperparameters import Raw
-from botorch_hetgp.fitting.lbfgs import Variable, maximize
-from botorch_hetgp.kernels.families import FAMILIES
-from botorch_hetgp.kernels.matrices import correlation
-from botorch_hetgp.kriging.logistic import Logistic
-from botorch_hetgp.kriging.trend import solve_lower
+from botorch_hetgp.fitting.classifier import Classifier
 from botorch_hetgp.models.posteriors import in_chunks
 from botorch_hetgp.replicates import SiteIndex, group_rows
 from botorch_hetgp.space.region import FILLING, Region
@@ -28,19 +21,6 @@ TO_TRY, TO_RECOMMEND = 0.75, 0.9
 # is fit to be the answer only once it has worked.
 _TO_TRUST = 0.99
 
-# The log odds are a sum over at most this many sites that failed and as many others, and their
-# hyperparameters come from four times as many. So only the last fit grows with the runs, linearly.
-_BASIS = 48
-
-# The prior sd of the constant in the log odds, and the prior median of their sd about it.
-_CONSTANT_SD, _TYPICAL_SD = 3.0, 2.0
-
-# Keeps the correlations of the basis positive definite, however long the lengthscales.
-_JITTER = 1e-8
-
-# The hyperparameters matter little once a few steps gain less than this in log density.
-_TOLERANCE, _MOST_ITERATIONS = 0.1, 30
-
 # Failures in a row are an accident if this share of their settings have worked and never failed
 # otherwise. That is one run of a usual batch.
 _WORKED_SHARE = 1 / 8
@@ -49,19 +29,13 @@ _WORKED_SHARE = 1 / 8
 _FEWEST_TO_SPREAD = 3
 
 
-def _spread(rows: Tensor, count: int) -> Tensor:
-    """At most `count` of `rows`, from first to last."""
-    return rows[:: max(1, math.ceil(len(rows) / count))]
-
-
 class SuccessModel:
     """A logistic GP of whether a run succeeds, for `N x d` settings and whether each `failed`."""
 
     def __init__(self, X: Tensor, failed: Sequence[bool], region: Region) -> None:
         first, index = group_rows(X)
         self._region, self._sites = region, X[first]
-        self._index, choice = SiteIndex(self._sites), region.kinds.is_choice(X)
-        self._levels = [X[:, k].unique() for k in choice.nonzero().flatten().tolist()]
+        self._index = SiteIndex(self._sites)
         rows = groupby(zip(index.tolist(), failed), lambda row: row[1])
         self._streaks = [[site for site, _ in run] for is_failure, run in rows if is_failure]
         # Only the first is pardoned, or a region that mostly fails would never be learned.
@@ -114,22 +88,6 @@ class SuccessModel:
         sites = [site for streak in streaks for site in set(streak)]
         return np.bincount(np.array(sites, int), minlength=len(self._sites))
 
-    def _coordinates(self, X: Tensor, log_lengthscale: Tensor) -> Tensor:
-        """A choice has a column for each level that has been run, so that all are equally alike."""
-        region, stretch = self._region, (-log_lengthscale).exp()
-        choice = region.kinds.is_choice(X)
-        numbers = region.kinds.linearize(X) - region.kinds.linearize(region.bounds[0])
-        columns = zip(X[:, choice].mT, self._levels, stretch[choice] / 2)
-        levels = [(column.unsqueeze(-1) == known) * size for column, known, size in columns]
-        return torch.cat([(numbers / region.width * stretch)[:, ~choice], *levels], -1)
-
-    def _features(self, X: Tensor, raw: Raw) -> Tensor:
-        basis, z = (self._coordinates(each, raw["lengthscale"]) for each in (self._basis, X))
-        among = correlation(FAMILIES["gaussian"], basis, basis)
-        factor, _ = torch.linalg.cholesky_ex(among + (_JITTER * among.diagonal()).diag())
-        smooth = solve_lower(factor, correlation(FAMILIES["gaussian"], z, basis))
-        return torch.cat([smooth * raw["sd"].exp(), torch.full_like(z[:, :1], _CONSTANT_SD)], -1)
-
     def _fit(self, streaks: list[list[int]]) -> Tensor:
         """Fit to these streaks of failed sites, and return the chance at each site."""
         sites, yes = self._sites, self._yes
@@ -138,27 +96,8 @@ class SuccessModel:
         if not self.is_informative:
             self._usual = 1.0
             return torch.ones_like(yes)
-        kinds = [mask.nonzero().flatten() for mask in (no > 0, (no == 0) & (yes > 0))]
-        self._basis = sites[torch.cat([_spread(rows, _BASIS) for rows in kinds])]
-        some = _spread(torch.cat(kinds), 8 * _BASIS)
-
-        def objective(raw: Raw) -> tuple[Tensor, Raw]:
-            with recording(raw) as leaves:
-                features = self._features(sites[some], leaves)
-                value = Logistic(features, yes[some], no[some]).log_evidence()
-            return value.detach(), pull_back(leaves, (value, 1.0))
-
-        d = sites.shape[1]
-        reach, sd = np.full(d, math.log(math.sqrt(d) / 2)), np.log([_TYPICAL_SD])
-        variables = {
-            "lengthscale": Variable(reach, 0.5, reach - 4, reach + 4, reach, 1.0),
-            "sd": Variable(sd, 0.5, sd - 4, sd + 4, sd, 2.0),
-        }
-        limits: dict[str, Any] = {"max_iterations": _MOST_ITERATIONS, "tolerance": _TOLERANCE}
-        self._raw = maximize(objective, variables, yes, on_evaluation=lambda: None, **limits).raw
-        features = self._features(sites, self._raw)
-        self._weights = Logistic(features, yes, no).mode()
-        chances = (features @ self._weights).sigmoid()
+        self._classifier = Classifier(sites, yes, no, self._region)
+        chances = self._classifier.chance(sites)
         self._usual = float(chances.dot(yes) / yes.sum())
         return chances
 
@@ -167,11 +106,8 @@ class SuccessModel:
         """At `m x d` settings. A site's own successes can vouch for it, also beside failures."""
         if not self.is_informative or not len(X):
             return torch.ones_like(X[:, 0])
-
-        def smooth(chunk: Tensor) -> tuple[Tensor]:
-            return ((self._features(chunk, self._raw) @ self._weights).sigmoid(),)
-
-        (chance,), (found, site) = in_chunks(smooth, X, len(self._basis)), self._index.find(X)
+        fit, (found, site) = self._classifier, self._index.find(X)
+        (chance,) = in_chunks(lambda chunk: (fit.chance(chunk),), X, len(fit.basis))
         own = (self._yes[site] + chance) / (self._yes[site] + self._no[site] + 1)
         return chance.maximum(own * found)
 

@@ -1,12 +1,14 @@
 """The mean, the noise and a contour of a fitted model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from botorch_hetgp.acquisition.adapter import in_use, read_use
 from botorch_hetgp.acquisition.contour import exceedance_probability
 from botorch_hetgp.analysis.diagnostics import INTERVAL
 from botorch_hetgp.analysis.quantiles import quantile
@@ -30,6 +32,7 @@ from botorch_hetgp.plots.relevance import relevance
 from botorch_hetgp.plots.scales import plain_log_ticks, spans_decades
 from botorch_hetgp.plots.slices import At, Inputs, Slice
 from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.use import Drift, Uncontrolled
 
 
 def _slice(
@@ -47,7 +50,7 @@ def _slice(
 
 
 def _draw_band(ax: Axes, model: ReplicatedModel, view: Slice, *, runs: bool) -> None:
-    posterior, p = model.posterior(view.X), view.X.new_tensor(INTERVAL)
+    posterior, p = model.plain_posterior(view.X), view.X.new_tensor(INTERVAL)
     ends = quantile(model, view.X, p).mT if runs else posterior.quantile(p)
     colour, label = (ORANGE, "95% of runs") if runs else (BLUE, "95% for the mean")
     band(ax, view.ticks[0], map(view.shaped, ends), colour, label)
@@ -105,7 +108,7 @@ def plot_fit(
         legend(only)
         return only
     axes = panels(ax, 2, 2)
-    posterior, replicates = model.posterior(view.X), model.replicates
+    posterior, replicates = model.plain_posterior(view.X), model.replicates
     view.colour(axes[0], posterior.mean, f"mean of {y_name}", caption=False)
     for panel, variance, name, cmap in [
         (axes[1], posterior.variance, "sd of the mean", "cividis"),
@@ -179,14 +182,23 @@ def plot_contour(
     names: Sequence[str] | None = None,
     y_name: str = "y",
     ax: Axes | None = None,
+    uncontrolled: Uncontrolled = None,
+    drift: Drift = None,
 ) -> Axes:
-    """Where the mean crosses `threshold`, and where the side is in doubt at the 95% level."""
+    """Where the mean crosses `threshold`, and where the side is in doubt at the 95% level.
+
+    With `uncontrolled` or `drift`, as for `recommend`, that mean is the average over real use.
+    """
+    check_member(model, "A plot")
+    shown: Any = in_use(model, use := read_use(model, bounds, uncontrolled, drift))
+    if use is not None and inputs is None:
+        inputs = (~use.is_uncontrolled).nonzero().flatten().tolist()[:2]
     view = _slice(model, bounds, inputs, at, names)
     (only,) = panels(ax)
-    probability = exceedance_probability(model, view.X, threshold)
+    probability = exceedance_probability(shown, view.X, threshold)
     chance = view.shaped(probability)
     if view.is_line:
-        _draw_band(only, model, view, runs=False)
+        _draw_band(only, shown, view, runs=False)
         only.axhline(threshold, color=RED, linestyle="--", label="threshold")
         doubt = list(np.abs(chance - 0.5) < 0.475)
         only.fill_between(

@@ -44,6 +44,13 @@ class ErrorLaw:
         """The weights of `quantiles` in an expectation over ε."""
         return (-_scores(self.quantiles).square() / 2).softmax(0)
 
+    def scores(self, errors: Tensor) -> Tensor:
+        """The u at which Q takes these values."""
+        inside = errors.clamp(self.quantiles[0], self.quantiles[-1])
+        above = torch.searchsorted(self.quantiles, inside.contiguous()).clamp(1, _NODES - 1)
+        low, high, nodes = self.quantiles[above - 1], self.quantiles[above], _scores(errors)
+        return nodes[above - 1].lerp(nodes[above], (inside - low) / (high - low)) + errors - inside
+
     def __call__(self, u: Tensor) -> Tensor:
         """Q(u)."""
         inside = u.clamp(-_REACH, _REACH)

@@ -1,5 +1,6 @@
 """Linear constraints, from a `Space` or in BoTorch's form, as dense rows."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -60,6 +61,13 @@ class Constraints:
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    def among(self, inputs: Tensor) -> "Constraints":
+        """Those that concern only the `inputs` of a mask."""
+        other, rows = copy.copy(self), ~self.matrix[:, ~inputs].any(-1)
+        other.matrix, other.low, other.high = self.matrix[rows], self.low[rows], self.high[rows]
+        other.tied = other.matrix.any(0)
+        return other
 
     def hold(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings meets them all."""

@@ -1,5 +1,6 @@
 """The combinations that `Forbid` rules out, as tensors."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -42,6 +43,13 @@ class ForbiddenRegions:
 
     def __len__(self) -> int:
         return len(self._rules)
+
+    def among(self, inputs: Tensor) -> "ForbiddenRegions":
+        """Those of the rules that concern only the `inputs` of a mask."""
+        other = copy.copy(self)
+        other._rules = [rule for rule in self._rules if all(inputs[k] for k, _ in rule)]
+        other.tied = self.tied & inputs
+        return other
 
     def __call__(self, X: Tensor) -> Tensor:
         """Whether each of `m x d` settings is barred."""

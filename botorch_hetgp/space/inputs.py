@@ -62,7 +62,7 @@ class Real:
         zone: The time zone in which dates come and go, which follows from `low` too.
             A date without a zone is taken to be in this one, or else in UTC.
         distribution: A frozen SciPy distribution, in the input's own units, which is cut off at
-            `low` and `high`. It is the prior of a calibration.
+            `low` and `high`. It is the prior of a calibration, and weighs every average.
     """
 
     low: Any
@@ -188,8 +188,8 @@ class Choice:
     Levels are strings, numbers or booleans. A table holds the level, and a tensor its index.
 
     Attributes:
-        distribution: Maps each level to a weight, or lists the weights. It is the prior of a
-            calibration.
+        distribution: Maps each level to a weight, or lists the weights. It serves as that of a
+            `Real` does.
     """
 
     levels: Any

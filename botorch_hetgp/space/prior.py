@@ -11,12 +11,20 @@ from botorch_hetgp.space.region import Region
 # A density is taken over this share of an input's range, which also serves where it has atoms.
 _SLICE = 1e-6
 
+# Under rules, draws are picked by their weights from so many times as many even ones.
+_OVERDRAW = 8
+
 
 def _distributed(region: Region) -> list[tuple[int, Input]]:
     """The inputs that have a distribution and are free to vary, with their places."""
     space, is_free = region.reader.space, (region.bounds[0] < region.bounds[1]).tolist()
     inputs = enumerate(space.inputs.values() if space else ())
     return [(k, each) for k, each in inputs if each.distribution is not None and is_free[k]]
+
+
+def is_weighted(region: Region) -> bool:
+    """Whether a distribution makes some of its settings likelier than others."""
+    return bool(_distributed(region))
 
 
 def _levels(region: Region, column: int, each: Input) -> tuple[np.ndarray, np.ndarray]:
@@ -42,6 +50,15 @@ def prior_settings(region: Region, U: Tensor) -> Tensor:
             found = values[np.searchsorted(weights.cumsum()[:-1] / weights.sum(), shares, "right")]
         X[:, k] = X.new_tensor(found)
     return region.grid.snap(X)
+
+
+def prior_draws(region: Region, count: int, rng: np.random.Generator) -> Tensor:
+    """`count` allowed settings in random order, as likely as the distributions make them."""
+    if not is_weighted(region):
+        return region.spread(count, rng)[rng.permutation(count)]
+    X = region.spread(_OVERDRAW * count, rng)
+    weights = log_prior_weights(region, X).softmax(0).cpu().numpy()
+    return X[rng.choice(len(X), count, p=weights)]
 
 
 def prior_shares(region: Region, X: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """From a user's tables and arrays to tensors in a model's order of inputs, and back."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_double, as_points, as_runs, as_settings
 from botorch_hetgp.space.grid import ROUNDING, as_input_index
 from botorch_hetgp.space.named import Inferred, Space
-from botorch_hetgp.tables.frames import as_table, default_names
+from botorch_hetgp.tables.frames import as_table, column_places, default_names
 
 # pandas' CSV reader can change a number by this share, which would make a replicate a new site.
 _CSV_ERROR = 1e-12
@@ -54,10 +55,13 @@ class Reader:
     Attributes:
         template: Gives the device and the number of inputs. A model's are its sites.
         space: Gives the names and the levels. Without one, tables are read by position.
+        stand_ins: For the answers of real use: by place, the value that a tensor holds for each
+            uncontrolled input. Tables go without those inputs.
     """
 
     template: Tensor
     space: Space | None = None
+    stand_ins: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -95,8 +99,30 @@ class Reader:
         )
         return np.array(X, float)
 
+    def placed(self, X: Tensor) -> Tensor:
+        """`... x d` settings, with the stand-ins."""
+        if not self.stand_ins:
+            return X
+        X = X.clone()
+        X[..., [*self.stand_ins]] = X.new_tensor([*self.stand_ins.values()])
+        return X
+
+    def _completed(self, name: str, X: Any) -> Any:
+        """A table with the stand-ins for any values of the uncontrolled inputs."""
+        if self.space is None or (table := as_table(name, X, self.names)) is None:
+            return X
+        usual = self.space.to_frame(self.placed(self.space.bounds[:1]))
+        names = [self.names[k] for k in self.stand_ins]
+        given = {k for found in column_places([*table], names) for k in found}
+        table = table.iloc[:, [k for k in range(table.shape[1]) if k not in given]]
+        return table.assign(**{name: usual[name].iloc[0] for name in names})
+
     def points(self, name: str, X: ArrayLike) -> Tensor:
         """Points `... x m x d`. Gradients pass through."""
+        if self.stand_ins:
+            return self.placed(
+                Reader(self.template, self.space).points(name, self._completed(name, X))
+            )
         if self.space is None:
             return as_points(name, self._as_counted_before(X), self.template)
         read = self.space.read(name, X)
@@ -123,12 +149,14 @@ class Reader:
     def frame(self, X: Tensor) -> pd.DataFrame:
         """`m x d` settings as a table."""
         if self.space is None:
-            return pd.DataFrame(X.detach().cpu().numpy(), columns=self.names, copy=True)
-        return self.space.to_frame(X)
+            table = pd.DataFrame(X.detach().cpu().numpy(), columns=self.names, copy=True)
+        else:
+            table = self.space.to_frame(X)
+        return table.drop(columns=[self.names[k] for k in self.stand_ins])
 
     def describe(self, X: Tensor) -> list[str]:
         """Each of `m x d` settings on one line, with the names if there are any."""
-        if self.space is None:
+        if self.space is None and not self.stand_ins:
             return [", ".join(f"{value:.6g}" for value in x) for x in X.tolist()]
         return [
             ", ".join(f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}" for n, v in x.items())

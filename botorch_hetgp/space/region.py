@@ -157,11 +157,8 @@ class Region:
 
     def holding(self, columns: Sequence[int], x: Tensor) -> "Region | None":
         """The part in which these inputs have their values in the setting `x`, if there is any."""
-        region = copy.copy(self)
-        region.bounds = self.bounds.clone()
-        region._steps = dict.fromkeys(columns, 1.0) | self._steps
-        region.bounds[:, columns] = x[list(columns)]
-        region._lists = {k: values for k, values in self._lists.items() if k not in columns}
+        region = self._fixing({k: float(x[k]) for k in columns})
+        region.pool, region.is_listed = self.pool, self.is_listed
         try:
             region._build_grid()
             feasible = torch.cat([x[None], self._known_feasible])
@@ -169,6 +166,39 @@ class Region:
             return region if len(region.sample(_SPARE, 0)) else None
         except EmptyRegionError:
             return None
+
+    def _fixing(self, values: Mapping[int, float]) -> "Region":
+        """A copy without a pool, in which inputs have these values. Its grid is not built yet."""
+        region = copy.copy(self)
+        region.bounds, region.pool, region.is_listed = self.bounds.clone(), None, False
+        region.bounds[:, [*values]] = self.bounds.new_tensor([*values.values()])
+        region._steps = dict.fromkeys(values, 1.0) | self._steps
+        region._lists = {k: each for k, each in self._lists.items() if k not in values}
+        return region
+
+    def marginal(self, columns: Sequence[int]) -> "Region":
+        """The values of some inputs, under the rules that concern them alone."""
+        lower = enumerate(self.bounds[0].tolist())
+        region = self._fixing({k: value for k, value in lower if k not in columns})
+        among = self.width.new_tensor([k in columns for k in range(len(self.width))]).bool()
+        region.constraints, region.forbidden = (
+            self.constraints.among(among),
+            self.forbidden.among(among),
+        )
+        region._bars = ()
+        region._build_grid()
+        return region
+
+    def projected(self, reader: Reader) -> "Region":
+        """Its settings with the stand-ins of a `reader`. A bar that leaves none is lifted."""
+        region = self._fixing(reader.stand_ins)
+        region.reader, region._bars, region._known_feasible = reader, (), self.bounds[:0]
+        region._build_grid()
+        if self.is_listed and self.pool is not None:
+            region._set_pool(reader.placed(self.pool), listed=True)
+        for bar in self._bars:
+            region = region.without(bar, reader.placed(self._known_feasible)) or region
+        return region
 
     def restricted_to(self, candidates: Tensor) -> "Region":
         """Those of `k x d` settings that this region allows."""
@@ -218,6 +248,11 @@ class Region:
             return torch.cdist(left, right, compute_mode=mode)
         numeric = torch.cdist(left * ~choice, right * ~choice, compute_mode=mode)
         return (numeric.square() + torch.cdist(left * choice, right * choice, p=0)).sqrt()
+
+    def meets_rules(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` settings does, wherever it lies."""
+        forbidden = self.forbidden(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
+        return self.constraints.hold(X) & ~forbidden
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings is allowed."""

@@ -141,3 +141,10 @@ def shown(value: Any) -> str:
 def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """The rows of a table, as JSON can hold them."""
     return json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
+
+
+def index_of(X: Any, names: Sequence[str], rows: int) -> pd.Index | None:
+    """The labels of the rows of settings `X`, for a table of so many `rows` of results."""
+    table = as_table("X", X, names)
+    index = getattr(X if table is None else table, "index", None)
+    return index if isinstance(index, pd.Index) and len(index) == rows else None

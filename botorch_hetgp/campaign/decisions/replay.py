@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.stopping import design_end
 from botorch_hetgp.campaign.store.records import Run, having
@@ -49,7 +50,8 @@ def replay(present: CampaignFits, count: int) -> pd.DataFrame:
             rows.append({"runs": size, "sites": sites} | answers[-1].stage)
     table = pd.DataFrame(rows)
     if settings := [each.recommendation.X for each in answers if each.recommendation]:
-        table["hindsight"] = present.model(study.objective).predict(torch.cat(settings))["mean"]
+        adapter = adapt_model(goal.model_in_use(present, study.objective))
+        table["hindsight"] = adapter.figures(torch.cat(settings))["mean"].cpu().numpy()
     table.attrs = {
         "objective": study.objective,
         "threshold": study.options.threshold,

@@ -63,6 +63,8 @@ LATER_OPTIONS: dict[str, Any] = {
     "error": 0.0,
     "discrepancy": 0.0,
     "run_noise": True,
+    "uncontrolled": [],
+    "drift": [],
 }
 
 

@@ -58,6 +58,8 @@ def _check_goal(study: Study) -> None:
     if study.options.observed:
         _check_observed(study)
     study.feasible.some(1, 0)  # This refuses rules that leave nothing.
+    if (use := study.options.use_in(study.region)) is not None:
+        use.answers(study.feasible)
 
 
 def _checked(
@@ -213,7 +215,7 @@ def _agrees(name: str, given: Any, stored: Any) -> bool:
 
 def check_unchanged(path: object, given: dict[str, Any], records: Records) -> None:
     """Refuse options that the file has never had, so that a script can run again from its top."""
-    stored = records.options()
+    stored = asdict(Options(**records.options()))
     versions = [stored, *records.earlier_options()]
     versions += [each["region"] for each in versions if each.get("region")]
     for name, value in given.items():

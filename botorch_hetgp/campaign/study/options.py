@@ -9,12 +9,19 @@ from typing import Any, TypeVar
 from botorch_hetgp.campaign.study.candidates import digest_of
 from botorch_hetgp.campaign.study.known import plain_prices
 from botorch_hetgp.checks import as_choice, as_flag, check_count
-from botorch_hetgp.goals.options import Check, GoalOptions, as_name, by_output, option
+from botorch_hetgp.goals.options import (
+    Check,
+    GoalOptions,
+    as_inputs,
+    as_name,
+    by_output,
+    one_or_more,
+    option,
+)
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.response.naming import as_response
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import as_bounds
-from botorch_hetgp.space.inputs import plain_level
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.lists import entry_names
@@ -26,12 +33,6 @@ MODEL_OPTIONS = ("response", "kernel", "ard", "warp")
 OTHER_OUTPUTS = ""
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _one_or_more(check: Check) -> Check:
-    return lambda name, given: [
-        check(name, each) for each in ([given] if isinstance(given, str | int) else given)
-    ]
 
 
 def _for_all_or_by_output(check: Check) -> Check:
@@ -48,10 +49,10 @@ def _as_steps(_: str, steps: Mapping[int, float]) -> list[list[Any]]:
 class Options(GoalOptions):
     """The last four follow from `bounds`, and `docs/formats.md` describes them."""
 
-    outputs: list[str] = option([], _one_or_more(as_name))
+    outputs: list[str] = option([], one_or_more(as_name))
     block: str | None = option(None, as_name)
     known: dict[str, Any] = option({}, by_output(plain_prices))
-    per_batch: list[Any] = option([], _one_or_more(lambda _, key: plain_level(key)))
+    per_batch: list[Any] = option([], as_inputs)
     candidates: str | None = option(None, lambda _, table: digest_of(table))
     response: Any = option("identity", _for_all_or_by_output(lambda _, name: as_response(name)))
     kernel: Any = option(

@@ -108,6 +108,8 @@ def _goal(given: Any, folder: Path) -> dict[str, Any]:
     if "limits" in goal:
         limits = _table("limits", goal["limits"])
         goal["limits"] = {name: _range(f"limits.{name}", ends) for name, ends in limits.items()}
+    if "drift" in goal:
+        goal["drift"] = {name: _amount(sd) for name, sd in _table("drift", goal["drift"]).items()}
     if isinstance(goal.get("horizon"), Mapping):
         goal["horizon"] = horizon_from_plain(goal["horizon"])
     if "candidates" in goal:
