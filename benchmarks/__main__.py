@@ -29,6 +29,7 @@ NAMES = [
     "blocks",
     "rules",
     "real_use",
+    "conditional",
     "fronts",
     "plates",
     "optimisation",

@@ -18,7 +18,7 @@ def inventory(reorder_at, order_more, demand, seed):
     simulator = real_problems.Simulator("SSCONT-1", [(0, 1)] * 2)
     simulator.problem.model.factors["demand_mean"] = float(demand)
     simulator.high = np.array([reorder_at, order_more], float)
-    return simulator.one(np.ones(2), seed)
+    return simulator.run(np.ones(2), seed)
 
 
 def inventory_truth(reorder_at, order_more, checks=300):

@@ -46,7 +46,7 @@ from botorch_hetgp.report.of_table import write_report
 from botorch_hetgp.response.naming import Between
 from botorch_hetgp.space.inputs import Choice, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.rules import Forbid, Linear
+from botorch_hetgp.space.rules import AtMost, Forbid, Formula, Linear
 from botorch_hetgp.storage import load_model, save_model
 from botorch_hetgp.tables.writing import write_sheet
 
@@ -58,6 +58,7 @@ __all__ = [
     "IMSPE",
     "KDSK",
     "AdaptHorizon",
+    "AtMost",
     "Between",
     "CalibrationIMSPE",
     "Campaign",
@@ -71,6 +72,7 @@ __all__ = [
     "Criterion",
     "Estimate",
     "Forbid",
+    "Formula",
     "HetGP",
     "HetTP",
     "HomGP",

@@ -54,9 +54,8 @@ def test_axs_own_criteria_search_two_choices_without_a_failed_start():
     assert not [str(w.message) for w in caught if "Failed to initialize" in str(w.message)]
 
 
-def test_dependent_parameters_are_refused_as_the_manual_says():
+def test_dependent_parameters_become_conditional_inputs():
     configs = pytest.importorskip("ax.api.configs")
-    from ax.exceptions.core import UnsupportedError
 
     needs = {"sgd": ["momentum"], "adam": ["beta"], "newton": []}
     parameters = [
@@ -64,8 +63,33 @@ def test_dependent_parameters_are_refused_as_the_manual_says():
         configs.RangeParameterConfig("momentum", (0, 1), "float"),
         configs.RangeParameterConfig("beta", (0, 1), "float"),
     ]
-    with pytest.raises(UnsupportedError, match="dependent"):
-        ax_client(parameters, "optimize", lambda p: p.get("beta", 0.0)).get_next_trials(1)
+    client = ax_client(parameters, "optimize", lambda p: p.get("beta", 0.0))
+    for _ in range(3):
+        for index, setting in client.get_next_trials(4).items():
+            assert set(setting) == {"solver", *needs[setting["solver"]]}
+            client.complete_trial(index, {"y": setting.get("beta", 0.0)})
+    best, *_ = client.get_best_parameterization()
+    assert best == {"solver": "adam", "beta": pytest.approx(1, abs=0.1)}
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    assert [each.when is not None for each in model.space.inputs.values()] == [False, True, True]
+
+
+def test_the_best_arm_is_best_on_average_over_an_uncontrolled_parameter(tmp_path):
+    api = pytest.importorskip("ax.api.client")
+    from botorch_hetgp.ax import generation_strategy
+
+    torch.manual_seed(0)
+    client, peaks = api.Client(random_seed=0), {"a": 0.1, "b": 0.2, "c": 0.9}
+    client.configure_experiment(ax_parameters(s="abc"))
+    client.configure_optimization("y")
+    strategy = generation_strategy("optimize", seed=0, uncontrolled="s", drift={"x": 0.02})
+    client.set_generation_strategy(strategy)
+    for _ in range(4):
+        client.save_to_json_file(tmp_path / "a.json")
+        client = api.Client.load_from_json_file(tmp_path / "a.json")
+        for index, p in client.get_next_trials(8).items():
+            client.complete_trial(index, {"y": (p["s"] == "c") - (p["x"] - peaks[p["s"]]) ** 2})
+    assert client.get_best_parameterization()[0]["x"] == pytest.approx(0.4, abs=0.1)
 
 
 def test_first_ax_trials_keep_a_constraint_on_uneven_values():

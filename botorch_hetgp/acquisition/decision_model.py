@@ -106,7 +106,7 @@ class DecisionModel:
             return [adapt_model(own).kriging]
         assert isinstance(other, ReplicatedModel)
         firm = ensemble_of(other, firm=True)
-        if len(firm) == 1 or _is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
+        if len(firm) == 1 or is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
             return firm
         return [*firm, *ensemble_of(own)]
 
@@ -199,7 +199,7 @@ def _with_inflated_noise(model: ReplicatedModel) -> ReplicatedModel:
     return other
 
 
-def _is_of_policies(model: Model) -> bool:
+def is_of_policies(model: Model) -> bool:
     """Whether its one input is a choice, with runs at a handful of levels."""
     kriging = adapt_model(model).kriging
     return (
@@ -251,7 +251,8 @@ def _surrogate(
     top = values.argmax()
     # A risk counts against the best site, so a steady one with a lower mean could match it.
     least = means[top] - (_CLOSE + objective.risk) * sites.noise[top].sqrt()
-    knee, best = float(least.minimum(means.quantile(0.5))), float(means[top])
+    # Sites that are better but not allowed must not draw the knee up to the best one.
+    knee, best = float(least.minimum(means[means <= means[top]].quantile(0.5))), float(means[top])
     if objective.risk:
         z = sign * algebra.runs.y
         left, _ = compressed(z, means[model.replicates.index], knee, best)
@@ -282,7 +283,7 @@ def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None)
         return DecisionModel.believing(model)
     if utility.objectives[0].target is not None:  # Neither half of the range is the poor one.
         return DecisionModel(model, model, _with_inflated_noise(model))
-    if _is_of_policies(model):
+    if is_of_policies(model):
         return DecisionModel(model, unpooled := _unpooled(model), unpooled)
     surrogate = _surrogate(model, utility, region)
     exploring = model if surrogate is model else _expecting_a_signal(surrogate)

@@ -160,9 +160,8 @@ def sampled_indices(
     inputs = torch.eye(d, dtype=torch.bool, device=bounds.device)
 
     def values(X: Tensor) -> Tensor:
-        return torch.cat(
-            [functions(chunk) for chunk in X.flatten(0, -2).split(chunk_rows(_WORK_PER_POINT, X))]
-        ).mT
+        chunks = region.conditions(X).flatten(0, -2).split(chunk_rows(_WORK_PER_POINT, X))
+        return torch.cat([functions(chunk) for chunk in chunks]).mT
 
     on_A, on_B = values(A), values(B)
     mixed = torch.stack([values(_redrawn(A, B, index, region, seed)) for index in range(d)])

@@ -13,9 +13,10 @@ from botorch_hetgp.checks import ArrayLike, as_number
 from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.fitting.classifier import Classifier
 from botorch_hetgp.fitting.entry import check_member
+from botorch_hetgp.kriging.logistic import Chances
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.posteriors import INTERVAL
-from botorch_hetgp.modes import outside_inference
+from botorch_hetgp.modes import cached, outside_inference
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.use import Drift, RealUse, Uncontrolled
 from botorch_hetgp.tables.frames import index_of
@@ -55,12 +56,13 @@ class _ByCounts(_Estimate):
         mean, variance = fit.logistic.leave_one_out(fit.weights)
         self.left_out = (mean / (_PROBIT**2 + variance).sqrt())[index]
 
+    @cached
+    def _chances(self) -> Chances:
+        return self._fit.logistic.sampled(self._fit.weights, _DRAWS, np.random.default_rng(0))
+
     def draws(self, X: Tensor, count: int) -> Tensor:
-        fit = self._fit
-        normals = X.new_tensor(np.random.default_rng(0).normal(size=(len(fit.weights), count)))
-        features = fit.features(X.flatten(0, 1)).unflatten(0, X.shape[:2])
-        odds = (features @ fit.weights).unsqueeze(-1)
-        return (odds + features @ fit.logistic.deviations(fit.weights, normals)).sigmoid()
+        features = self._fit.features(X.flatten(0, 1)).unflatten(0, X.shape[:2])
+        return self._chances(features)[..., :count]
 
 
 class _ByResiduals(_Estimate):

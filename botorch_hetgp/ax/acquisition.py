@@ -36,10 +36,10 @@ class HetGPAcquisition(Acquisition):
         **kwargs: Any,
     ) -> None:
         digest = search_space_digest
-        if digest.task_features or digest.fidelity_features or digest.hierarchical_dependencies:
+        if digest.task_features or digest.fidelity_features:
             raise UnsupportedError(
-                "These criteria treat all parameters alike, so they cannot serve task, fidelity "
-                "or dependent parameters. Use Ax's default generation strategy."
+                "These criteria treat all parameters alike, so they cannot serve task or "
+                "fidelity parameters. Use Ax's default generation strategy."
             )
         self._config = torch_opt_config
         super().__init__(surrogate, digest, torch_opt_config, **kwargs)

@@ -31,14 +31,19 @@ def space_of(digest: SearchSpaceDigest, box: list[list[float]] | None = None) ->
     With a `box` for the other inputs, those that take listed numbers are `Ordered`.
     """
     inputs: dict[str, Input] = {}
+    dependents, names = digest.hierarchical_dependencies or {}, digest.feature_names
     ends = digest.bounds if box is None else zip(*box)
     for k, (name, (low, high)) in enumerate(zip(digest.feature_names, ends)):
         if k in digest.categorical_features:
             inputs[name] = Choice(range(int(high) + 1))
-        elif box is not None and k in digest.discrete_choices:
+        elif (box is not None or k in dependents) and k in digest.discrete_choices:
             inputs[name] = Ordered(digest.discrete_choices[k])
         else:
             inputs[name] = Real(low, high)
+    for parent, by_value in dependents.items():
+        for child in {k for children in by_value.values() for k in children}:
+            values = [value for value, children in by_value.items() if child in children]
+            inputs[names[child]] = replace(inputs[names[child]], when={names[parent]: values})
     return Space(inputs)
 
 
@@ -49,9 +54,11 @@ def _model_arguments(
     """Those that Ax would pass, with a `Space` in place of its list of categorical features."""
     arguments = submodel_input_constructor.dispatch(Model)(
         botorch_model_class,
-        search_space_digest=replace(search_space_digest, categorical_features=[]),
+        search_space_digest=replace(
+            search_space_digest, categorical_features=[], hierarchical_dependencies=None
+        ),
         **kwargs,
     )
-    if search_space_digest.categorical_features:
+    if search_space_digest.categorical_features or search_space_digest.hierarchical_dependencies:
         arguments["bounds"] = space_of(search_space_digest)
     return arguments

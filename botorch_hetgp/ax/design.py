@@ -50,4 +50,4 @@ def design_arm(search_space: SearchSpace, number: int, fixed: dict[str, Any], se
     for name, each in all_of_them.items():
         if isinstance(each, FixedParameter | DerivedParameter):
             values[name] = each.value if isinstance(each, FixedParameter) else each.compute(values)
-    return Arm(values)
+    return search_space.cast_arm(Arm(values)) if search_space.is_hierarchical else Arm(values)

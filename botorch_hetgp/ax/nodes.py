@@ -55,11 +55,6 @@ def _check_use(experiment: Experiment, stored: dict[str, Any]) -> None:
 def _check_experiment(experiment: Experiment, goal: type[Goal]) -> None:
     """Refuse what the goal would ignore."""
     remedy = "criterion=None to use Ax's own acquisition functions on HetGP."
-    if experiment.search_space.is_hierarchical:
-        raise UnsupportedError(
-            "The criteria of botorch_hetgp treat all parameters alike, so they cannot serve "
-            "dependent parameters. Use Ax's default generation strategy."
-        )
     if (config := experiment.optimization_config) is None:
         return
     summed = "An objective" if has_a_sum(config.objective) else None

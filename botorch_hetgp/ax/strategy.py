@@ -110,6 +110,8 @@ def generation_strategy(
         stored = {name: getattr(goal.options, name) for name in given}
         if horizon is None:
             stored["horizon"] = goal.default_horizon
+        # Otherwise Ax would hide which parameters depend on others.
+        options["transform_configs"] = {"Cast": {"flatten_hss": False}}
         options |= {"acquisition_class": HetGPAcquisition, "acquisition_options": {"goal": stored}}
 
     design = HetGPNode(

@@ -106,10 +106,12 @@ class Calibration:
         """A row for each input: `mean`, `sd`, `median`, and a 90% interval from `low` to `high`.
 
         A choice has a row for each level, named as `input=level`, whose `mean` is its probability.
-        Dates and durations are in seconds.
+        Dates and durations are in seconds. A conditional input counts only where it applies.
         """
         reader, rows = self.likelihood.region.reader, dict[str, list[Any]]()
-        for name, x in zip(reader.names, self.X.cpu().numpy().T):
+        applies = self.likelihood.region.conditions.applies(self.X).cpu().numpy().T
+        for name, x, kept in zip(reader.names, self.X.cpu().numpy().T, applies):
+            x = x[kept] if kept.any() else np.full(1, np.nan)
             if reader.space is not None and isinstance(each := reader.space.inputs[name], Choice):
                 rows |= {
                     f"{name}={v}": [np.mean(x == k), *[np.nan] * 4]

@@ -45,7 +45,7 @@ def _resampled(log_weights: np.ndarray, count: int, rng: np.random.Generator) ->
 
 
 def _settings(region: Region, scores: np.ndarray) -> Tensor:
-    return prior_settings(region, region.bounds.new_tensor(special.ndtr(scores)))
+    return region.conditions(prior_settings(region, region.bounds.new_tensor(special.ndtr(scores))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def _from_even(
     likelihood: LogLikelihood, region: Region, count: int, rng: np.random.Generator
 ) -> Sample:
     """For a list of settings or a thin region, which the prior's own draws would miss."""
-    X = region.sample(_POINTS * _MOST_ROUNDS // 2, rng)
+    X = region.even(_POINTS * _MOST_ROUNDS // 2, rng)
     log_weights = (log_prior_weights(region, X) + likelihood(X)).cpu().numpy()
     if not np.isfinite(log_weights).any():
         raise EmptyRegionError(

@@ -102,7 +102,8 @@ class Campaign:
             `"min"` or a value to hit. With several, the answer is `front()`.
         reference: For several objectives, maps any of them to the worst value of interest.
         known: Maps outputs that need no run to their prices: a number for each unit of an input,
-            or a price for each level. They may serve in `limits` and `objectives`.
+            or a price for each level. Or it maps them to formulas, such as `"0.1 * heat * time"`.
+            They may serve in `limits` and `objectives`.
         per_batch: The inputs that take one value on each sheet, which the campaign chooses.
         candidates: A table of the only settings that exist, or the path of one. Its other columns,
             such as a name, go onto the sheets.

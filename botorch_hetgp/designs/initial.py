@@ -101,6 +101,8 @@ def design_sites(
         raise _too_few(n, grid.size)
     rng = np.random.default_rng(as_seed(seed, box))
     choice, tied = region.kinds.is_choice(box), region.constraints.tied
+    if region.forbidden.cuts_deep:
+        tied = region.tied & ~choice
     free = (box[1] > box[0]) & ~choice & ~tied
     d = max(1, int(free.sum()))
     unit = box.new_zeros(n, len(free))
@@ -110,9 +112,10 @@ def design_sites(
     unit[:, free] = box.new_tensor(points)
     sites = prior_settings(region, unit) if weighted else grid.from_unit(unit)
     if tied.any():
-        sites = spread_within(region, n, rng).where(tied, sites)
+        sites = spread_within(region, tied, n, rng).where(tied, sites)
     if choice.any():
         sites = with_balanced_levels(sites, grid, rng)
+    sites = region.conditions(sites)
     if region.is_listed:
         sites = region.settle(sites)
     elif grid.stepped.any() and not region.is_cut:

@@ -17,10 +17,11 @@ _ROUNDS = 2
 _SHUFFLES = 200
 
 
-def spread_within(region: Region, n: int, rng: np.random.Generator) -> Tensor:
-    """`n x d` allowed settings, whose constrained inputs are far apart."""
-    X = region.spread(max(_DRAWS_PER_SITE * n, _LEAST_DRAWS), rng)
-    unit = region.grid.to_unit(X)[:, region.constraints.tied].cpu().numpy()
+def spread_within(region: Region, tied: Tensor, n: int, rng: np.random.Generator) -> Tensor:
+    """`n x d` allowed settings, whose `tied` inputs are far apart."""
+    draw = region.sample if region.pool is None and len(region.forbidden) else region.spread
+    X = draw(max(_DRAWS_PER_SITE * n, _LEAST_DRAWS), rng)
+    unit = region.grid.to_unit(X)[:, tied].cpu().numpy()
     chosen, gaps = [], np.full(len(unit), np.inf)
     for _ in range(n):
         gaps = gaps if gaps.any() else gaps + np.inf  # A small grid is gone through again.

@@ -35,7 +35,7 @@ def caveat(assumed: Sequence[str]) -> str:
 
 def in_words(best: Recommendation, output: str, target: bool = False) -> tuple[str, str]:
     """A recommendation, and how sure it is."""
-    where = ", ".join(f"{name} = {shown(value)}" for name, value in best.setting.items())
+    where = ", ".join(f"{n} = {shown(v)}" for n, v in best.setting.items() if v is not None)
     answer = (
         f"The best setting so far is {where}. The mean of {output} there is predicted to be "
         f"{shown(best.mean)}, and single runs scatter about it by {best.noise_sd:.2g}."

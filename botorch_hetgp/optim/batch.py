@@ -78,7 +78,7 @@ def _joint_batch(search: Search, criterion: qIMSPE, q: int, backtrack: bool) -> 
     batches = search.climb(score, pool.X[_starting_batches(search, pool, q)], steps=2 * MAX_STEPS)
     X = batches[score(batches).argmax()]
     if region.grid.stepped.any() or math.isfinite(region.size):
-        near = search.maximizer.further_samples(region.grid.neighbours(X).flatten(0, 1))
+        near = search.maximizer.further_samples(region.neighbours(X).flatten(0, 1))
         pool = criterion.locate(torch.cat([X, near, search.samples]))
         X = _exchange(search, pool, torch.arange(q, device=X.device))
     if region.kinds.choice is not None:  # Other levels have other peaks.

@@ -26,6 +26,9 @@ _SLOPE = 50
 # way.
 _RETREAT = 32
 
+# Along the edge of a rule it takes at most so many steps, between these shares of the box.
+_SLIDES, _FIRST_STRIDE, _LEAST_STRIDE = 30, 0.05, 1e-3
+
 # From `r x q x d` settings, and the `r` tags of their starts, to `r` values.
 Score = Callable[[Tensor, Tensor], Tensor]
 
@@ -46,10 +49,33 @@ def _retreated(region: Region, starts: Tensor, X: Tensor) -> Tensor:
     if not (barred := region.is_barred(X)).any():
         return X
     shares = torch.arange(_RETREAT, device=X.device).to(X).view(-1, 1, 1) / _RETREAT
-    way = region.grid.snap(region.kinds.lerp(starts[barred], X[barred], shares))
+    way = region.snap(region.kinds.lerp(starts[barred], X[barred], shares))
     way[0] = starts[barred]
     last = (shares * region.contains(way).unsqueeze(-1)).argmax(0, keepdim=True)
     return X.index_put((barred,), way.take_along_dim(last, 0)[0])
+
+
+def _if_allowed(score: Score, X: Tensor, tags: Tensor, region: Region) -> Tensor:
+    return score(X, tags).where(region.contains(X).all(-1), -torch.inf)
+
+
+def _slid(score: Score, X: Tensor, tags: Tensor, region: Region, steps: int) -> Tensor:
+    """Climb along the edge of what the rules allow: step by the gradient, and then repair."""
+    kinds, stride = region.kinds, torch.full_like(X[:, :1, :1], _FIRST_STRIDE)
+    for _ in range(steps):
+        with torch.enable_grad():
+            T = kinds.linearize(X).detach().requires_grad_()
+            values = score(kinds.with_levels(kinds.restore(T), X), tags)
+            (slope,) = torch.autograd.grad(values.sum(), T)
+        slope = slope.nan_to_num() * region.width * region.conditions.applies(X)
+        slope = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+        moved = kinds.restore(T.detach() + stride * slope * region.width)
+        moved = region.repaired(kinds.with_levels(moved, X))
+        is_better = (_if_allowed(score, moved, tags, region) > values).view(-1, 1, 1)
+        X, stride = moved.where(is_better, X), torch.where(is_better, 2 * stride, stride / 4)
+        if stride.max() < _LEAST_STRIDE:
+            break
+    return X
 
 
 def climb(
@@ -82,7 +108,7 @@ def climb(
 
     def settings(v: Tensor) -> Tensor:
         X = kinds.restore(lower + v @ embedding)
-        return kinds.with_levels(X, X.detach().round())
+        return region.conditions(kinds.with_levels(X, X.detach().round()))
 
     def run(X: Tensor, moving: Tensor | None) -> Tensor:
         def objective(v: Tensor) -> Tensor:
@@ -112,5 +138,11 @@ def climb(
     rounded, continuous = region.grid.stepped & ~kinds.is_choice(X), ~region.grid.stepped
     if rounded.any() and (continuous & (upper > lower)).any() and not len(region.constraints):
         X = run(X, continuous)
+    if (broken := ~region.meets_rules(X).all(-1)).any():
+        ends = torch.stack([_retreated(region, starts, X), region.repaired(X)])[:, broken]
+        values = torch.stack([_if_allowed(score, each, tags[broken], region) for each in ends])
+        ends = ends[1].where((values[1] > values[0]).view(-1, 1, 1), ends[0])
+        steps = min(max_iterations, _SLIDES)
+        X = X.index_put((broken,), _slid(score, ends, tags[broken], region, steps))
     X = _retreated(region, starts, X)
     return torch.where((score(X, tags) >= at_starts).view(-1, 1, 1), X, starts)

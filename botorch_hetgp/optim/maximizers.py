@@ -65,7 +65,7 @@ class Maximizer:
     def _walk(self, score: Score, X: Tensor, tags: Tensor) -> Tensor:
         """Move `r x 1 x d` settings along the grid for as long as a neighbour is better."""
         for _ in range(MAX_STEPS):
-            near = self.region.grid.neighbours(X.squeeze(1))
+            near = self.region.neighbours(X.squeeze(1))
             values = score(near.flatten(0, 1).unsqueeze(1), tags.repeat_interleave(near.shape[1]))
             barred = ~self.region.contains(near)
             best = values.view(len(X), -1).masked_fill(barred, -torch.inf).argmax(-1)

@@ -28,7 +28,7 @@ from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.use import Drift, Uncontrolled
-from botorch_hetgp.tables.frames import side_by_side
+from botorch_hetgp.tables.frames import setting_of, side_by_side
 
 # A search stops at small absolute gains, so a value is scored in hundredths of its spread.
 _SHARPNESS = 100
@@ -127,11 +127,8 @@ class Recommendation:
 
     @property
     def setting(self) -> dict[str, Any]:
-        """`X` by the names of the inputs."""
-        return {
-            str(n): v
-            for n, v in (self.reader or Reader(self.X)).frame(self.X).to_dict("records")[0].items()
-        }
+        """`X` by the names of the inputs, with None for any that is empty."""
+        return setting_of((self.reader or Reader(self.X)).frame(self.X))
 
     def _by_limit(self) -> dict[str, float]:
         names = self.limit_names or [f"limit_{k}" for k in range(len(self.probabilities))]

@@ -98,7 +98,7 @@ class Search:
         self.repeatable = located[region.contains(self.known)]
         samples = region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
         if criterion.promising is not None:
-            promising = self.maximizer.further_samples(region.grid.snap(criterion.promising))
+            promising = self.maximizer.further_samples(region.snap(criterion.promising))
             samples = torch.cat([samples, promising])
         self.samples = self.merge(self._screened(samples))
 
@@ -124,7 +124,7 @@ class Search:
         moved[:, columns] = x[list(columns)]
         search.repeatable = self.repeatable[region.contains(self.repeatable.X)]
         # What is good at one value of those inputs is likely to be good at another.
-        moved = search.maximizer.further_samples(moved)
+        moved = search.maximizer.further_samples(region.conditions(moved))
         if 2 * len(moved) < len(self.samples):
             moved = torch.cat(
                 [moved, search._screened(region.sample(len(self.samples), self.seed))]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.adapter import adapt_model
-from botorch_hetgp.acquisition.decision_model import DecisionModel
+from botorch_hetgp.acquisition.decision_model import DecisionModel, is_of_policies
 from botorch_hetgp.acquisition.rivals import find_rivals, first_survey
 from botorch_hetgp.acquisition.utility import Utility
 from botorch_hetgp.kriging.deterministic import Deterministic
@@ -84,5 +84,8 @@ def regret_of(
     rivals, _ = find_rivals(utility, first_survey(utility, region, rng), region, rng)
     X = torch.cat([chosen, rivals])
     draws, feasible = draws_of(X, decisions, utility)
-    bound = utility.regrets(draws, feasible, len(chosen)).quantile(_SURE)
+    # A study of k policies may look after every run, and stop at the first lucky look. So each
+    # policy gets only its share of the risk, as in the procedures of ranking and selection.
+    policies = len(X.unique(dim=0)) if is_of_policies(decisions[0].reported) else 1
+    bound = utility.regrets(draws, feasible, len(chosen)).quantile(1 - (1 - _SURE) / policies)
     return Regret(float(bound), X, draws, feasible)

@@ -78,7 +78,7 @@ class Slice:
         self.ticks, values = zip(*map(self._along, self.inputs))
         X = self.at.repeat(int(np.prod([len(each) for each in values])), 1)
         X[:, self.inputs] = torch.cartesian_prod(*values).view(len(X), -1)
-        self.X, self._allowed = self._within_constraints(X)
+        self.X, self._allowed = self._within_constraints(region.conditions(X))
 
     def _independent(self, inputs: list[int]) -> list[int]:
         """Those of `inputs` that can still vary once the earlier ones are set."""

@@ -1,5 +1,6 @@
 """Express the `bounds` of a call, be they a box or a `Space`, in a model's terms."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -79,9 +80,9 @@ def _allowed_levels(space: Space, known: Space) -> dict[int, list[int]]:
 def _with_all_levels(given: Any, own: Any, places: list[int]) -> Choice:
     """The model's `own` choice, with any weights that the `given` one has at these `places`."""
     if given.distribution is None:
-        return Choice(own.levels)
+        return replace(given, levels=own.levels)
     weights = np.bincount(places, given.distribution, len(own.levels))
-    return Choice(own.levels, distribution=weights)
+    return replace(given, levels=own.levels, distribution=weights)
 
 
 def align(bounds: Bounds, reader: Reader | None) -> Aligned:
@@ -106,6 +107,10 @@ def align(bounds: Bounds, reader: Reader | None) -> Aligned:
         space = space.with_inputs(
             {n: _with_all_levels(space.inputs[n], known.inputs[n], k) for n, k in places.items()}
         )
+    if known is not None and len(known.conditions):  # Its runs hold its own resting values.
+        own = {n: {"when": e.when, "otherwise": e.otherwise} for n, e in known.inputs.items()}
+        space = space.with_inputs({n: replace(e, **own[n]) for n, e in space.inputs.items()})
+        space.conditions = known.conditions
     box = template.new_tensor(space.box)
     listed = {index: sorted(set(map(float, found))) for index, found in levels.items()}
     for index, allowed in listed.items():

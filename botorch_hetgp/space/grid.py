@@ -80,6 +80,20 @@ class Grid:
         X = X.clamp(*self.bounds)
         return torch.where(self.stepped, self.values(self._multiples(X)), X)
 
+    def _rounded(self, X: Tensor, direction: int) -> Tensor:
+        nearest = self.snap(X)
+        is_short = direction * (X - nearest) > ROUNDING * self.step
+        multiples = (self._multiples(nearest) + direction).clamp(0 * self.top, self.top)
+        return self.values(multiples).where(self.stepped & is_short, nearest)
+
+    def above(self, X: Tensor) -> Tensor:
+        """`snap`, but rounding up where it can."""
+        return self._rounded(X, 1)
+
+    def below(self, X: Tensor) -> Tensor:
+        """`snap`, but rounding down where it can."""
+        return self._rounded(X, -1)
+
     @cached
     def _edges(self) -> Tensor:
         """The box, widened so that the values at its ends have strata of full size around them."""

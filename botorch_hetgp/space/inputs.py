@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -42,8 +42,53 @@ def as_amount(name: str, value: Any, zone: str | None) -> float:
     return as_number(name, value)
 
 
-def _shown(distribution: Any) -> str:
-    return "" if distribution is None else f", distribution={distribution}"
+def as_terms(name: str, given: Any) -> dict[str, Any]:
+    """By input, a list of values or a tuple for a range. A file holds a range as a mapping."""
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(
+            f"{name} is {given!r}. Map inputs to levels or ranges, as in "
+            "{'solvent': ['ether'], 'heat': (35, None)}."
+        )
+    terms = {}
+    for key, term in given.items():
+        if isinstance(term, Mapping) and term.keys() <= {"low", "high"}:
+            term = term.get("low"), term.get("high")
+        several = isinstance(term, Iterable) and not isinstance(term, str)
+        values = [plain_level(each) for each in (term if several else [term])]
+        terms[key] = tuple(values) if isinstance(term, tuple) else values
+    return terms
+
+
+def plain_terms(terms: Mapping[str, Any]) -> dict[str, Any]:
+    """As JSON can hold them, which has no tuples."""
+    return {
+        name: dict(zip(("low", "high"), term)) if isinstance(term, tuple) else term
+        for name, term in terms.items()
+    }
+
+
+def _check_condition(each: "Input") -> None:
+    if each.when is not None:
+        set_fields(each, when=as_terms("when", each.when))
+    if each.otherwise is None:
+        return
+    if each.when is None:
+        raise ValueError(
+            f"otherwise is {each.otherwise!r}, but the input always applies. Pass when."
+        )
+    if not isinstance(each, Choice):
+        set_fields(
+            each, otherwise=as_amount("otherwise", each.otherwise, getattr(each, "zone", None))
+        )
+    elif isinstance(level := plain_level(each.otherwise), Level):
+        set_fields(each, otherwise=level)
+    else:
+        raise TypeError(f"otherwise is {level!r}. Pass a string, a number or a boolean.")
+
+
+def _shown(each: "Input") -> str:
+    given = {name: getattr(each, name) for name in ("distribution", "when", "otherwise")}
+    return "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
 
 
 def _weights_at(distribution: tuple[float, ...] | None, places: list[int]) -> list[float] | None:
@@ -63,6 +108,10 @@ class Real:
             A date without a zone is taken to be in this one, or else in UTC.
         distribution: A frozen SciPy distribution, in the input's own units, which is cut off at
             `low` and `high`. It is the prior of a calibration, and weighs every average.
+        when: Makes it apply only under some values of other inputs, which this maps to lists of
+            levels or to ranges as `Forbid` does. Runs that differ only in inputs that do not apply
+            are replicates.
+        otherwise: Its value in tables and rules where it does not apply. By default it is empty.
     """
 
     low: Any
@@ -73,6 +122,8 @@ class Real:
     time: str | None = None
     zone: str | None = None
     distribution: Any = None
+    when: Any = field(default=None, hash=False)
+    otherwise: Any = None
 
     def __post_init__(self) -> None:
         time = self.time or time_kind(pd.Series([self.low]))
@@ -81,6 +132,7 @@ class Real:
         low, high = as_amount("low", self.low, zone), as_amount("high", self.high, zone)
         step = None if self.step is None else as_number("step", self.step)
         set_fields(self, low=low, high=high, log=as_flag("log", self.log), step=step, time=time)
+        _check_condition(self)
         if low > high:
             raise ValueError(f"{self} has its limits reversed. Pass the lower one first.")
         if self.log and low <= 0:
@@ -106,7 +158,7 @@ class Real:
         ends = pd.Series(self.write(np.array([self.low, self.high])))
         shown = [repr(str(end)) if self.time else f"{end:.12g}" for end in ends]
         shown += ["log=True"] * self.log + [f"step={self.step}"] * (self.step != usual)
-        return f"{type(self).__name__}({', '.join(shown)}{_shown(self.distribution)})"
+        return f"{type(self).__name__}({', '.join(shown)}{_shown(self)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """A column of the table called `table`, as a tensor holds it."""
@@ -154,7 +206,7 @@ class Real:
 class Integer(Real):
     """An input that takes the whole numbers from `low` to `high`, both included.
 
-    `log`, `step` and `distribution` are as for `Real`.
+    The other arguments are as for `Real`.
     """
 
     _: KW_ONLY
@@ -190,11 +242,14 @@ class Choice:
     Attributes:
         distribution: Maps each level to a weight, or lists the weights. It serves as that of a
             `Real` does.
+        when: As for `Real`, and so is `otherwise`.
     """
 
     levels: Any
     _: KW_ONLY
     distribution: Any = None
+    when: Any = field(default=None, hash=False)
+    otherwise: Any = None
 
     def __post_init__(self) -> None:
         given = self.levels
@@ -206,11 +261,12 @@ class Choice:
         if len(set(levels)) < len(levels) or cells.is_empty(pd.Series(levels)).any():
             raise ValueError(f"levels is {list(levels)}. List each level once, and none blank.")
         set_fields(self, levels=levels)
+        _check_condition(self)
         if self.distribution is not None:
             set_fields(self, distribution=as_weights(self.distribution, levels))
 
     def __repr__(self) -> str:
-        return f"Choice({list(self.levels)}{_shown(self.distribution)})"
+        return f"Choice({list(self.levels)}{_shown(self)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """As for `Real`."""
@@ -226,7 +282,7 @@ class Choice:
         if not (places := [k for k in range(len(self.levels)) if low <= k <= high]):
             raise ValueError(f"{self} has no index from {low:g} to {high:g}. Widen the bounds.")
         levels = [self.levels[k] for k in places]
-        return Choice(levels, distribution=_weights_at(self.distribution, places))
+        return replace(self, levels=levels, distribution=_weights_at(self.distribution, places))
 
 
 @dataclass(frozen=True, repr=False)
@@ -241,12 +297,15 @@ class Ordered:
         log: Whether it is modelled and plotted on the log scale.
         distribution: As for `Choice`. A SciPy distribution gives each value the probability of the
             numbers that round to it.
+        when: As for `Real`, and so is `otherwise`.
     """
 
     values: Any
     _: KW_ONLY
     log: bool = False
     distribution: Any = None
+    when: Any = field(default=None, hash=False)
+    otherwise: Any = None
 
     step: ClassVar[None] = None
     time: ClassVar[None] = None
@@ -260,6 +319,7 @@ class Ordered:
         if not values or len(set(values)) < len(values):
             raise ValueError(f"values is {values}. List each number once, and at least one.")
         Real(self.low, self.high, log=self.log)
+        _check_condition(self)
         if self.distribution is not None:
             set_fields(self, distribution=self._weights(given))
 
@@ -285,7 +345,7 @@ class Ordered:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{value:.12g}" for value in self.values)
-        return f"Ordered([{values}]{', log=True' * self.log}{_shown(self.distribution)})"
+        return f"Ordered([{values}]{', log=True' * self.log}{_shown(self)})"
 
     def read(self, table: str, column: pd.Series) -> np.ndarray:
         """As for `Real`. What differs from a listed value only by rounding becomes that value."""

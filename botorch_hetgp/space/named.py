@@ -1,7 +1,7 @@
 """The user's description of a study's inputs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +11,31 @@ from torch import Tensor
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.checks import ArrayLike, as_points, as_settings, name_indices
+from botorch_hetgp.space.conditions import Conditions, When, with_checked_conditions, written
 from botorch_hetgp.space.distributions import Distribution
-from botorch_hetgp.space.feasible import check_rules, rows_of
+from botorch_hetgp.space.feasible import check_defined, check_rules, rows_of
 from botorch_hetgp.space.grid import Grid
-from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real, infer_input
+from botorch_hetgp.space.inputs import (
+    Choice,
+    Input,
+    Integer,
+    Ordered,
+    Real,
+    infer_input,
+    plain_terms,
+)
 from botorch_hetgp.space.kinds import Kinds
-from botorch_hetgp.space.rules import Forbid, Linear, Rule, ends_in_zone, rule_from_plain
+from botorch_hetgp.space.rules import (
+    AtMost,
+    Forbid,
+    Formula,
+    Linear,
+    Rule,
+    ends_in_zone,
+    rule_from_plain,
+)
 from botorch_hetgp.tables import cells
-from botorch_hetgp.tables.frames import as_table, column_places, find_columns
+from botorch_hetgp.tables.frames import as_table, column_places, find_columns, setting_of, shown
 from botorch_hetgp.tables.numbers import with_decimal_marks
 
 _CLASSES = {cls.__name__: cls for cls in (Real, Integer, Ordered, Choice)}
@@ -28,6 +45,10 @@ def _plain_input(each: Input) -> dict[str, Any]:
     own = {field.name: getattr(each, field.name) for field in fields(each)}
     if (law := own.pop("distribution")) is not None:
         own["distribution"] = law.plain if isinstance(law, Distribution) else law
+    if (when := own.pop("when")) is None:
+        del own["otherwise"]
+    else:
+        own["when"] = plain_terms(when)
     listed = {name: list(value) for name, value in own.items() if isinstance(value, tuple)}
     return {"kind": type(each).__name__} | own | listed
 
@@ -43,10 +64,12 @@ class Space:
 
     Args:
         inputs: Maps each name to a `Real`, an `Integer`, an `Ordered` or a `Choice`.
-        constraints: `Linear` and `Forbid` rules that every proposal and design meets.
+        constraints: `Linear`, `Forbid`, `AtMost` and `Formula` rules that every proposal and design
+            meets.
 
     Attributes:
         names: Of the inputs, in order.
+        conditions: Says which inputs apply. A tensor holds one fixed value for each that does not.
     """
 
     def __init__(self, inputs: Mapping[str, Input], constraints: Sequence[Rule] = ()) -> None:
@@ -60,28 +83,52 @@ class Space:
                 )
         self.inputs = {str(name): each for name, each in inputs.items()}
         self.names = tuple(self.inputs)
+        self.inputs = with_checked_conditions(self.inputs, self._spelled)
+        self.conditions = Conditions(self.inputs)
         given = [constraints] if isinstance(constraints, Rule) else constraints or ()
         self.constraints = tuple(map(self._checked, given))
-        if any(isinstance(each, Forbid) for each in self.constraints):
-            box = self.bounds
-            check_rules(
-                Grid(box, self.steps, self.kinds(box), self.lists), self.constraints, self.inputs
+        if not all(isinstance(each, Linear) for each in self.constraints):
+            check_defined(self.grid, self.constraints, self.inputs, self.describe)
+            check_rules(self.grid, self.constraints, self.inputs)
+
+    @property
+    def grid(self) -> Grid:
+        """Of its ranges and steps, on the CPU."""
+        return Grid(self.bounds, self.steps, self.kinds(self.bounds), self.lists)
+
+    def describe(self, X: Tensor) -> str:
+        """A `1 x d` setting, for a message."""
+        return ", ".join(f"{name} = {shown(v)}" for name, v in setting_of(self.to_frame(X)).items())
+
+    def _spelled(self, user: str, name: Any) -> str:
+        return self.names[self.index(user, name)]
+
+    def _numeric(self, given: Any) -> str:
+        if isinstance(self.inputs[name := self._spelled("A constraint", given)], Choice):
+            raise ValueError(
+                f"A constraint names {name!r}, but the levels of a Choice cannot be added up. "
+                "Constrain numbers only, or use Forbid."
             )
+        return name
 
     def _checked(self, constraint: Rule) -> Rule:
         if isinstance(constraint, Forbid):
-            names = {n: self.names[self.index(repr(constraint), n)] for n in constraint.terms}
+            names = {name: self._spelled(repr(constraint), name) for name in constraint.terms}
             return constraint.renamed(names).checked(self.inputs)
+        if isinstance(constraint, AtMost):
+            rule = constraint.renamed({name: self._numeric(name) for name in constraint.inputs})
+            lows = [self.box[0][self.names.index(name)] for name in rule.inputs]
+            return replace(rule, lows=rule.lows or lows)
+        if isinstance(constraint, Formula):
+            return constraint
         if not isinstance(constraint, Linear):
-            raise TypeError(f"constraints has {constraint!r}. Pass a Linear or a Forbid.")
+            raise TypeError(
+                f"constraints has {constraint!r}. Pass a Linear or a Forbid, an AtMost or a "
+                "Formula."
+            )
         coefficients: dict[str, float] = {}
         for given, value in constraint.coefficients.items():
-            name = self.names[self.index("A constraint", given)]
-            if isinstance(self.inputs[name], Choice):
-                raise ValueError(
-                    f"A constraint names {name!r}, but the levels of a Choice cannot be added up. "
-                    "Constrain numbers only, or use Forbid."
-                )
+            name = self._numeric(given)
             coefficients[name] = coefficients.get(name, 0.0) + value
         zones = (getattr(self.inputs[name], "zone", None) for name in coefficients)
         return Linear(coefficients, *ends_in_zone(constraint, next(filter(None, zones), None)))
@@ -149,12 +196,16 @@ class Space:
         return {index: list(each.values) for index, each in inputs if isinstance(each, Ordered)}
 
     def rows(self) -> list[list[float]]:
-        """For each `Linear` constraint, its d coefficients, its lower limit and its upper limit."""
-        return rows_of(self.constraints, self.names)
+        """For each plain `Linear` constraint, its d coefficients and its two limits."""
+        return rows_of(self.constraints, self.inputs)
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> Self:
         """This space, with some inputs declared anew. Its rules lose the levels that are gone."""
-        space = type(self)({**self.inputs, **inputs})
+        merged = {**self.inputs, **inputs}
+        for name, each in merged.items():
+            if each.when is not None:
+                merged[name] = replace(each, when=When(each.when).terms_among(merged))
+        space = type(self)(merged)
         kept = (r.among(space.inputs) if isinstance(r, Forbid) else r for r in self.constraints)
         space.constraints = tuple(filter(None, kept))
         return space
@@ -178,8 +229,12 @@ class Space:
             ).iloc[:, self._columns(name, table)]
         elif (table := self._rows_with_text(X)) is None:
             return None
-        inputs = enumerate(self.inputs.values())
-        return torch.from_numpy(np.stack([e.read(name, table.iloc[:, k]) for k, e in inputs], -1))
+        X = torch.from_numpy(np.full((len(table), len(self)), np.nan))
+        for k in self.conditions.in_order(len(self)):
+            each, rows = self.inputs[self.names[k]], self.conditions.applies(X)[:, k].numpy()
+            if rows.any():
+                X.numpy()[rows, k] = each.read(name, table.iloc[:, k][rows])
+        return self.conditions(X)
 
     def _rows_with_text(self, X: Any) -> pd.DataFrame | None:
         if not isinstance(X, np.ndarray | list | tuple | pd.Series):
@@ -219,26 +274,24 @@ class Space:
     def to_tensor(self, table: Any) -> Tensor:
         """The `m x d` settings in a table, on the CPU."""
         read = self.read("The table", table)
-        X = as_points("X", table if read is None else read, self.bounds)
+        X = self.conditions(as_points("X", table if read is None else read, self.bounds))
         self.check("X", X)
         return X
 
     def to_frame(self, X: ArrayLike) -> pd.DataFrame:
         """`m x d` settings as a table, with levels by name and whole numbers as integers."""
-        values = as_settings("X", self.to_tensor(X), self.bounds).numpy()
-        inputs = enumerate(self.inputs.items())
-        return pd.DataFrame({name: each.write(values[:, k]) for k, (name, each) in inputs})
+        X = as_settings("X", self.to_tensor(X), self.bounds)
+        columns = map(
+            written, self.inputs.values(), X.numpy().T, self.conditions.applies(X).numpy().T
+        )
+        return pd.DataFrame(dict(zip(self.names, columns)))
 
     def as_plain(self) -> dict[str, Any]:
         """This space as JSON can hold it. `docs/formats.md` describes the entries."""
         inputs = [{"name": name} | _plain_input(each) for name, each in self.inputs.items()]
-        constraints = [
-            each.as_plain() if isinstance(each, Forbid) else asdict(each)
-            for each in self.constraints
-        ]
         return {
             "inputs": inputs,
-            "constraints": constraints,
+            "constraints": [each.as_plain() for each in self.constraints],
             "inferred": isinstance(self, Inferred),
         }
 

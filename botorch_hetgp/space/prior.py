@@ -7,12 +7,16 @@ from torch import Tensor
 from botorch_hetgp.space.distributions import Distribution
 from botorch_hetgp.space.inputs import Input, Ordered, Real
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.space.uniform import sobol
 
 # A density is taken over this share of an input's range, which also serves where it has atoms.
 _SLICE = 1e-6
 
 # Under rules, draws are picked by their weights from so many times as many even ones.
 _OVERDRAW = 8
+
+# So many even draws give the average of a density to about a thousandth.
+_EVEN_DRAWS = 1024
 
 
 def _distributed(region: Region) -> list[tuple[int, Input]]:
@@ -85,15 +89,22 @@ def _density(each: Real, law: Distribution, x: np.ndarray) -> np.ndarray:
     return law.mass(x - half, x + half)
 
 
+def _weights(region: Region, column: int, each: Input, X: Tensor) -> Tensor:
+    x = X[:, column].cpu().numpy()
+    if isinstance(each, Real):
+        return X.new_tensor(_density(each, each.distribution, x))
+    values, weights = _levels(region, column, each)
+    return X.new_tensor(weights[np.abs(x[:, None] - values).argmin(1)])
+
+
 def log_prior_weights(region: Region, X: Tensor) -> Tensor:
     """What turns `m x d` settings that are even over the region into draws of the prior."""
     total = torch.zeros_like(X[:, 0])
     for k, each in _distributed(region):
-        x = X[:, k].cpu().numpy()
-        if isinstance(each, Real):
-            found = _density(each, each.distribution, x)
-        else:
-            values, weights = _levels(region, k, each)
-            found = weights[np.abs(x[:, None] - values).argmin(1)]
-        total += X.new_tensor(found).log()
+        own = _weights(region, k, each, X)
+        if k in region.conditions.terms:  # Settings without it must keep their share.
+            even = region.grid.from_unit(sobol(_EVEN_DRAWS, X.shape[1], 0, X))
+            own = own / _weights(region, k, each, even).mean()
+            own = own.where(region.conditions.applies(X)[:, k], 1.0)
+        total += own.log()
     return total

@@ -34,7 +34,7 @@ def quadrature_rule(region: Region, count: int) -> tuple[Tensor, Tensor]:
     bounds, free = region.bounds, region.bounds[0] < region.bounds[1]
     if not region.is_listed and region.grid.size <= count:
         X = region.grid.enumerate()
-        shares, X = region.grid.shares(X).prod(-1), X
+        shares, X = region.grid.shares(X).prod(-1), region.conditions(X)
         return _weighed(region, X[allowed := region.contains(X)], shares[allowed])
     if region.is_cut:
         X = region.some(count, 0) if region.is_listed else region.spread(count, 0)

@@ -105,17 +105,20 @@ class Reader:
             return X
         X = X.clone()
         X[..., [*self.stand_ins]] = X.new_tensor([*self.stand_ins.values()])
-        return X
+        return X if self.space is None else self.space.conditions(X)
 
     def _completed(self, name: str, X: Any) -> Any:
         """A table with the stand-ins for any values of the uncontrolled inputs."""
         if self.space is None or (table := as_table(name, X, self.names)) is None:
             return X
-        usual = self.space.to_frame(self.placed(self.space.bounds[:1]))
         names = [self.names[k] for k in self.stand_ins]
+        usual = [
+            self.space.inputs[n].write(np.array([v]))[0]
+            for n, v in zip(names, self.stand_ins.values())
+        ]
         given = {k for found in column_places([*table], names) for k in found}
         table = table.iloc[:, [k for k in range(table.shape[1]) if k not in given]]
-        return table.assign(**{name: usual[name].iloc[0] for name in names})
+        return table.assign(**dict(zip(names, usual)))
 
     def points(self, name: str, X: ArrayLike) -> Tensor:
         """Points `... x m x d`. Gradients pass through."""
@@ -128,6 +131,7 @@ class Reader:
         read = self.space.read(name, X)
         X = as_points(name, X if read is None else read, self.template)
         if read is None:
+            X = self.space.conditions(X)
             self.space.check(name, X)
         return X
 
@@ -159,7 +163,11 @@ class Reader:
         if self.space is None and not self.stand_ins:
             return [", ".join(f"{value:.6g}" for value in x) for x in X.tolist()]
         return [
-            ", ".join(f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}" for n, v in x.items())
+            ", ".join(
+                f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}"
+                for n, v in x.items()
+                if not pd.isna(v)
+            )
             for x in self.frame(X).to_dict("records")
         ]
 

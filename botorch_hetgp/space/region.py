@@ -10,15 +10,18 @@ from torch import Tensor
 
 from botorch_hetgp.checks import ArrayLike
 from botorch_hetgp.devices import chunk_rows
-from botorch_hetgp.modes import cached, outside_inference
+from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.replicates import SiteIndex, group_rows
 from botorch_hetgp.space.alignment import Bounds, align
+from botorch_hetgp.space.conditions import Conditions
 from botorch_hetgp.space.constraints import Constraint, Constraints
-from botorch_hetgp.space.feasible import check_rules, forbidden_by, rows_of
+from botorch_hetgp.space.draws import Draws
+from botorch_hetgp.space.feasible import check_rules, rows_of
+from botorch_hetgp.space.forbidden import ForbiddenRegions
 from botorch_hetgp.space.grid import ROUNDING, Grid
 from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.solver import nearest
-from botorch_hetgp.space.uniform import Sampler, Seed, sobol
+from botorch_hetgp.space.uniform import Sampler, Seed
 
 #: So many settings stand for a region. They give a median over it to a few percentiles, and find
 #: the basins that the sites have missed.
@@ -29,9 +32,6 @@ _SMALL_GRID = 2048
 
 # A sample of a region with barred parts is drawn from this many times as many settings.
 _SPARE = 8
-
-# To fill a sample around forbidden parts, this many times as much is drawn, in turn, up to a limit.
-_OVERDRAWS, _MOST_DRAWN = (2, 8, 64), 2**15
 
 # A nearby setting keeps all its levels half of the time, and else mostly changes one.
 _LEVEL_CHANGES = 0.7
@@ -54,7 +54,9 @@ class Region:
         bounds: The `2 x d` box, with no width where a feature is fixed.
         kinds: Which inputs are logarithmic, and which are choices.
         width: The linearized sides of the box as it was given, by which distances are judged.
-        forbidden: What `Forbid` rules out.
+        constraints: Its plain linear rules.
+        forbidden: What all others rule out.
+        conditions: Which inputs apply. The rest have their resting values in all its settings.
         pool: Every allowed setting if there are few or they were listed; otherwise None.
     """
 
@@ -84,9 +86,10 @@ class Region:
             self._fix(key, value)
         rules, inputs = (space.constraints, space.inputs) if space else ((), {})
         self.constraints = Constraints(
-            self.bounds, inequality_constraints, equality_constraints, rows_of(rules, list(inputs))
+            self.bounds, inequality_constraints, equality_constraints, rows_of(rules, inputs)
         )
-        self.forbidden = forbidden_by(rules, inputs, self.bounds)
+        self.conditions = space.conditions if space else Conditions({})
+        self.forbidden = ForbiddenRegions(rules, inputs, self.conditions, self.bounds)
         self._cut = bool(inequality_constraints or equality_constraints)
         self.pool: Tensor | None = None
         self.is_listed = False
@@ -114,17 +117,17 @@ class Region:
 
     def _build_grid(self) -> None:
         self.grid = Grid(self.bounds, self._steps, self.kinds, self._lists)
-        vars(self).pop("sampler", None)
+        self._draws = Draws(self.grid, self.constraints, self.forbidden)
         if self.pool is not None:
             self._set_pool(self.pool, listed=self.is_listed)
         elif self.grid.size <= _SMALL_GRID:
-            self._set_pool(self.grid.enumerate(), listed=False)
+            self._set_pool(self.conditions(self.grid.enumerate()), listed=False)
 
     def _set_pool(self, pool: Tensor, *, listed: bool) -> None:
         self.pool, self.is_listed = pool[self.contains(pool)], listed
         if len(self.pool) == 0:
             raise self._empty()
-        if listed:
+        if listed or len(self.conditions):
             self.pool = self.pool[group_rows(self.pool)[0]]
             self._index = SiteIndex(self.pool)
 
@@ -136,16 +139,12 @@ class Region:
     @property
     def is_cut(self) -> bool:
         """Whether rules or a list tie its inputs together, so that it is no product of ranges."""
-        return bool(len(self.constraints) or len(self.forbidden) or self.is_listed)
+        return bool(self.is_listed or self.constraints or self.forbidden or self.conditions)
 
     @property
     def tied(self) -> Tensor:
         """Which inputs have a part in a rule, `d`."""
-        return (
-            self.constraints.tied | self.forbidden.tied
-            if len(self.forbidden)
-            else self.constraints.tied
-        )
+        return self.constraints.tied | self.forbidden.tied
 
     def same_as(self, other: "Region") -> bool:
         """Whether both are sure to allow the same settings."""
@@ -185,7 +184,7 @@ class Region:
             self.constraints.among(among),
             self.forbidden.among(among),
         )
-        region._bars = ()
+        region._bars, region.conditions = (), Conditions({})
         region._build_grid()
         return region
 
@@ -234,9 +233,10 @@ class Region:
                 check_rules(self.grid, space.constraints, space.inputs)
             except ValueError as error:
                 return EmptyRegionError(str(error))
+        verb = "was found that lies" if self.forbidden.curves else "lies"
         return EmptyRegionError(
-            "No setting lies within the bounds and meets the steps, fixed features, constraints "
-            "and candidates together. Relax one of them."
+            f"No setting {verb} within the bounds and meets the steps, fixed features, "
+            "constraints and candidates together. Relax one of them."
         )
 
     def distances(self, left: Tensor, right: Tensor) -> Tensor:
@@ -249,6 +249,10 @@ class Region:
         numeric = torch.cdist(left * ~choice, right * ~choice, compute_mode=mode)
         return (numeric.square() + torch.cdist(left * choice, right * choice, p=0)).sqrt()
 
+    def snap(self, X: Tensor) -> Tensor:
+        """The nearest settings on its grid, whose inputs rest if they do not apply."""
+        return self.conditions(self.grid.snap(X))
+
     def meets_rules(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings does, wherever it lies."""
         forbidden = self.forbidden(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
@@ -256,9 +260,11 @@ class Region:
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` settings is allowed."""
-        gaps = self.kinds.linearize(X) - self.kinds.linearize(self.grid.snap(X))
+        gaps = self.kinds.linearize(X) - self.kinds.linearize(self.snap(X))
         lower, upper = self.bounds
         in_box = ((lower <= X) & (upper >= X)) | (lower == upper)
+        if len(self.conditions):
+            in_box |= ~self.conditions.applies(X)
         allowed = ((gaps.abs() <= ROUNDING * self.width) & in_box).all(-1)
         allowed &= self.constraints.hold(X)
         if self._bars or len(self.forbidden):
@@ -289,51 +295,30 @@ class Region:
             if (found := nearest(flat[row], self.grid, self.constraints)) is None:
                 raise self._empty()
             settled[row] = found
-        return settled.view_as(X)
+        return self.conditions(settled).view_as(X)
 
-    @cached
+    @property
     def sampler(self) -> Sampler:
         """Of the settings that the constraints allow."""
-        return Sampler(self.grid, self.constraints)
+        return self._draws.sampler
 
-    def _drawn(self, count: int, seed: Seed) -> Tensor:
-        if not len(self.constraints):
-            return self.grid.from_unit(sobol(count, len(self.width), seed, self.bounds))
-        drawn = self.sampler.draw(count, seed)
-        if drawn is None:
-            raise self._empty()
-        return drawn
+    def repaired(self, X: Tensor) -> Tensor:
+        """`settle`, but also out of what the rules bar. It can fail, which `contains` tells."""
+        if self.pool is not None:
+            return self.settle(X)
+        return self._draws.repair(X.reshape(-1, X.shape[-1])).view_as(X)
+
+    def neighbours(self, X: Tensor) -> Tensor:
+        """As `Grid.neighbours` gives them. They need not be allowed."""
+        return self.conditions(self.grid.neighbours(X))
 
     def spread(self, count: int, seed: Seed) -> Tensor:
         """At least `count` settings, even over the grid within the rules. They may repeat."""
-        X = self._drawn(count, seed)
-        if not len(self.forbidden):
-            return X
-        size = len(X)
-        for factor in _OVERDRAWS:
-            if (~self.forbidden(X)).sum() < size:
-                X = self._drawn(min(factor * size, max(_MOST_DRAWN, 2 * size)), seed)
-        if not len(kept := X[~self.forbidden(X)]):
-            found = [
-                nearest(x, self.grid, self.constraints, self.forbidden.escapes())
-                for x in X[:_SPARE]
-            ]
-            kept = torch.cat([kept, *(x[None] for x in found if x is not None)])
-            if not len(kept := kept[~self.forbidden(kept) & self.constraints.hold(kept)]):
-                raise self._empty()
-        # Where few draws are left, they repeat, but with fresh values of the other inputs.
-        return kept[torch.arange(size, device=X.device) % len(kept)].where(
-            self.tied | (len(kept) >= size), X[:size]
-        )
+        if (X := self._draws.spread(count, seed)) is None:
+            raise self._empty()
+        return self.conditions(X)
 
-    def some(self, count: int, seed: Seed) -> Tensor:
-        """`sample`, but of a long list only about `count`, at random."""
-        X = self.sample(count, seed)
-        if not self.is_listed or len(X) <= max(count, _SMALL_GRID):
-            return X
-        return X[np.random.default_rng(seed).choice(len(X), count, replace=False)]
-
-    def sample(self, count: int, seed: Seed) -> Tensor:
+    def even(self, count: int, seed: Seed) -> Tensor:
         """The pool, or else about `count` allowed settings that spread over the region."""
         if self.pool is not None:
             return self.pool
@@ -341,6 +326,20 @@ class Region:
             return self.spread(count, seed)
         X = self.spread(_SPARE * count, seed)
         return torch.cat([X[~self.is_barred(X)][:count], self._known_feasible])
+
+    def some(self, count: int, seed: Seed) -> Tensor:
+        """`even`, but of a long list only about `count`, at random."""
+        X = self.even(count, seed)
+        if not self.is_listed or len(X) <= max(count, _SMALL_GRID):
+            return X
+        return X[np.random.default_rng(seed).choice(len(X), count, replace=False)]
+
+    def sample(self, count: int, seed: Seed) -> Tensor:
+        """For a search: `even`, and then some settings of each part that is too thin for that."""
+        X = self.even(count, seed)
+        if self.pool is not None or not len(X) or not len(thin := self._draws.thin_parts(X, seed)):
+            return X
+        return torch.cat([X, thin[self.contains(thin)]])
 
     def around(
         self, starts: Tensor, reach: Tensor, others: Tensor, rng: np.random.Generator
@@ -360,8 +359,10 @@ class Region:
             chance = _LEVEL_CHANGES / int(kinds.choice.sum())
             levels = others.where(starts.new_tensor(rng.random(starts.shape)) < chance, starts)
             moved, inward = kinds.with_levels(moved, levels), kinds.with_levels(inward, levels)
-        moved, inward = self.grid.snap(moved), self.grid.snap(inward)
-        if len(self.constraints):
-            moved = self.sampler.balanced(moved)
+        moved, inward = self.snap(moved), self.snap(inward)
+        if len(self.forbidden):
+            moved = self.repaired(moved)
+        elif len(self.constraints):
+            moved = self.conditions(self.sampler.balanced(moved))
         moved = moved.where(self.contains(moved).unsqueeze(-1), inward)
         return moved[self.contains(moved)]

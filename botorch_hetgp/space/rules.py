@@ -1,14 +1,24 @@
-"""The rules of a `Space`: what a sum of inputs must meet, and what must not come together."""
+"""The rules of a `Space`: what a sum or a formula must meet, and what must not come together."""
 
+import ast
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from botorch_hetgp.checks import as_number
-from botorch_hetgp.space.inputs import Choice, Input, Real, as_amount, plain_level, set_fields
+from botorch_hetgp.checks import as_number, check_count
+from botorch_hetgp.space.expression import Expression
+from botorch_hetgp.space.inputs import (
+    Choice,
+    Input,
+    Real,
+    as_amount,
+    as_terms,
+    plain_terms,
+    set_fields,
+)
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,8 @@ class Linear:
         >>> Linear({"a": 1, "b": 1, "c": 1}, low=1, high=1)  # A mixture.
 
     Attributes:
-        coefficients: By the name of each input.
+        coefficients: By the name of each input. One that is empty, since it does not apply, adds
+            nothing.
         low: None leaves it open below.
         high: None leaves it open above.
     """
@@ -48,6 +59,10 @@ class Linear:
         """With another spelling of its inputs."""
         return Linear({names[n]: c for n, c in self.coefficients.items()}, self.low, self.high)
 
+    def as_plain(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return asdict(self)
+
 
 def ends_in_zone(rule: Linear, zone: str | None) -> list[float | None]:
     """The limits of a rule, where a date that was given without a zone is in this one."""
@@ -74,26 +89,19 @@ class Forbid:
     terms: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.terms, Mapping) or not self.terms:
-            raise TypeError(
-                f"terms is {self.terms!r}. Map inputs to levels or ranges, as in "
-                "Forbid({'solvent': ['ether'], 'heat': (35, None)})."
-            )
-        terms = {}
-        for name, given in self.terms.items():
-            several = isinstance(given, Iterable) and not isinstance(given, str)
-            values = [plain_level(each) for each in (given if several else [given])]
-            terms[name] = tuple(values) if isinstance(given, tuple) else values
-            if not values:
-                raise ValueError(f"A Forbid lists nothing for {name!r}. List a level, or drop it.")
-        set_fields(self, terms=terms)
+        set_fields(self, terms=as_terms("terms", self.terms))
+        self._check_filled()
+
+    def _check_filled(self) -> None:
+        if empty := [name for name, term in self.terms.items() if not term]:
+            raise ValueError(f"A Forbid lists nothing for {empty[0]!r}. List a level, or drop it.")
 
     def __repr__(self) -> str:
         return f"Forbid({self.terms})"
 
-    def renamed(self, names: Mapping[str, str]) -> "Forbid":
+    def renamed(self, names: Mapping[str, str]) -> Self:
         """With another spelling of its inputs."""
-        return Forbid({names[name]: term for name, term in self.terms.items()})
+        return type(self)({names[name]: term for name, term in self.terms.items()})
 
     def _read(self, name: str, each: Input, values: Iterable[Any]) -> list[float]:
         column = pd.Series([*values], name=name, dtype=object)
@@ -121,19 +129,22 @@ class Forbid:
             raise ValueError(f"{self} has the range of {name!r} reversed. Pass the low end first.")
         return low, high
 
-    def checked(self, inputs: Mapping[str, Input]) -> "Forbid":
+    def checked(self, inputs: Mapping[str, Input]) -> Self:
         """With levels as the `inputs` spell them, and numbers as a tensor holds them."""
-        return Forbid({name: self._checked_term(name, inputs[name]) for name in self.terms})
+        return type(self)({name: self._checked_term(name, inputs[name]) for name in self.terms})
 
-    def among(self, inputs: Mapping[str, Input]) -> "Forbid | None":
-        """A checked rule without the levels that `inputs` lack. None if it then bars nothing."""
-        terms = {
+    def terms_among(self, inputs: Mapping[str, Input]) -> dict[str, Any]:
+        """Those of a checked rule, without the levels that `inputs` lack."""
+        return {
             name: [level for level in term if level in each.levels]
             if isinstance(each := inputs[name], Choice)
             else term
             for name, term in self.terms.items()
         }
-        return Forbid(terms) if all(terms.values()) else None
+
+    def among(self, inputs: Mapping[str, Input]) -> "Forbid | None":
+        """The rule with those terms. None if it then bars nothing."""
+        return Forbid(terms) if all((terms := self.terms_among(inputs)).values()) else None
 
     def intervals(self, name: str, each: Input) -> list[tuple[float, float]]:
         """What a checked rule covers of one input, in rising order and as a tensor holds it."""
@@ -145,25 +156,104 @@ class Forbid:
         return [(value, value) for value in sorted(set(values))]
 
     def as_plain(self) -> dict[str, Any]:
-        """As JSON can hold it, which has no tuples."""
-        return {
-            "forbid": {
-                name: dict(zip(("low", "high"), term)) if isinstance(term, tuple) else term
-                for name, term in self.terms.items()
-            }
-        }
+        """As JSON can hold it."""
+        return {"forbid": plain_terms(self.terms)}
 
 
-Rule = Linear | Forbid
+@dataclass(frozen=True, repr=False)
+class AtMost:
+    """At most `k` of some `inputs` are above their lower bounds.
+
+    Example:
+        >>> [AtMost(2, parts), Linear(dict.fromkeys(parts, 1), low=1, high=1)]  # Two of the parts.
+
+    Attributes:
+        lows: Those bounds. A `Space` fills them in, so that they stay when a range is narrowed.
+    """
+
+    k: int
+    inputs: Sequence[str]
+    lows: Sequence[float] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, str) or not isinstance(self.inputs, Iterable):
+            raise TypeError(f"inputs is {self.inputs!r}. Pass a list, as in AtMost(1, ['a', 'b']).")
+        set_fields(self, k=check_count("k", self.k, 0), inputs=tuple(self.inputs))
+        set_fields(self, lows=tuple(as_number("lows", low) for low in self.lows))
+        if not self.inputs or len(set(self.inputs)) < len(self.inputs):
+            raise ValueError(f"{self} must list each of its inputs once. Correct the list.")
+
+    def __repr__(self) -> str:
+        return f"AtMost({self.k}, {list(self.inputs)})"
+
+    def renamed(self, names: Mapping[str, str]) -> "AtMost":
+        """With another spelling of its inputs."""
+        return AtMost(self.k, [names[name] for name in self.inputs], lows=self.lows)
+
+    def as_plain(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return {"at_most": self.k, "inputs": list(self.inputs), "lows": list(self.lows)}
+
+
+@dataclass(frozen=True, repr=False)
+class Formula:
+    """An inequality in the names of numeric inputs, in their own units.
+
+    It may use `+ - * /`, `^` or `**`, `abs`, `sqrt`, `exp`, `log`, `log2`, `log10`, `sin`, `cos`,
+    `tan`, `tanh`, `min`, `max`, `pi` and `e`. A name with spaces goes in backticks. It is parsed
+    and never executed, and may have 1,000 characters and nest 100 operations. It does not concern a
+    setting in which one of its inputs is empty.
+
+    Example:
+        >>> Formula("10 <= rate * sqrt(time) <= 40")
+    """
+
+    text: str
+
+    def __post_init__(self) -> None:
+        expression = Expression(self.text)
+        tree, signs = expression.tree, ast.Lt | ast.LtE | ast.Gt | ast.GtE
+        if not isinstance(tree, ast.Compare) or not all(isinstance(s, signs) for s in tree.ops):
+            remedy = "Compare its sides with <=, <, >= or >. For an equality, use Linear"
+            raise expression.fault("is no inequality", remedy)
+        sides = [tree.left, *tree.comparators]
+        if not [name for side in sides for name in expression.names(side)]:
+            raise expression.fault("names no input", "Write it in the names of the inputs")
+        pairs = zip(sides, tree.ops, sides[1:])
+        ordered = [
+            (
+                *((a, b) if isinstance(s, ast.Lt | ast.LtE) else (b, a)),
+                isinstance(s, ast.Lt | ast.Gt),
+            )
+            for a, s, b in pairs
+        ]
+        set_fields(self, expression=expression, comparisons=ordered)
+
+    if TYPE_CHECKING:
+        expression: Expression = field(init=False)
+
+        #: For each of its signs: the lesser side, the greater, and whether they must differ.
+        comparisons: list[tuple[ast.expr, ast.expr, bool]] = field(init=False)
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
+
+    def renamed(self, names: Mapping[str, str]) -> "Formula":
+        """Its names are matched as a table's columns are, so any spelling serves."""
+        return self
+
+    def as_plain(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return {"formula": self.text}
+
+
+Rule = Linear | Forbid | AtMost | Formula
 
 
 def rule_from_plain(plain: Mapping[str, Any]) -> Rule:
-    """The inverse of `Forbid.as_plain`, or of `asdict` for a `Linear`."""
-    if "forbid" not in plain:
-        return Linear(**plain)
-    return Forbid(
-        {
-            name: (term.get("low"), term.get("high")) if isinstance(term, Mapping) else term
-            for name, term in plain["forbid"].items()
-        }
-    )
+    """The inverse of each rule's `as_plain`."""
+    if "forbid" in plain:
+        return Forbid(plain["forbid"])
+    if "at_most" in plain:
+        return AtMost(plain["at_most"], plain["inputs"], lows=plain["lows"])
+    return Formula(plain["formula"]) if "formula" in plain else Linear(**plain)

@@ -80,6 +80,13 @@ class RealUse:
                 f"{both[0]!r} is uncontrolled, so it has no setting to drift from. Leave it out "
                 "of drift."
             )
+        for k in region.conditions.terms.keys() - self._columns:
+            if parents := region.conditions.parents(k) & set(self._columns):
+                own, parent = region.reader.names[k], region.reader.names[min(parents)]
+                raise ValueError(
+                    f"Whether {own!r} applies depends on {parent!r}, which is uncontrolled, so an "
+                    "answer could not set it. Make it uncontrolled too, or drop its when."
+                )
 
     @classmethod
     def of(cls, region: Region, uncontrolled: Uncontrolled, drift: Drift) -> "RealUse | None":
@@ -124,7 +131,9 @@ class RealUse:
     @property
     def is_independent(self) -> bool:
         """Whether each input varies by itself, as `along` takes it to."""
-        return not self.region.marginal(self._columns).is_cut
+        conditions, varies = self.region.conditions, self.varies.tolist()
+        linked = (j for k in conditions.terms for j in (k, *conditions.parents(k)))
+        return not (self.region.marginal(self._columns).is_cut or any(varies[k] for k in linked))
 
     @cached
     def along(self) -> dict[int, Nodes]:
@@ -180,7 +189,7 @@ class RealUse:
         if self.region.kinds.log is not None:
             spread = (self.drift.where(log, 1.0) / X.where(log, 1.0)).square().log1p()
             drifted = (X * (nodes.scores * spread.sqrt() - spread / 2).exp()).where(log, drifted)
-        return nodes.values.where(self.is_uncontrolled, drifted)
+        return self.region.conditions(nodes.values.where(self.is_uncontrolled, drifted))
 
     @cached
     def stand_in(self) -> Tensor:
@@ -234,4 +243,5 @@ class RealUse:
             X.new_tensor(qmc.LatinHypercube(X.shape[1], rng=rng).random(len(X)))
         )
         own = Nodes(*(part.unsqueeze(1) for part in drawn))
-        return region.settle(self.moved(X, own).squeeze(-2))
+        runs = region.repaired(self.moved(X, own).squeeze(-2))
+        return runs.where(region.contains(runs).unsqueeze(-1), X)

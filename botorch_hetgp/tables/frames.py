@@ -148,3 +148,9 @@ def index_of(X: Any, names: Sequence[str], rows: int) -> pd.Index | None:
     table = as_table("X", X, names)
     index = getattr(X if table is None else table, "index", None)
     return index if isinstance(index, pd.Index) and len(index) == rows else None
+
+
+def setting_of(table: pd.DataFrame) -> dict[str, Any]:
+    """Its first row by name, with None for an empty cell."""
+    (row,) = table.head(1).to_dict("records")
+    return {str(name): None if pd.isna(value) else value for name, value in row.items()}

@@ -77,7 +77,10 @@ class Batch:
             "held": held | level,
             "per_batch": [] if first else study.per_batch,
         }
-        if found := propose(study.goal, self._fits, study.searched, pending, q, seed, **rules):
+        region, conditions = study.searched, study.region.conditions
+        if idle := [k for k in level if k in conditions.terms]:
+            region = region.without(lambda X: ~conditions.applies(X)[:, idle[0]], pending) or region
+        if found := propose(study.goal, self._fits, region, pending, q, seed, **rules):
             self._X = torch.cat([self._X, found.X])
 
     def _due_levels(self) -> list[dict[int, float]]:
@@ -101,6 +104,7 @@ class Batch:
         """q settings, of which the first are the `planned` ones as far as the batch allows."""
         study, X = self._study, self._study.as_tensor(planned)
         X[:, study.per_batch] = X[:1, study.per_batch]
+        X = study.region.conditions(X)
         self._X = X[study.searched.contains(X)] if study.per_batch else X
         if len(self._X) == q:
             return self._X.tolist()

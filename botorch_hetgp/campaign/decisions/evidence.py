@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+
 from botorch_hetgp.acquisition.decision_model import HANDFUL
 from botorch_hetgp.campaign.store.records import Run, having
 from botorch_hetgp.campaign.study.study import Study
@@ -35,8 +37,9 @@ def is_selection(study: Study) -> bool:
 def shortfalls(study: Study, settings: list[list[float]]) -> list[Shortfall]:
     """The levels that runs at these `settings` leave short, with the least tried first."""
     needs, found = _RUNS_PER_POLICY if is_selection(study) else 1, []
+    X = study.as_tensor(settings)
     for column, levels in study.levels.items():
-        counts = Counter(x[column] for x in settings)
+        counts = Counter(X[study.region.conditions.applies(X)[:, column], column].tolist())
         found += [Shortfall(column, each, counts[each], needs) for each in levels]
     return sorted((each for each in found if each.runs < needs), key=lambda each: each.runs)
 
@@ -44,9 +47,9 @@ def shortfalls(study: Study, settings: list[list[float]]) -> list[Shortfall]:
 def missing_evidence(study: Study, runs: list[Run]) -> str:
     """Why the study may not stop yet, however little seems left. It is empty if it may."""
     if short := shortfalls(study, [run.x for run in having(runs, "done", "failed")]):
-        (column, level, count, needs), x = short[0], study.searched.bounds[0].tolist()
-        x[column], name = level, study.space.names[column]
-        value = study.space.to_frame([x])[name].iloc[0]
+        column, level, count, needs = short[0]
+        name = study.space.names[column]
+        (value,) = study.space.inputs[name].write(np.array([level]))
         said = f"has had {count} of the {needs} runs that show its scatter"
         return f"{name} = {value} {said if count else 'has never been tried'}"
     inputs = int((study.searched.bounds[0] < study.searched.bounds[1]).sum())

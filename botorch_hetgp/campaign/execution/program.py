@@ -32,6 +32,8 @@ _ONLY_PLACE = re.compile(r"(?:[\w-]+=)?\{(\w[\w ]*)\}")
 
 
 def _argument(value: Any) -> str:
+    if value is None:  # An input that does not apply.
+        return ""
     if isinstance(value, pd.Timedelta):
         return repr(value.total_seconds())
     return value.isoformat() if isinstance(value, pd.Timestamp) else str(value)

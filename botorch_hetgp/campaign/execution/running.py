@@ -4,6 +4,7 @@ import sys
 from collections.abc import Collection
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
+from typing import Any
 
 from tqdm import tqdm
 
@@ -22,6 +23,7 @@ from botorch_hetgp.campaign.execution.workers import (
 from botorch_hetgp.campaign.store.records import Run, having
 from botorch_hetgp.campaign.study.blocks import SEED, SEED_GROUP, new_labels, seed_of
 from botorch_hetgp.checks import check_count
+from botorch_hetgp.tables.frames import setting_of
 
 
 class Running:
@@ -70,9 +72,10 @@ class Running:
         return [run for run in left if run not in barred]
 
     def _job(self, run: Run) -> Job:
-        study, setting = self._session.study, run.x
+        study = self._session.study
+        setting: Any = run.x
         if study.reader.space is not None:
-            (setting,) = study.space.to_frame([run.x]).to_dict("records")
+            setting = setting_of(study.space.to_frame([run.x]))
         device = str(study.region.bounds.device)
         seed, lists = seed_of(study, run), study.options.lists
         return Job(self._simulate, setting, device, study.outputs, seed, lists)

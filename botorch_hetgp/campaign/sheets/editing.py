@@ -108,6 +108,11 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
             told[name] = float(check_filled(table, column, number, hint)[0])
         else:
             told[name] = plain_cell(value)
+    conditions, both = study.space.conditions, study.as_tensor([run.x, x])
+    (before, after), x = conditions.applies(both).tolist(), conditions(both)[1].tolist()
+    for name, was, is_now in zip(study.space.names, before, after):
+        if is_now and not was and not cells.matches(name, [*values]):
+            raise ValueError(f"{table} makes {name!r} apply. Give its value too.")
     if x != run.x:
         warn_if_outside(study, [x], [run.id])
         x = as_used(
@@ -124,6 +129,10 @@ def change(old: Study, new: Study, records: Records, so_far: list[float]) -> Non
     """Store new options, if the runs bear them out. `so_far` are their values of any new inputs."""
     if so_far:
         records.add_inputs(so_far)
+        for run in records.runs() if len(new.space.conditions) > len(old.space.conditions) else ():
+            records.update(
+                run, run._replace(x=new.space.conditions(new.settings([run]))[0].tolist())
+            )
     if new.options.candidates and new.candidates is not None:
         records.store_candidates(new.options.candidates, new.candidates)
     done = records.runs("done")

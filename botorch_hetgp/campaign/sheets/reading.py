@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import read_labels
@@ -258,18 +259,26 @@ def read_settings(study: Study, sheet: pd.DataFrame, runs: list[Run | None], idl
     X = X.reshape(-1, len(study.space))
     if None in runs:
         find_columns(_SHEET, list(sheet), study.space.names)
-    for k, (name, each) in enumerate(study.space.inputs.items()):
+    conditions, asked = study.space.conditions, torch.from_numpy(X.copy())
+    for k in conditions.in_order(len(study.space)):
+        name, each = study.space.names[k], study.space.inputs[study.space.names[k]]
+        applies = conditions.applies(torch.from_numpy(X))[:, k].numpy()
+        # An input that the row has made apply has no value yet.
+        is_new = applies & ~conditions.applies(asked)[:, k].numpy()
+        X[is_new, k] = math.nan
+        if is_new.any():
+            find_columns(_SHEET, list(sheet), [name])
         if name in sheet:
             lost = isinstance(each, Choice) and np.isin(
                 X[:, k], [j for j, level in enumerate(each.levels) if level in cells.READ_AS_EMPTY]
             )
             given = ~(_is_missing(study, sheet[name]) & ~np.isnan(X[:, k]) & (idle | lost))
-            if given.any():
+            if (given := given & applies).any():
                 told = each.read(_SHEET, sheet[name][given])
                 if isinstance(each, Choice):
                     _check_twins(each, sheet[name][given], X[given, k], told)
                 X[given, k] = told
-    return X
+    return conditions(torch.from_numpy(X)).numpy()
 
 
 def read_told(study: Study, sheet: pd.DataFrame) -> list[Told]:

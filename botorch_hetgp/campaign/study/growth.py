@@ -82,6 +82,29 @@ def _with_distribution(name: str, each: Input, present: Input, given: Input | No
     return replace(each, distribution=[source.distribution[found[0]] for found in places])
 
 
+def _merged_when(name: str, space: Space, given: Input) -> dict[str, Any]:
+    """An input may come to apply under new levels, but must stay as it was under the old ones."""
+    first = space.inputs[name]
+    terms = {space.names[space.index("when", n)]: term for n, term in given.when.items()}
+    merged = dict(first.when or {})
+    is_same = terms.keys() == merged.keys() and given.otherwise in (None, first.otherwise)
+    for parent in merged if is_same else ():
+        if isinstance(each := space.inputs[parent], Choice):
+            new = [level for level in terms[parent] if not cells.matches(level, each.levels)]
+            is_same &= all(
+                level in new or cells.matches(level, merged[parent]) for level in terms[parent]
+            )
+            merged[parent] = merged[parent] + new
+        else:
+            is_same &= terms[parent] == merged[parent]
+    if not is_same:
+        raise ValueError(
+            f"bounds has {name!r} as {given}, but the runs so far were stored with {first}. Keep "
+            "its when and otherwise, but for new levels; or start a new study."
+        )
+    return merged
+
+
 def _value_so_far(study: Study, name: str, each: Input, so_far: Mapping[str, Any]) -> float:
     if name not in so_far:
         raise ValueError(
@@ -121,16 +144,27 @@ def grown(study: Study, bounds: Bounds, so_far: Mapping[str, Any]) -> Growth:
         if isinstance(first, Choice) and isinstance(given, Choice):
             # A stored setting holds the index of its level, so new levels go last.
             new = [level for level in given.levels if not cells.matches(level, first.levels)]
-            whole[name] = Choice([*first.levels, *new]) if new else first
+            whole[name] = (
+                replace(first, levels=[*first.levels, *new], distribution=None) if new else first
+            )
             levels += [[column, len(first.levels) + k] for k in range(len(new))]
     for name in space.inputs.keys() - region.keys():
         region[name] = _in_region(name, whole[name], present.inputs[name], None)
     for name in space.inputs:
         anew = next((e for n, e in bounds.inputs.items() if cells.matches(n, [name])), None)
         region[name] = _with_distribution(name, region[name], present.inputs[name], anew)
+    declared = {
+        space.names[k]: e for n, e in bounds.inputs.items() for k in cells.matches(n, space.names)
+    }
+    for name, anew in declared.items():
+        if anew.when is not None:
+            whole[name] = replace(whole[name], when=_merged_when(name, space, anew))
+    for name, each in whole.items():
+        region[name] = replace(region[name], when=each.when, otherwise=each.otherwise)
     # The region has the rules of the whole, cut to its levels. An older file may have more there.
     derived = space.with_inputs(present.inputs).constraints
     own = [rule for rule in present.constraints if rule not in derived]
     rules = Space(whole, [*space.constraints, *own, *bounds.constraints]).constraints
     grown = Space(whole, [rule for k, rule in enumerate(rules) if rule not in rules[:k]])
+    region = {name: replace(each, when=grown.inputs[name].when) for name, each in region.items()}
     return Growth(grown, grown.with_inputs(region), values, levels)

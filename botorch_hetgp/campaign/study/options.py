@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from botorch_hetgp.campaign.study.candidates import digest_of
-from botorch_hetgp.campaign.study.known import plain_prices
+from botorch_hetgp.campaign.study.known import plain_known
 from botorch_hetgp.checks import as_choice, as_flag, check_count
 from botorch_hetgp.goals.options import (
     Check,
@@ -51,7 +51,7 @@ class Options(GoalOptions):
 
     outputs: list[str] = option([], one_or_more(as_name))
     block: str | None = option(None, as_name)
-    known: dict[str, Any] = option({}, by_output(plain_prices))
+    known: dict[str, Any] = option({}, by_output(plain_known))
     per_batch: list[Any] = option([], as_inputs)
     candidates: str | None = option(None, lambda _, table: digest_of(table))
     response: Any = option("identity", _for_all_or_by_output(lambda _, name: as_response(name)))

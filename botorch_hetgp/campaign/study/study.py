@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_hetgp.campaign.store.records import Candidates, Run, Setting, Told
 from botorch_hetgp.campaign.store.schema import LATER_OPTIONS
-from botorch_hetgp.campaign.study.known import Prices
+from botorch_hetgp.campaign.study.known import known_output
 from botorch_hetgp.campaign.study.matching import Tolerance
 from botorch_hetgp.campaign.study.options import MODEL_OPTIONS, OTHER_OUTPUTS, Options
 from botorch_hetgp.checks import as_double
@@ -70,7 +70,9 @@ class Study:
         )
         self.goal = goal_of(options)
         self.objective = self.goal.objective
-        self.known = {n: Prices(n, plain, self.space, box) for n, plain in options.known.items()}
+        self.known = {
+            n: known_output(n, plain, self.space, box) for n, plain in options.known.items()
+        }
         named = dict.fromkeys(
             [*options.aims, *options.limits, *options.observations, *options.outputs]
         )
@@ -112,7 +114,8 @@ class Study:
         if not (columns or self.options.added_levels):
             return {}
         X = self.searched.sample(SETTINGS, 0)
-        levels = {k: X[:, k].unique().tolist() for k in columns}
+        applies = self.region.conditions.applies(X)
+        levels = {k: X[applies[:, k], k].unique().tolist() for k in columns}
         for k, level in self.options.added_levels:
             if k not in columns and (X[:, k] == level).any():
                 levels.setdefault(k, []).append(level)

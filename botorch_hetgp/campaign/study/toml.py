@@ -2,7 +2,7 @@
 
 import math
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from botorch_hetgp.campaign.study.options import Options
 from botorch_hetgp.optim.horizons import horizon_from_plain
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.space.rules import Forbid, Linear, Rule
+from botorch_hetgp.space.rules import AtMost, Forbid, Formula, Linear, Rule
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Unreadable
 from botorch_hetgp.tables.sources import text_of
@@ -21,10 +21,11 @@ from botorch_hetgp.tables.times import parse_duration
 
 VERSION = 1
 
+_FOR_ANY_INPUT = ("distribution", "when", "otherwise")
 _KEYS_BY_KIND = {
-    "levels": ["levels", "distribution"],
-    "values": ["values", "log", "distribution"],
-    "low": ["low", "high", "log", "step", "integer", "zone", "distribution"],
+    "levels": ["levels", *_FOR_ANY_INPUT],
+    "values": ["values", "log", *_FOR_ANY_INPUT],
+    "low": ["low", "high", "log", "step", "integer", "zone", *_FOR_ANY_INPUT],
 }
 
 
@@ -61,9 +62,13 @@ def _input(name: str, given: Any) -> Input:
     if stray := [key for key in keys if key not in _KEYS_BY_KIND[kind]]:
         raise ValueError(f"{place} has both {kind} and {stray[0]}. Leave one out.")
     try:
+        if "when" in keys:
+            keys["when"] = {n: _range(n, term) for n, term in _table("when", keys["when"]).items()}
         if kind != "low":
             return Choice(**keys) if kind == "levels" else Ordered(**keys)
-        keys |= {key: _amount(keys[key]) for key in ("low", "high", "step") if key in keys}
+        keys |= {
+            key: _amount(keys[key]) for key in ("low", "high", "step", "otherwise") if key in keys
+        }
         if not isinstance(whole := keys.pop("integer", False), bool):
             raise ValueError(f"integer is {whole!r}. Write true or false.")
         return (Integer if whole else Real)(**keys)
@@ -99,6 +104,22 @@ def _linear(given: Any) -> Linear:
     return Linear(keys.get("coefficients", {}), _amount(keys.get("low")), _amount(keys.get("high")))
 
 
+def _at_most(given: Any) -> AtMost:
+    keys = _table("[[at_most]]", given, ["k", "inputs"])
+    return AtMost(keys.get("k"), keys.get("inputs"))  # type: ignore[arg-type]
+
+
+def _formula(given: Any) -> Formula:
+    return Formula(_table("[[formula]]", given, ["text"]).get("text", ""))
+
+
+_RULES: dict[str, Callable[[Any], Rule]] = {
+    "linear": _linear,
+    "at_most": _at_most,
+    "formula": _formula,
+}
+
+
 def _listed(document: dict[str, Any], key: str) -> list[Any]:
     return given if isinstance(given := document.get(key, []), list) else [given]
 
@@ -127,12 +148,13 @@ def read_study(path: Path) -> dict[str, Any]:
                 f"Its version is {version!r}, but this release reads version {VERSION}. Upgrade "
                 "botorch-hetgp."
             )
-        document = _table("The file", document, ["version", "inputs", "goal", "forbid", "linear"])
+        document = _table("The file", document, ["version", "inputs", "goal", "forbid", *_RULES])
         if not (inputs := _table("[inputs]", document.get("inputs", {}))):
             raise ValueError("It has no inputs. Add a table [inputs.NAME] for each.")
         inputs = {name: _input(name, given) for name, given in inputs.items()}
         rules: list[Rule] = [_forbid(each, inputs) for each in _listed(document, "forbid")]
-        space = Space(inputs, [*rules, *map(_linear, _listed(document, "linear"))])
+        rules += [read(each) for key, read in _RULES.items() for each in _listed(document, key)]
+        space = Space(inputs, rules)
         return {"bounds": space} | _goal(document.get("goal", {}), path.parent)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
