@@ -30,6 +30,7 @@ NAMES = [
     "rules",
     "real_use",
     "conditional",
+    "reports",
     "fronts",
     "plates",
     "optimisation",

@@ -1,7 +1,8 @@
 """What differs between a CPU and a GPU: the size of a chunk, waiting for the host, and moving."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import MethodType
 from typing import Any, Self
@@ -91,3 +92,17 @@ class Movable(torch.nn.Module):
             own = {k: v for k, v in vars(self).items() if k not in vars(torch.nn.Module())}
             vars(self).update(moved(own, device))
         return super()._apply(fn, recurse)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Within it, torch's generator for a device has this seed. Afterwards it is as it was."""
+    is_cpu = device.type == "cpu"
+    with torch.random.fork_rng(
+        [] if is_cpu else [device], device_type="cuda" if is_cpu else device.type
+    ):
+        torch.default_generator.manual_seed(seed)
+        if not is_cpu:
+            with torch.get_device_module(device).device(device):
+                torch.get_device_module(device).manual_seed(seed)
+        yield

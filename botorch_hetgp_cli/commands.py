@@ -1,7 +1,10 @@
 """The commands. Each imports the library only when it runs."""
 
 import json
+import shlex
 import sys
+import textwrap
+import warnings
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,14 +34,64 @@ _stop_within = click.option(
 )
 
 
-def _open(study: Path) -> "Campaign":
+def _layout(command: Any) -> Any:
+    """The options that say where a file keeps its runs."""
+    for option in [
+        click.option(
+            "--missing", multiple=True, help="A word, such as PENDING, for an empty cell."
+        ),
+        click.option(
+            "--skip-rows",
+            type=click.IntRange(min=0),
+            default=0,
+            help="Rows under the header to skip.",
+        ),
+        click.option("--all-worksheets", "worksheet", flag_value="*", help="Read every worksheet."),
+        click.option("--worksheet", help="The name of the worksheet to read."),
+    ]:
+        command = option(command)
+    return command
+
+
+def _pairs(values: tuple[str, ...]) -> dict[str, str]:
+    if stray := [pair for pair in values if "=" not in pair]:
+        raise click.UsageError(f"{stray[0]!r} names no column. Write NAME=VALUE, as in yield=69.")
+    return dict(pair.split("=", 1) for pair in values)
+
+
+def _in_shell(study: Path | None = None) -> None:
+    """From here on, the library's remedies are commands."""
+    from botorch_hetgp.remedies import SHELL_STUDY
+
+    SHELL_STUDY.set(str(study or ""))
+
+
+def _mention_edits(campaign: "Campaign", description: Path) -> None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_edited = bool(campaign.apply_toml(description, dry_run=True))
+    except (OSError, TypeError, ValueError):  # `hetgp change` will say what is wrong with it.
+        is_edited = True
+    if is_edited:
+        warnings.warn(
+            f"{description} differs from the study, and has no effect until you run "
+            f"`{shlex.join(['hetgp', 'change', str(description)])}`.",
+            stacklevel=1,
+        )
+
+
+def _open(study: Path, *, compare: bool = True) -> "Campaign":
     if study.suffix == ".toml":
         raise ValueError(
             f"{study} only describes a study. Pass the .db file that `hetgp new` makes of it."
         )
     from botorch_hetgp import Campaign
 
-    return Campaign(study)
+    _in_shell(study)
+    campaign = Campaign(study)
+    if compare and (description := study.with_suffix(".toml")).is_file():
+        _mention_edits(campaign, description)
+    return campaign
 
 
 def _working(what: str) -> None:
@@ -46,7 +99,7 @@ def _working(what: str) -> None:
         click.echo(f"{what}...", err=True)
 
 
-def _write(table: "pd.DataFrame", out: Path | None, overwrite: bool) -> None:
+def _write(table: "pd.DataFrame", out: Path | None, overwrite: bool, noun: str = "run") -> None:
     from botorch_hetgp.tables.writing import sheet_bytes, write_sheet
 
     if out is None:
@@ -56,7 +109,7 @@ def _write(table: "pd.DataFrame", out: Path | None, overwrite: bool) -> None:
         click.echo("\ufeff" * marked + text, nl=False)
     else:
         write_sheet(table, out, overwrite=overwrite)
-        click.echo(f"Wrote {len(table)} run{'s' * (len(table) != 1)} to {out}.")
+        click.echo(f"Wrote {len(table)} {noun}{'s' * (len(table) != 1)} to {out}.")
 
 
 def _to_fill_in(sheet: "pd.DataFrame") -> "pd.DataFrame":
@@ -92,6 +145,7 @@ def hetgp() -> None:
     hetgp ask study.db 12 --out plate.xlsx
     hetgp tell study.db plate.xlsx   Once it is filled in.
     hetgp report study.db
+    hetgp change study.toml          After you have edited it again.
     """
 
 
@@ -108,12 +162,34 @@ def new(description: Path, out: Path | None) -> None:
     """Create a study from a TOML file."""
     from botorch_hetgp import Campaign
 
-    out = out or description.with_suffix(".db")
+    _in_shell(out := out or description.with_suffix(".db"))
     if out.exists():
         raise FileExistsError(
-            f"{out} exists already, and may hold results. Choose another name with --out."
+            f"{out} exists already, and may hold results. Choose another name with --out, or "
+            "apply your edits with `hetgp change`."
         )
     click.echo(f"Created {out}. {Campaign.from_toml(description, out).status().goal}")
+
+
+@hetgp.command()
+@click.argument("description", type=_FILE)
+@click.argument("study", type=_FILE, required=False)
+@click.option(
+    "--so-far", multiple=True, metavar="NAME=VALUE", help="A new input's value in the runs so far."
+)
+@click.option("--dry-run", is_flag=True, help="Only say what would change.")
+def change(description: Path, study: Path | None, so_far: tuple[str, ...], dry_run: bool) -> None:
+    """Apply an edited TOML file to its study.
+
+    The file is the whole truth, so a rule or a limit that it lacks is lifted. All results still
+    count. STUDY is by default the same name with the ending .db.
+    """
+    if description.suffix == ".db":
+        raise ValueError(f"{description} is the study itself. Edit its .toml file, and pass that.")
+    campaign = _open(study := study or description.with_suffix(".db"), compare=False)
+    changes = campaign.apply_toml(description, so_far=_pairs(so_far), dry_run=dry_run)
+    outcome = f"{study} {'would change so' if dry_run else 'is changed'}."
+    click.echo("\n".join([*changes, outcome]) if changes else f"{study} is up to date already.")
 
 
 @hetgp.command()
@@ -139,16 +215,20 @@ def confirm(study: Path, count: int, out: Path | None, overwrite: bool) -> None:
 @hetgp.command()
 @_study
 @click.argument("sheet", type=_FILE)
-def tell(study: Path, sheet: Path) -> None:
+@_layout
+@click.option("--further", is_flag=True, help="Count a row without an id even if it is a repeat.")
+def tell(study: Path, sheet: Path, **options: Any) -> None:
     """Store the results in a CSV or xlsx file."""
+    from botorch_hetgp.remedies import to_call
+
     campaign = _open(study)
-    click.echo(campaign.tell(sheet))
+    click.echo(campaign.tell(sheet, **options))
     # A typo is cheapest to mend now, before the next sheet is chosen by it.
     if campaign.space is not None and len(campaign.data()[0]):
         for run_id in campaign.suspects().iloc[:, 0].unique():
             click.echo(
                 f"Warning: Run {run_id} is far from what the others predict. If it has a typo, "
-                "mend it with `hetgp correct` before you ask for more.",
+                f"{to_call('correct', run_id, {})} before you ask for more.",
                 err=True,
             )
 
@@ -192,6 +272,58 @@ def status(study: Path, as_json: bool, stop_within: float | None) -> None:
 
 @hetgp.command()
 @_study
+@click.argument("settings", metavar="SHEET | NAME=VALUE...", nargs=-1, required=True)
+@_sheet
+@_overwrite
+def predict(study: Path, settings: tuple[str, ...], out: Path | None, overwrite: bool) -> None:
+    """Say what the settings of a sheet would give, or one setting as in heat=60 solvent=water."""
+    is_sheet = len(settings) == 1 and ("=" not in settings[0] or Path(settings[0]).is_file())
+    table = _open(study).predict(settings[0] if is_sheet else _pairs(settings))
+    if is_sheet or out:
+        _write(table, out, overwrite, "setting")
+    else:
+        click.echo(_in_words(table))
+    *_, allowed, far = (column for _, column in table.items())
+    for marked, what in [(~allowed, "breaks a bound or a rule"), (far, "is far from all runs")]:
+        if marked.any():
+            rows = f" in row {', '.join(map(str, table.index[marked][:10]))}" * is_sheet
+            warnings.warn(f"The setting{rows} {what}.", stacklevel=1)
+
+
+def _in_words(table: "pd.DataFrame") -> str:
+    """The first row of what `Campaign.predict` gives."""
+    from botorch_hetgp.tables.frames import shown
+
+    row, lines = table.iloc[0], []
+    for name in (label.removesuffix("_run_high") for label in table if label.endswith("_run_high")):
+        kinds = "mean", "low", "high", "run_low", "run_high"
+        mean, low, high, least, most = (shown(float(row[f"{name}_{kind}"])) for kind in kinds)
+        rest = f" With 95%, its mean is {low} to {high}, and one run {least} to {most}."
+        lines.append(f"{name} = {mean}.{rest * (least != most)}")
+    return "\n".join(lines)
+
+
+@hetgp.command()
+@_study
+@click.option("--size", type=_COUNT, default=10, show_default=True, help="The most to list.")
+@click.option("--out", type=_FILE, help="A .csv or .xlsx file. By default, a table is printed.")
+@_overwrite
+def ranking(study: Path, size: int, out: Path | None, overwrite: bool) -> None:
+    """List the best setting and its runners-up, or for several objectives the front."""
+    from botorch_hetgp.tables.frames import shown
+
+    campaign = _open(study)
+    _working("Ranking")
+    table = campaign.front(size) if len(campaign.objectives) > 1 else campaign.ranking(size)
+    if out is None:
+        cells = table.round({"probability": 2, "p_feasible": 2}).astype(object)
+        click.echo(cells.map(shown).where(cells.notna(), "").to_string(index=False))
+    else:
+        _write(table, out, overwrite, "setting")
+
+
+@hetgp.command()
+@_study
 @_page
 @_overwrite
 @_stop_within
@@ -215,6 +347,10 @@ def report(study: Path, out: Path, overwrite: bool, stop_within: float | None) -
 @click.option(
     "--block", help="A column, such as the day, that marks runs which share a random effect."
 )
+@click.option(
+    "--study", type=_FILE, help="Also write a .toml file of a study that goes on from it."
+)
+@_layout
 @_page
 @_overwrite
 def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> None:
@@ -222,8 +358,18 @@ def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> 
     _working("Fitting and drawing")
     from botorch_hetgp import write_report
 
-    write_report(table, output, out, maximize=not minimize, **options)
+    _in_shell()
+    click.echo(
+        textwrap.fill(write_report(table, output, out, maximize=not minimize, **options), 100)
+    )
     click.echo(f"Wrote {out}.")
+    if study := options["study"]:
+        layout = [word for each in options["missing"] for word in ("--missing", each)]
+        for name in (name for name in ("worksheet", "skip_rows") if options[name]):
+            layout += [f"--{name.replace('_', '-')}", options[name]]
+        steps = [["new", study], ["tell", study.with_suffix(".db"), table, *layout]]
+        first, then = (shlex.join(["hetgp", *map(str, step)]) for step in steps)
+        click.echo(f"Wrote {study}. Edit it, and go on with `{first}` and `{then}`.")
 
 
 @hetgp.command()
@@ -232,9 +378,8 @@ def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> 
 @click.argument("values", metavar="NAME=VALUE...", nargs=-1, required=True)
 def correct(study: Path, run_id: int, values: tuple[str, ...]) -> None:
     """Replace stored values of one run, as in yield=69."""
-    if stray := [pair for pair in values if "=" not in pair]:
-        raise click.UsageError(f"{stray[0]!r} names no column. Write NAME=VALUE, as in yield=69.")
-    _open(study).correct(run_id, dict(pair.split("=", 1) for pair in values))
+    pairs = _pairs(values)
+    _open(study).correct(run_id, pairs)
     click.echo(f"Corrected run {run_id}.")
 
 

@@ -1,13 +1,9 @@
 """Run a command, and turn whatever goes wrong into a line for the shell."""
 
-import ast
 import os
-import re
-import shlex
 import signal
 import sys
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -18,32 +14,8 @@ from botorch_hetgp_cli.commands import hetgp
 _INTERRUPTED = 130
 
 
-def _correction(found: re.Match[str]) -> str:
-    pairs = "NAME=VALUE"
-    with suppress(ValueError, SyntaxError, AttributeError):
-        pairs = shlex.join(f"{name}={value}" for name, value in ast.literal_eval(found[2]).items())
-    return f"run `hetgp correct STUDY {found[1]} {pairs}`"
-
-
-# The library's remedies name its functions.
-_IN_THE_SHELL: list[tuple[str, Any]] = [
-    (r"call correct\((\d+), (\{.*?\}|\.\.\.)\)", _correction),
-    (r"(?:call )?discard\((\d+)\)", r"run `hetgp discard STUDY \1`"),
-    (r"call accept\((\d+)\)", r"run `hetgp accept STUDY \1`"),
-    (r"call (accept|cancel)\.", r"run `hetgp \1`."),
-    (r"pass overwrite=True", "add --overwrite"),
-    (r"Pass bounds to create one", "Create one with `hetgp new`"),
-    (r"pass it as tell\(X, Y\)", "give it a value in a further column, such as a note"),
-    (r"Call front\(\);", "Choose from the front that `hetgp status` lists;"),
-    (r" If the campaign has the wrong name, call change\(objective=\.\.\.\)\.", ""),
-    (r"ask\(\)", "`hetgp ask`"),
-]
-
-
 def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
-    for pattern, replacement in _IN_THE_SHELL:
-        text = re.sub(pattern, replacement, text)
     click.echo(f"{kind}: {''.join(c if c.isprintable() else '?' for c in text)}", err=True)
 
 

@@ -79,7 +79,7 @@ def test_a_study_by_spreadsheet(tmp_path):
     receipt = hetgp(tmp_path, "tell", "study.db", "plate.xlsx")
     assert "Stored (9)" in receipt and "Left pending (1): run 10" in receipt
     hetgp(tmp_path, "correct", "study.db", 1, "yield=41.5")
-    assert "hetgp correct STUDY 1 yield=" in hetgp(
+    assert "hetgp correct study.db 1 yield=" in hetgp(
         tmp_path, "tell", "study.db", "plate.xlsx", code=1
     )
     hetgp(tmp_path, "cancel", "study.db", 10)

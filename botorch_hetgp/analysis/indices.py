@@ -19,7 +19,7 @@ from botorch_hetgp.space.uniform import sobol
 # The closed form may lose this share to rounding, well below the three digits that are printed.
 _ROUNDING_SHARE = 1e-6
 
-# A main effect averages this many samples.
+#: A main effect usually averages this many samples.
 LEAST_SAMPLES = 256
 
 # About how many numbers the prediction at one point passes through.
@@ -148,9 +148,16 @@ def _moved(A: Tensor, B: Tensor, index: int, region: Region, rng: np.random.Gene
 
 
 def sampled_indices(
-    functions: Callable[[Tensor], Tensor], region: Region, grid: Tensor, samples: int, seed: int
+    functions: Callable[[Tensor], Tensor],
+    region: Region,
+    grid: Tensor,
+    samples: int,
+    seed: int,
+    averaged: int = LEAST_SAMPLES,
 ) -> Indices:
     """By Saltelli's scheme, for functions from `m x d` points to `m x k` values.
+
+    A main effect is the mean over so many of the samples as are `averaged`.
 
     An input that has a constraint is not independent of the others. Its main effect is the mean
     given its value, and its first-order index is the share of the variance in that.
@@ -176,7 +183,7 @@ def sampled_indices(
         first, total = (
             bounds.new_tensor(part).view(-1, d) for part in (result.first_order, result.total_order)
         )
-    base = A[:LEAST_SAMPLES]
+    base = A[:averaged]
     # Measuring from the same points with the input left free takes out most of the QMC error.
     offset = average - on_A[:, : len(base)].mean(-1)
     both, on_both = region.kinds.linearize(torch.cat([A, B])), torch.cat([on_A, on_B], -1)

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.analysis.indices import (
     LEAST_SAMPLES,
     Indices,
@@ -16,19 +17,29 @@ from botorch_hetgp.analysis.indices import (
     sampled_indices,
 )
 from botorch_hetgp.checks import check_count
+from botorch_hetgp.devices import seeded
 from botorch_hetgp.fitting.entry import check_member
 from botorch_hetgp.kriging.noise import ProcessNoise
 from botorch_hetgp.kriging.predictor import JITTER, Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.multi import MultiHetGP
+from botorch_hetgp.models.paths import PosteriorPath
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.box import enclosing_box
 from botorch_hetgp.space.named import Space
+from botorch_hetgp.space.reader import Reader
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.tables.frames import format_table, input_names
 
-# Ten draws lie beyond each end of a 90% interval. Each is exact at this many points.
+# Ten draws lie beyond each end of a 90% interval. Those of the noise are exact at so many points.
 _DRAWS, _ANCHORS = 200, 512
+
+# Those of the mean are paths of so many features, under so many draws of the hyperparameters. Their
+# main effects average few samples.
+_FEATURES, _MEMBERS, _AVERAGED = 512, 16, 16
+
+# So many samples give an index to about a hundredth.
+_SAMPLES = 4096
 
 # Directions of a covariance below this share of the largest are rounding error.
 _LEAST_EIGENVALUE = 1e-8
@@ -131,7 +142,7 @@ def _deviations(process: Kriging, region: Region, seed: int) -> Callable[[Tensor
     return lambda X: process.covariance(process.at(X, noise=False), anchors) @ weights
 
 
-def _grid(region: Region, size: int) -> Tensor:
+def grid_of(region: Region, size: int) -> Tensor:
     """At least `size` values along the allowed range of each input, with all levels."""
     grid, box = region.grid, region.bounds
     size = max(size, int((grid.top * region.kinds.is_choice(box)).max()) + 1)
@@ -202,6 +213,45 @@ def _of_outputs(
 
 
 @torch.no_grad()
+def mean_effects(
+    model: ReplicatedModel,
+    members: Sequence[Kriging],
+    region: Region,
+    grid_size: int,
+    samples: int = _SAMPLES,
+    seed: int = 0,
+) -> Effects:
+    """Those on the mean response, with intervals from paths of any `members` of its ensemble."""
+    kriging, response, grid = (
+        model.algebra.kriging,
+        model.algebra.response,
+        grid_of(region, grid_size),
+    )
+
+    def mean_at(X: Tensor) -> Tensor:
+        if response.transformed:
+            return model.plain_posterior(X.unsqueeze(-2)).mean.view(-1, 1)
+        return kriging.mean(X).unsqueeze(-1)
+
+    mean = None if response.transformed else closed_form_indices(kriging, region, grid)
+    mean, drawn = mean or sampled_indices(mean_at, region, grid, samples, seed), None
+    if members := members[:: -(-len(members) // _MEMBERS) or 1]:
+        shape, reader = torch.Size([_DRAWS // len(members)]), Reader(grid, model.reader.space)
+        with seeded(seed, grid.device):
+            paths = [
+                PosteriorPath(m, response, reader, shape, _FEATURES, checked=False) for m in members
+            ]
+
+        def with_draws(X: Tensor) -> Tensor:
+            return torch.cat([mean_at(X), *(path(X).mT for path in paths)], -1)
+
+        # The draws are set against the estimate on the same few samples, whose error then cancels.
+        drawn = sampled_indices(with_draws, region, grid, LEAST_SAMPLES, seed, _AVERAGED)
+    flat = _FLAT_MEAN * mean.average[0].abs()
+    return _effects(region.reader.names, region, grid, mean, drawn, flat)
+
+
+@torch.no_grad()
 def sensitivity(
     model: ReplicatedModel | MultiHetGP,
     bounds: Bounds,
@@ -209,7 +259,7 @@ def sensitivity(
     names: Sequence[str] | None = None,
     intervals: bool = False,
     grid_size: int = 33,
-    samples: int = 4096,
+    samples: int = _SAMPLES,
     seed: int = 0,
 ) -> Any:
     """Sobol' indices and main effects of the predicted mean and of the predicted noise variance.
@@ -227,8 +277,9 @@ def sensitivity(
             its total index is what is left to it once they are known, and the inputs of an
             equality share one total index.
         names: Labels for the inputs, in place of their own.
-        intervals: Whether to add 90% intervals, from 200 posterior draws of each surface.
-            Draws are rougher than the prediction, so an interval is widened to reach its estimate.
+        intervals: Whether to add 90% intervals, from about 200 posterior draws of each surface.
+            Those of the mean vary the hyperparameters too. Draws are rougher than the prediction,
+            so an interval is widened to reach its estimate.
         grid_size: The number of values of each input at which main effects are given.
         samples: For quasi-Monte Carlo, rounded up to a power of two.
         seed: For the samples and the draws.
@@ -238,55 +289,34 @@ def sensitivity(
     )
     region = Region(bounds, model.reader)
     labels = input_names(names, region.reader.names)
-    grid = _grid(region, check_count("grid_size", grid_size, 2))
+    grid = grid_of(region, check_count("grid_size", grid_size, 2))
     samples, seed = check_count("samples", samples, LEAST_SAMPLES), check_count("seed", seed, 0)
     if isinstance(model, MultiHetGP):
         return _of_outputs(model, region, labels, grid, samples, seed)
     kriging, noise, response = model.algebra.kriging, model.algebra.noise, model.algebra.response
 
-    def sampled(
-        function: Callable[[Tensor], Tensor], draws: Callable[[Tensor], Tensor] | None = None
-    ) -> Indices:
-        def columns(X: Tensor) -> Tensor:
-            own = function(X).unsqueeze(-1)
-            return own if draws is None else torch.cat([own, draws(X)], -1)
-
-        return sampled_indices(columns, region, grid, samples, seed)
-
-    def mean_at(X: Tensor) -> Tensor:
-        return model.plain_posterior(X.unsqueeze(-2)).mean.flatten() if curved else kriging.mean(X)
-
     def noise_at(X: Tensor) -> Tensor:
-        return model.noise_variance(X.unsqueeze(-2)).flatten()
+        return model.noise_variance(X.unsqueeze(-2)).view(-1, 1)
 
-    curved = response.transformed
-    mean = (None if curved else closed_form_indices(kriging, region, grid)) or sampled(mean_at)
-    variance = sampled(noise_at)
-    mean_draws = noise_draws = None
+    variance, drawn = sampled_indices(noise_at, region, grid, samples, seed), None
     if intervals:
-        of_mean = _deviations(kriging, region, seed)
-        of_log = (
-            _deviations(noise.process, region, seed + 1)
-            if isinstance(noise, ProcessNoise)
-            else None
-        )
+        of_mean = _deviations(kriging, region, seed) if response.transformed else None
+        is_process = isinstance(noise, ProcessNoise)
+        of_log = _deviations(noise.process, region, seed + 1) if is_process else None  # type: ignore[attr-defined]
 
-        def drawn_mean(X: Tensor) -> Tensor:
-            f = kriging.mean(X).unsqueeze(-1) + of_mean(X)
-            return response.mean_given(f, kriging.noise(X).unsqueeze(-1)) if curved else f
-
-        def drawn_noise(X: Tensor) -> Tensor:
+        def with_draws(X: Tensor) -> Tensor:
             r = kriging.noise(X).unsqueeze(-1)
             if of_log is not None:
                 # Each draw's expectation is the prediction, however much of it the anchors hold.
                 shifts = noise.lean(noise(X)).unsqueeze(-1) * of_log(X)
                 r = r * shifts.softmax(-1) * _DRAWS
-            return (
-                response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r) if curved else r
-            )
+            if of_mean is not None:
+                r = response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r)
+            return torch.cat([noise_at(X), r], -1)
 
-        mean_draws, noise_draws = sampled(mean_at, drawn_mean), sampled(noise_at, drawn_noise)
+        drawn = sampled_indices(with_draws, region, grid, samples, seed)
+    members = DecisionModel.believing(model).members if intervals else []
     return Sensitivity(
-        _effects(labels, region, grid, mean, mean_draws, _FLAT_MEAN * mean.average[0].abs()),
-        _effects(labels, region, grid, variance, noise_draws, _FLAT_NOISE * variance.average[0]),
+        replace(mean_effects(model, members, region, len(grid), samples, seed), names=labels),
+        _effects(labels, region, grid, variance, drawn, _FLAT_NOISE * variance.average[0]),
     )

@@ -15,6 +15,7 @@ from botorch_hetgp.calibration.posterior import Calibration
 from botorch_hetgp.campaign.decisions.confirmation import confirming_settings
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import OutlierCheck, findings, table_of
+from botorch_hetgp.campaign.decisions.predictions import predictions
 from botorch_hetgp.campaign.decisions.replay import replay
 from botorch_hetgp.campaign.decisions.session import Session
 from botorch_hetgp.campaign.execution.running import Running
@@ -35,8 +36,14 @@ from botorch_hetgp.campaign.store.failures import MAX_FAILURES
 from botorch_hetgp.campaign.store.file import Store
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.blocks import add_runs
-from botorch_hetgp.campaign.study.creation import changed_study, check_unchanged, new_campaign
-from botorch_hetgp.campaign.study.growth import grown
+from botorch_hetgp.campaign.study.creation import (
+    changed_study,
+    check_unchanged,
+    described_study,
+    new_campaign,
+)
+from botorch_hetgp.campaign.study.differences import differences
+from botorch_hetgp.campaign.study.growth import grown, replaced
 from botorch_hetgp.campaign.study.options import given_options, lists_options
 from botorch_hetgp.campaign.study.outputs import read_output, read_together
 from botorch_hetgp.campaign.study.study import Study
@@ -50,7 +57,7 @@ from botorch_hetgp.optim.front import SIZE
 from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.named import Space
-from botorch_hetgp.tables.files import is_path, read_table
+from botorch_hetgp.tables.files import Layout, is_file, is_path, read_table
 from botorch_hetgp.tables.frames import side_by_side
 from botorch_hetgp.tables.writing import check_target
 
@@ -151,6 +158,12 @@ class Campaign:
         with self._session.open() as (study, _):
             return study.bounds if isinstance(study.bounds, Space) else None
 
+    @property
+    def objectives(self) -> dict[str, str | float]:
+        """For each objective, `"max"`, `"min"` or its target."""
+        with self._session.open() as (study, _):
+            return dict(study.options.aims)
+
     def data(self, output: str | None = None) -> tuple[Tensor, Tensor]:
         """The `N x d` settings and `N x 1` responses of successful runs, in order of arrival.
 
@@ -202,6 +215,20 @@ class Campaign:
         best.warn_if_infeasible()
         self._warn_of_answer(fits)
         return best
+
+    def predict(self, X: Any) -> pd.DataFrame:
+        """What these settings would give. They may be a table, or the path of one.
+
+        After the inputs, each output has `NAME_mean` with its 95% interval from `NAME_low` to
+        `NAME_high`, and the interval from `NAME_run_low` to `NAME_run_high` for one run. `allowed`
+        says whether a setting keeps the bounds and the rules. `far` marks one with an untried
+        level, or that lies beyond the runs or in a large gap between them.
+
+        Predictions are averaged over any `drift`, and over each uncontrolled input that is left
+        out.
+        """
+        fits = self._session.refreshed()
+        return predictions(fits, read_table(X, kinds_of(fits.study.space)) if is_path(X) else X)
 
     def ranking(self, size: int = 10) -> pd.DataFrame:
         """The recommendation and its runners-up, as the function `ranking` lists them."""
@@ -305,21 +332,38 @@ class Campaign:
         runs = self._session.issue(q, "ask")
         return self._handed_out(self._session.study, runs)
 
-    def tell(self, X: Any, Y: ArrayLike | float | None = None) -> Receipt:
+    def tell(
+        self,
+        X: Any,
+        Y: ArrayLike | float | None = None,
+        *,
+        further: bool = False,
+        worksheet: str | None = None,
+        skip_rows: int = 0,
+        missing: Sequence[str] | str = (),
+    ) -> Receipt:
         """Store results, whether or not they were asked for. All rows are stored, or none.
 
         `tell(sheet)` matches rows by their id, and stores the setting that the row gives. A run
         stays pending while an output is empty, and fails if its row has text under `error`. A
         result that is told again changes nothing, and a different one is refused. Other columns
-        are kept. The sheet may be the path of a CSV file or a workbook.
+        are kept. The sheet may be the path of a CSV file or a workbook, or the `to_frame` of
+        another campaign.
 
         `tell(X, Y)` takes `q x d` settings with their q responses, or with a column for each
         output. Every row is a further run, and NaN records a failed one.
 
+        Keyword Args:
+            further: Whether a row without an id is a further run, even if it equals a stored one.
+            worksheet: For a workbook, the name of the one to read, or `"*"` for all.
+            skip_rows: For a file, how many rows under the header are no runs, such as one of units.
+            missing: For a file, any words such as `"PENDING"` that stand for an empty cell.
+
         Returns:
             What was stored, skipped and left pending.
         """
-        X = read_sheet_file(self._session.read()[0], X) if is_path(X) else X
+        layout = Layout(worksheet, skip_rows, missing)
+        X = read_sheet_file(self._session.read()[0], X, layout) if is_file(X, layout) else X
         with self._session.open(write=True) as (study, records):
             if Y is not None and not has_ids(study, X):
                 return tell_rows(study, records, read_pair(study, X, Y), further=True)
@@ -328,7 +372,7 @@ class Campaign:
                     f"X is a {type(X).__name__}, and Y is missing. Pass the responses as Y, or a "
                     f"DataFrame that has the columns {list(study.outputs)}."
                 )
-            return tell_rows(study, records, read_sheet(study, sheet, records.run), further=False)
+            return tell_rows(study, records, read_sheet(study, sheet, records), further=further)
 
     def cancel(self, X: Any) -> None:
         """Withdraw pending runs that will not be made, given as rows of `ask` or of `pending`.
@@ -407,6 +451,31 @@ class Campaign:
             growth = None if bounds is None else grown(study, bounds, so_far or {})
             changed = changed_study(study, growth, given, candidates)
             editing.change(study, changed, records, growth.so_far if growth else [])
+
+    def apply_toml(
+        self,
+        study: str | os.PathLike[str],
+        *,
+        so_far: Mapping[str, Any] | None = None,
+        dry_run: bool = False,
+    ) -> list[str]:
+        """Make the campaign what an edited study file describes, and say what that changes.
+
+        Unlike in `change`, what the file leaves out is lifted, be it a rule or a limit. An edit
+        that would lose results is refused. `so_far` is as for `change`, and a `dry_run` changes
+        nothing.
+        """
+        options = read_study(Path(study))
+        space, candidates = options.pop("bounds"), options.get("candidates")
+        if candidates is not None:
+            options["candidates"] = candidates = read_table(candidates, kinds_of(space))
+        given = given_options(options)
+        with self._session.open(write=not dry_run) as (old, records):
+            growth = replaced(old, space, so_far or {}, records.runs())
+            new = described_study(old, growth, given, candidates)
+            if (changes := differences(old, new)) and not dry_run:
+                editing.change(old, new, records, growth.so_far)
+        return changes
 
     def run(
         self,

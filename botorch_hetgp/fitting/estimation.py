@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from tqdm import tqdm
 
-from botorch_hetgp.alerts import warn
+from botorch_hetgp.alerts import QUIET_SECONDS, warn
 from botorch_hetgp.checks import check_count
 from botorch_hetgp.fitting.approximation import MAX_LATER_RUNS
 from botorch_hetgp.fitting.choice import SiteErrors, best_fit
@@ -34,9 +34,6 @@ _SETTLED_SHARE = 0.02
 # Beyond this many sites, a fit from scratch starts with about half as many. A search on all sites
 # then ends at this gain in log density for each, which is about what it adds to a score.
 _DIRECT_SITES, _FIRST_SITES, _ENOUGH_PER_SITE = 700, 350, 0.01
-
-# A fit shows its progress only after this many seconds, so that quick ones print nothing.
-QUIET_SECONDS = 3
 
 
 class Fitted(NamedTuple):

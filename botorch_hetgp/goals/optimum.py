@@ -20,6 +20,7 @@ from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.optim.recommendation import Recommendation, assess, best_setting
 from botorch_hetgp.optim.runners_up import ranking_table
 from botorch_hetgp.optim.success import TO_RECOMMEND
+from botorch_hetgp.remedies import either
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.tables.frames import as_records, shown
@@ -33,9 +34,12 @@ def caveat(assumed: Sequence[str]) -> str:
     return f" That takes {' and '.join(assumed)} as known." if assumed else ""
 
 
-def in_words(best: Recommendation, output: str, target: bool = False) -> tuple[str, str]:
-    """A recommendation, and how sure it is."""
-    where = ", ".join(f"{n} = {shown(v)}" for n, v in best.setting.items() if v is not None)
+def in_words(
+    best: Recommendation, output: str, target: bool = False, fixed: dict[str, Any] | None = None
+) -> tuple[str, str]:
+    """A recommendation with any columns that it has `fixed`, and how sure it is."""
+    setting = best.setting | (fixed or {})
+    where = ", ".join(f"{n} = {shown(v)}" for n, v in setting.items() if v is not None)
     answer = (
         f"The best setting so far is {where}. The mean of {output} there is predicted to be "
         f"{shown(best.mean)}, and single runs scatter about it by {best.noise_sd:.2g}."
@@ -134,10 +138,14 @@ class Optimum(Goal):
 
     def recommend(self, fits: Fits, region: Region) -> Recommendation:
         """The best setting of the region, away from failures."""
+        return fits.once((Recommendation, region), lambda: self._recommend(fits, region))
+
+    def _recommend(self, fits: Fits, region: Region) -> Recommendation:
         if len(self.options.aims) > 1:
             raise ValueError(
                 f"The campaign has the objectives {list(self.options.aims)}, so no one setting is "
-                "best. Call front(); or keep one objective, and turn the others into limits."
+                f"best. {either('Call front()', 'See the front with `hetgp ranking`')}; or keep "
+                "one objective, and turn the others into limits."
             )
         (spec,), region = self._specs(fits).values(), self._trusted(fits, region)
         utility = ScalarUtility(spec, self._limits(fits, deterministic=True))

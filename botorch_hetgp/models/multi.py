@@ -12,10 +12,10 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 from tqdm import tqdm
 
+from botorch_hetgp.alerts import QUIET_SECONDS
 from botorch_hetgp.checks import ArrayLike, as_choice, as_flag, check_count, is_flag
 from botorch_hetgp.devices import Movable
 from botorch_hetgp.fitting.entry import Fittable, update_hetgp
-from botorch_hetgp.fitting.estimation import QUIET_SECONDS
 from botorch_hetgp.kernels.families import FAMILIES
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.models.base import ReplicatedModel

@@ -50,18 +50,27 @@ def _check_features(kriging: Kriging, features: Features) -> None:
 class PosteriorPath(Movable, SamplePath):
     """Paths of a `shape`, each a draw from the prior that is moved onto the runs: (D48).
 
-    Points `... x m x d` give values `... x m`, where `...` broadcasts with that shape.
+    Points `... x m x d` give values `... x m`, where `...` broadcasts with that shape. If they
+    are `checked`, too few `features` are refused.
     """
 
     def __init__(
-        self, kriging: Kriging, response: Response, reader: Reader, shape: torch.Size, features: int
+        self,
+        kriging: Kriging,
+        response: Response,
+        reader: Reader,
+        shape: torch.Size,
+        features: int,
+        *,
+        checked: bool = True,
     ) -> None:
         super().__init__()
         self._kriging, self._response, self._reader = kriging, response, reader
         basis = kriging.basis
         levels = [0] * basis.shape[1] if reader.space is None else reader.space.level_counts()
         self._features = kriging.kernel.features(basis, levels, features)
-        _check_features(kriging, self._features)
+        if checked:
+            _check_features(kriging, self._features)
         at_basis = self._features(basis)
         self._weights = (
             kriging.outputscale.sqrt() * basis.new_empty(*shape, at_basis.shape[1]).normal_()

@@ -4,18 +4,32 @@ from collections.abc import Mapping
 
 import pandas as pd
 import torch
+from torch import Tensor
 
+from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.analysis.diagnostics import leave_one_out
-from botorch_hetgp.analysis.sensitivity import sensitivity
+from botorch_hetgp.analysis.intervals import intervals
+from botorch_hetgp.analysis.sensitivity import grid_of, mean_effects
+from botorch_hetgp.analysis.skill import has_skill
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.multi import MultiHetGP
-from botorch_hetgp.plots import plot_calibration, plot_main_effects, plot_noise
+from botorch_hetgp.plots import plot_calibration, plot_noise
+from botorch_hetgp.plots.profiles import Curves, draw_curves
 from botorch_hetgp.report.page import Section
 from botorch_hetgp.space.alignment import Bounds
+from botorch_hetgp.space.region import Region
+from botorch_hetgp.tables.frames import shown as cell
 
 Models = Mapping[str, ReplicatedModel]
+Decisions = Mapping[str, DecisionModel]
 
-# An input with a smaller share of the variation is not named.
+#: A report lists so many settings, with the answer among them.
+RUNNERS_UP = 6
+
+# A curve has so many points.
+_GRID = 17
+
+# An input matters if its share of the variation is known to be above this, and does not if below.
 _MATTERS = 0.05
 
 # Noise whose sd varies by a smaller factor is called even.
@@ -25,27 +39,93 @@ _EVEN = 1.2
 _TOO_NARROW = 0.85
 
 
-def inputs_that_matter(models: Models, bounds: Bounds | None) -> Section:
-    """Their shares of the variation, and their main effects."""
-    section = Section("The inputs that matter")
-    for name, model in models.items():
-        result = sensitivity(model, bounds)
-        shares = result.mean.to_frame()["total"].sort_values(ascending=False)
-        listed = ", ".join(
-            f"{n} ({min(share, 1):.0%})" for n, share in shares.items() if share >= _MATTERS
+def _varying(region: Region) -> list[int]:
+    return (region.bounds[0] < region.bounds[1]).nonzero().flatten().tolist()
+
+
+def _listed(shares: pd.DataFrame) -> str:
+    return ", ".join(
+        f"{row.Index} ({row.total:.0%}, from {row.total_low:.0%} to {row.total_high:.0%})"
+        for row in shares.itertuples()
+    )
+
+
+def lack_of_skill(models: Models) -> str:
+    """What must be said before any answer, if a fit has no skill."""
+    if not (names := [name for name, model in models.items() if not has_skill(model)]):
+        return ""
+    return (
+        f"So far the runs show no clear effect of any input on {' or on '.join(names)}: the fit "
+        "does not predict a new setting better than the plain average does. Do not rely on what "
+        "follows before you have made more runs."
+    )
+
+
+def inputs_that_matter(decisions: Decisions, region: Region) -> Section:
+    """Their shares of the variation, and their main effects, as far as the runs show them."""
+    section, curves = Section("The inputs that matter"), {}
+    for name, decision in decisions.items():
+        model = decision.reported
+        assert isinstance(model, ReplicatedModel)
+        if not has_skill(model):
+            section.say(f"The runs show no effect of any input on the mean of {name}.")
+            continue
+        effects = mean_effects(model, decision.members, region, _GRID)
+        assert effects.main_effects_interval is not None
+        curves[name] = Curves(effects.grid, effects.main_effects, *effects.main_effects_interval)
+        shares = effects.to_frame().iloc[_varying(region)].sort_values("total", ascending=False)
+        large, small = shares["total_low"] >= _MATTERS, shares["total_high"] < _MATTERS
+        kinds = [
+            (f"The mean of {name} depends on {{}}.", large),
+            (f"The runs cannot tell yet whether {name} depends much on {{}}.", ~large & ~small),
+            (f"For {name}, little depends on {{}}.", small),
+        ]
+        said = (
+            _listed(shares[rows]).join(text.rsplit("{}", 1)) for text, rows in kinds if rows.any()
         )
+        section.say(" ".join(said))
+    if curves:
         section.say(
-            f"The mean of {name} depends on {listed}. Each figure is the share of its variation in "
-            "which that input has a part, so the shares can add up to more than 100%."
-            if listed
-            else f"The runs show no effect of any input on the mean of {name}."
+            "Each figure is the share of the variation in which that input has a part, with its "
+            "90% interval. Inputs can act together, so the shares can add up to more than 100%."
         )
-        caption = (
-            f"The effect of each input on the mean of {name} and on its noise, averaged over the "
-            "other inputs."
-        )
-        section.draw(caption, plot_main_effects, result, y_name=name)
+        caption = "The effect of each input, averaged over all others, with its 90% interval."
+        section.draw(caption, draw_curves, curves, region, _varying(region))
     return section
+
+
+@torch.no_grad()
+def around_answer(
+    section: Section, decisions: Decisions, region: Region, x: Tensor, ranking: pd.DataFrame
+) -> Section:
+    """Every output at the answer `x`; and then a section of its runners-up and its profile."""
+    grid, inputs, rows, curves = grid_of(region, _GRID), _varying(region), [], {}
+    columns = torch.eye(len(x), dtype=torch.bool, device=x.device)
+    X = region.conditions(grid.unsqueeze(1).where(columns, x))  # g x d x d
+    if is_mixture := bool((region.constraints.low == region.constraints.high).any()):
+        X = region.rebalanced(X, columns.expand_as(X))
+    shown = region.meets_rules(X) & region.conditions.applies(x)
+    inputs = [k for k in inputs if shown[:, k].any()]
+    for name, decision in decisions.items():
+        found = intervals(decision, torch.cat([x[None], X.flatten(0, 1)]))
+        mean, low, high, least, most = (cell(float(each[0])) for each in found.values())
+        rows.append([name, mean, f"{low} to {high}", f"{least} to {most}"])
+        parts = (found[kind][1:].view_as(grid) for kind in ("mean", "low", "high"))
+        curves[name] = Curves(grid, *(part.where(shown, torch.nan) for part in parts))
+    titles = ["output", "predicted mean", "95% for the mean", "95% for one run"]
+    section.tabulate(pd.DataFrame(rows, columns=titles))
+    near = Section("Around the answer").say(
+        "These are the best settings that really differ, with the mean, its 95% interval and the "
+        "probability of being the best of them."
+    )
+    near.tabulate(ranking.round({"probability": 2, "p_feasible": 2}))
+    caption = (
+        "Each output along each input through the answer, which is dotted, with a 95% interval for "
+        "its mean. Settings that break a rule are left out."
+        + " The other parts of a sum give way in proportion."
+        * is_mixture
+    )
+    return near.draw(caption, draw_curves, curves, region, inputs, x) if inputs else near
 
 
 @torch.no_grad()

@@ -220,10 +220,17 @@ class Space:
     def _columns(self, name: str, table: pd.DataFrame) -> list[int]:
         return find_columns(name, table.columns.tolist(), self.names)
 
+    def _with_conditional_columns(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table may lack an input that applies in none of its rows."""
+        names = [self.names[k] for k in self.conditions.terms]
+        lacking = [n for n, found in zip(names, column_places([*table], names)) if not found]
+        return table.assign(**dict.fromkeys(lacking)) if lacking else table
+
     def read(self, name: str, X: Any) -> Tensor | None:
         """The settings in a table, or in rows that hold levels. None if `X` is plain numbers."""
         table = as_table(name, X, self.names)
         if table is not None:
+            table = self._with_conditional_columns(table)
             table = with_decimal_marks(
                 table, [n for n, k in zip(self.names, self.level_counts()) if not k]
             ).iloc[:, self._columns(name, table)]

@@ -308,6 +308,11 @@ class Region:
             return self.settle(X)
         return self._draws.repair(X.reshape(-1, X.shape[-1])).view_as(X)
 
+    def rebalanced(self, X: Tensor, held: Tensor) -> Tensor:
+        """`repaired`, with the inputs of a mask `held`. Other parts change in proportion."""
+        flat, held = (each.reshape(-1, X.shape[-1]) for each in (X, held))
+        return self._draws.repair(flat, held, np.random.default_rng(0)).view_as(X)
+
     def neighbours(self, X: Tensor) -> Tensor:
         """As `Grid.neighbours` gives them. They need not be allowed."""
         return self.conditions(self.grid.neighbours(X))

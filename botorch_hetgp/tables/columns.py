@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_hetgp.remedies import either
 from botorch_hetgp.tables import times
 from botorch_hetgp.tables.cells import (
     READ_AS_EMPTY,
@@ -128,7 +129,8 @@ def read_levels(table: str, column: pd.Series, levels: Sequence[Level]) -> np.nd
         elif not is_missing(cell):
             remedy = (
                 f"The nearest known level is {nearest(cell, levels)!r}. Correct the cell, or add "
-                f"it to the {listing('level', [repr(level) for level in levels])}."
+                f"it to the {listing('level', [repr(level) for level in levels])}"
+                f"{either('', ' in the study file, and run `hetgp change` on it')}."
             )
             refuse(table, column, codes == code, f"the unknown level {cell!r}", remedy)
     lost = [level for level in levels if level in READ_AS_EMPTY]

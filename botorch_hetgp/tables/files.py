@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from botorch_hetgp.alerts import warn
+from botorch_hetgp.checks import check_count
+from botorch_hetgp.remedies import either
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Unreadable
 from botorch_hetgp.tables.columns import as_note, read_notes
@@ -21,9 +24,28 @@ Kind = str | Sequence[cells.Level]
 _TOP_ROWS = 50
 
 
+class Layout(NamedTuple):
+    """Where a file keeps its runs. `Campaign.tell` says what the fields mean."""
+
+    worksheet: str | None = None
+    skip_rows: int = 0
+    missing: Sequence[str] | str = ()
+
+
+#: As a `worksheet`, it stands for all. No worksheet can have this name.
+ALL_WORKSHEETS = "*"
+
+
 def is_path(given: Any) -> bool:
     """Whether it names a file."""
     return isinstance(given, str | os.PathLike)
+
+
+def is_file(given: Any, layout: Layout) -> bool:
+    """`is_path`. A `layout` means nothing for a table that has been read already."""
+    if not is_path(given) and any(layout):
+        raise ValueError("worksheet, skip_rows and missing are for a file. Pass its path instead.")
+    return is_path(given)
 
 
 def _cleaned(cell: Any, is_text: bool) -> Any:
@@ -71,7 +93,10 @@ def _worksheet(path: Path, headers: list[_Header]) -> _Header:
     shown = [each for each in rivals if not each.source.is_hidden]
     if rivals and len(shown) != 1:
         names = cells.listing("worksheet", [repr(each.source.name) for each in shown or rivals])
-        remedy = "Save each as a file of its own." if shown else "Unhide the one that you mean."
+        options = either(
+            "worksheet=NAME, or worksheet='*'", "--worksheet NAME, or --all-worksheets"
+        )
+        remedy = f"Pass {options}." if shown else "Unhide the one that you mean."
         raise ValueError(f"{path} has runs on the {'hidden ' * (not shown)}{names}. {remedy}")
     return (shown or headers)[0]
 
@@ -109,19 +134,73 @@ def _check_width(
             )
 
 
+def _named(path: Path, sources: list[Source], kinds: Mapping[str, Kind], name: str) -> list[Source]:
+    """The worksheet of that name, or all visible ones whose headers have a result."""
+    if any(source.separator for source in sources):
+        raise ValueError(f"{path} is text, and has no worksheets. Leave that option out.")
+    names = [source.name for source in sources]
+    if name != ALL_WORKSHEETS:
+        if not (found := cells.matches(name, names)):
+            raise ValueError(f"{path} has no worksheet {name!r}. Choose among {names}.")
+        return [sources[found[0]]]
+    results = {cells.folded(n): kind for n, kind in kinds.items() if kind == "result"}
+    kept = [each for each in sources if not each.is_hidden and _header(each, results).names]
+    if kept and (rest := [repr(n) for n in names if n not in (each.name for each in kept)]):
+        warn(
+            f"{path} has no visible results on {cells.listing('worksheet', rest)}, so that is "
+            "skipped."
+        )
+    return kept or sources[:1]
+
+
 def read_table(
-    path: str | os.PathLike[str], kinds: Mapping[str, Kind], *, raw: bool = False
+    path: str | os.PathLike[str],
+    kinds: Mapping[str, Kind],
+    *,
+    raw: bool = False,
+    layout: Layout | None = None,
 ) -> pd.DataFrame:
     """The cells of a file. The header is the row with most of the names in `kinds`.
 
     Columns that have no kind are read as notes, unless all are to stay `raw`.
     """
-    path, names = Path(path), list(kinds)
+    path, layout = Path(path), layout or Layout()
     levels = [str(level) for kind in kinds.values() if not isinstance(kind, str) for level in kind]
-    source, place = _chosen(path, sources_of(path, [*names, *levels]), kinds)
-    is_text = source.separator is not None
+    sources = sources_of(path, [*kinds, *levels])
+    if layout.worksheet is None:
+        return _table(path, sources, kinds, raw, layout)
+    named = _named(path, sources, kinds, str(layout.worksheet))
+    tables = {
+        each.name: _table(path, [each._replace(is_hidden=False)], kinds, raw, layout)
+        for each in named
+    }
+    if len(tables) == 1:
+        return tables[named[0].name]
+    spelling = dict[str, str]()  # Each worksheet may spell a column in its own way.
+    parts = [
+        table.rename(
+            columns=lambda label: spelling.setdefault(cells.folded(label), label)
+        ).set_axis([f"{row} of {name!r}" for row in table.index])
+        for name, table in tables.items()
+    ]
+    if any(part.columns.has_duplicates for part in parts):
+        raise ValueError(f"A worksheet of {path} repeats a column. Keep only one of them.")
+    joined = pd.concat(parts).astype(object)
+    joined.attrs = parts[0].attrs
+    return joined
+
+
+def _table(
+    path: Path, sources: list[Source], kinds: Mapping[str, Kind], raw: bool, layout: Layout
+) -> pd.DataFrame:
+    (source, place), names = _chosen(path, sources, kinds), list(kinds)
+    is_text, skipped = source.separator is not None, check_count("skip_rows", layout.skip_rows, 0)
     header, *rows = ([_cleaned(cell, is_text) for cell in row] for row in source.rows[place:])
-    body = {k: row for k, row in enumerate(rows, place + 2) if _filled(row) and row != header}
+    words = [layout.missing] if isinstance(layout.missing, str) else layout.missing
+    if missing := {cells.folded(word) for word in words}:
+        rows = [[None if cells.folded(cell) in missing else cell for cell in row] for row in rows]
+    numbered = enumerate(rows[skipped:], place + 2 + skipped)
+    body = {k: row for k, row in numbered if _filled(row) and row != header}
     table = pd.DataFrame([header, *body.values()], [0, *body], dtype=object)
     labels = [
         f"Unnamed: {k}" if n is None else str(as_note(n)) for k, n in enumerate(table.iloc[0])

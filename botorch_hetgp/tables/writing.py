@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.remedies import either
 from botorch_hetgp.tables import cells
 
 # A spreadsheet keeps this many digits of a number.
@@ -28,8 +29,8 @@ def check_target(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwr
         raise FileNotFoundError(f"There is no folder {path.parent}. Create it, or choose another.")
     if path.exists() and not overwrite:
         raise FileExistsError(
-            f"{path} exists already, and may hold results. Choose another name, or pass "
-            "overwrite=True."
+            f"{path} exists already, and may hold results. Choose another name, or "
+            f"{either('pass overwrite=True', 'add --overwrite')}."
         )
     return path
 

@@ -73,10 +73,10 @@ class CampaignFits(Fits):
             # Every study starts with one block, so only its answer warns of such things.
             with warnings.catch_warnings(action="ignore", category=BlockWarning):
                 model = HetGP(X, Y, bounds=study.whole, blocks=labels, **options)
-            model = fit_hetgp(model, progress=False)
+            model = fit_hetgp(model)
         elif (size := len(model.runs.y)) < len(X):
             later = labels and labels[size:]
-            model = update_hetgp(model, X[size:], Y[size:], blocks=later, progress=False)
+            model = update_hetgp(model, X[size:], Y[size:], blocks=later)
         self._models[output] = model
         return model
 
@@ -94,9 +94,9 @@ class CampaignFits(Fits):
             options = study.model_options(outputs[0])
             options["response"] = [study.response(name).name for name in outputs]
             model = MultiHetGP(X, dict(zip(outputs, Y.mT)), bounds=study.whole, **options)
-            model = fit_hetgp(model, progress=False)
+            model = fit_hetgp(model)
         elif size < len(X):
-            model = update_hetgp(model, X[size:], Y[size:], progress=False)
+            model = update_hetgp(model, X[size:], Y[size:])
         self._models[outputs] = model
         return model
 

@@ -13,6 +13,7 @@ from botorch_hetgp.campaign.store.file import Store
 from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.outputs import with_output
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.remedies import either, to_call
 from botorch_hetgp.tables.frames import side_by_side
 
 # A run that was judged is judged again once the results have grown by this factor.
@@ -30,7 +31,8 @@ class Finding(NamedTuple):
         return (
             f"Run {self.run.id} has {self.output} = {self.run.told[self.output]:.6g}, but the "
             f"other runs predict {self.suspect.predicted:.4g} ± {self.suspect.sd:.2g}. It still "
-            f"counts. If it is wrong, call correct({self.run.id}, ...) or discard({self.run.id})."
+            f"counts. If it is wrong, {to_call('correct', self.run.id, {})} or "
+            f"{either(f'discard({self.run.id})', to_call('discard', self.run.id))}."
         )
 
 

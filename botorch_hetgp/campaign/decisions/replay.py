@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from botorch_hetgp.acquisition.adapter import adapt_model
+from botorch_hetgp.alerts import with_progress
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.stopping import design_end
 from botorch_hetgp.campaign.store.records import Run, having
@@ -30,10 +31,11 @@ def _stages(study: Study, done: list[Run], count: int) -> list[int]:
 
 
 @torch.no_grad()
-def replay(present: CampaignFits, count: int) -> pd.DataFrame:
+def replay(present: CampaignFits, count: int, *, among_sites: bool = False) -> pd.DataFrame:
     """A row for each of up to `count` stages, as `Campaign.replay` describes it.
 
-    The last is from the `present` fits, so that it is the campaign's own answer.
+    The last is from the `present` fits, so that it is the campaign's own answer. It is quicker
+    to seek the earlier ones only `among_sites`.
     """
     study, done, finished = present.study, present.done, having(present.runs, "done", "failed")
     places = [k for k, run in enumerate(finished) if run.status == "done"]
@@ -41,11 +43,14 @@ def replay(present: CampaignFits, count: int) -> pd.DataFrame:
     # That nothing was feasible yet is in the table, and a poor early fit is no news.
     with warnings.catch_warnings(record=True):
         stages, goal = _stages(study, done, count), study.goal.for_replay(present, study.searched)
-        for size in stages:
+        for size in with_progress(stages, "Replay"):
             fits = (
                 CampaignFits(study, finished[: places[size]], fits) if size < len(done) else present
             )
-            answers.append(goal.answer(fits, study.searched))
+            region, tried = study.searched, study.settings(done[:size])
+            if among_sites and size < len(done) and region.contains(tried).any():
+                region = region.restricted_to(tried)
+            answers.append(goal.answer(fits, region))
             sites = len({tuple(run.x) for run in done[:size]})
             rows.append({"runs": size, "sites": sites} | answers[-1].stage)
     table = pd.DataFrame(rows)

@@ -15,6 +15,7 @@ from botorch_hetgp.campaign.store.records import OPEN, Records, Run, Setting, pl
 from botorch_hetgp.campaign.study.matching import BySetting
 from botorch_hetgp.campaign.study.outputs import check_results, read_output
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.remedies import to_call
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.columns import check_filled, read_numbers
 
@@ -51,7 +52,9 @@ def pending_at(study: Study, records: Records, settings: list[Setting]) -> list[
 def accept(study: Study, records: Records, run: Run) -> None:
     """Count a run as done, for the outputs that it has."""
     if not run.told.keys() & set(study.outputs):
-        raise ValueError(f"Run {run.id} has no result to accept. To withdraw a run, call cancel.")
+        raise ValueError(
+            f"Run {run.id} has no result to accept. To withdraw a run, {to_call('cancel', run.id)}."
+        )
     check_results(study, [run])
     records.update(run, run._replace(status="done", error=None, crashes=0))
 
@@ -60,13 +63,13 @@ def cancel(study: Study, records: Records, run: Run) -> None:
     """Withdraw a run that has no outcome."""
     if run.status not in OPEN:
         raise ValueError(
-            f"Run {run.id} is {run.status}, and not pending. To leave it out, call "
-            f"discard({run.id})."
+            f"Run {run.id} is {run.status}, and not pending. To leave it out, "
+            f"{to_call('discard', run.id)}."
         )
     if results := [name for name in study.outputs if name in run.told]:
         warn(
             f"Run {run.id} has a result for {results[0]!r}, which now leaves the fit. To keep it, "
-            f"call accept({run.id})."
+            f"{to_call('accept', run.id)}."
         )
     records.update(run, run._replace(status="cancelled"))
 
@@ -76,7 +79,7 @@ def discard(records: Records, run: Run, reason: str | None) -> None:
     if run.status in OPEN:
         raise ValueError(
             f"Run {run.id} is {run.status}, so it has no result to discard. To withdraw a run, "
-            "call cancel."
+            f"{to_call('cancel', run.id)}."
         )
     error = run.error if reason is None else storable(str(reason))
     records.update(run, run._replace(status="discarded", error=error))
@@ -85,7 +88,7 @@ def discard(records: Records, run: Run, reason: str | None) -> None:
 def correct(study: Study, records: Records, run: Run, values: Any) -> None:
     """`values` maps columns to their right values, or is the right value of the objective."""
     if run.status in OPEN and not run.told.keys() & set(study.outputs):
-        raise ValueError(f"Run {run.id} has no result to correct. Pass its result to tell.")
+        raise ValueError(f"Run {run.id} has no result to correct. Tell its result first.")
     values = dict(values) if isinstance(values, Mapping | pd.Series) else {study.outputs[0]: values}
     extras = (name for each in records.runs() for name in each.told)
     known = list(dict.fromkeys([*study.space.names, *study.outputs, *study.carried, *extras]))
@@ -104,7 +107,7 @@ def correct(study: Study, records: Records, run: Run, values: Any) -> None:
             x[found[0]] = float(study.space.inputs[name].read(table, column)[0])
         elif name in study.outputs:
             number = read_numbers(table, column)
-            hint = f" To do that, call discard({run.id})."
+            hint = f" To do that, {to_call('discard', run.id)}."
             told[name] = float(check_filled(table, column, number, hint)[0])
         else:
             told[name] = plain_cell(value)
@@ -153,5 +156,5 @@ def change(old: Study, new: Study, records: Records, so_far: list[float]) -> Non
     if barred := [run.id for run in new.disallowed(asked) if not run.told.keys() & {*new.outputs}]:
         warn(
             f"The sheets that were handed out have {cells.listing('run', barred)}, which the new "
-            "bounds and rules do not allow. To withdraw a run, call cancel."
+            f"bounds and rules do not allow. To withdraw a run, {to_call('cancel')}."
         )

@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +13,17 @@ import torch
 
 from botorch_hetgp.alerts import warn
 from botorch_hetgp.blocks import read_labels
-from botorch_hetgp.campaign.store.records import Run, Setting, Told, as_outcome, plain_cell
+from botorch_hetgp.campaign.store.records import Records, Run, Setting, Told, as_outcome, plain_cell
 from botorch_hetgp.campaign.study.blocks import SEED, seed_of
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.checks import as_double
+from botorch_hetgp.remedies import either, to_change
 from botorch_hetgp.space.inputs import Choice
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.space.reader import is_reordered
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.columns import TRUTHS, read_numbers
-from botorch_hetgp.tables.files import Kind, read_table
+from botorch_hetgp.tables.files import Kind, Layout, read_table
 from botorch_hetgp.tables.frames import as_table, column_places, find_columns, native_table
 from botorch_hetgp.tables.lists import as_array, with_entries
 from botorch_hetgp.tables.numbers import with_decimal_marks
@@ -63,11 +64,13 @@ def kinds_of(space: Space) -> dict[str, Kind]:
     }
 
 
-def read_sheet_file(study: Study, path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_sheet_file(study: Study, path: str | os.PathLike[str], layout: Layout) -> pd.DataFrame:
     """The cells of a sheet of runs."""
     own = study.own_columns
     results: dict[str, Kind] = {**dict.fromkeys(study.outputs, "result"), own["run"]: "id"}
-    return read_table(path, results | kinds_of(study.space) | {own["error"]: "reason"})
+    return read_table(
+        path, results | kinds_of(study.space) | {own["error"]: "reason"}, layout=layout
+    )
 
 
 def _resembles(label: str, name: str) -> bool:
@@ -234,7 +237,7 @@ def read_ids(study: Study, sheet: pd.DataFrame) -> list[int | None]:
         return [None] * len(sheet)
     values = read_numbers(_SHEET, sheet[name])
     if (faulty := ~np.isnan(values) & (np.isinf(values) | (values != values.round()))).any():
-        remedy = "Restore the id that ask() gave."
+        remedy = f"Restore the id that {either('ask()', '`hetgp ask`')} gave."
         cells.refuse(_SHEET, sheet[name], faulty, f"the id {values[faulty][0]}", remedy)
     return [None if math.isnan(value) else int(value) for value in values]
 
@@ -315,8 +318,8 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
         try:
             find_columns(_SHEET, others, study.outputs)
         except ValueError as error:
-            hint = "If the campaign has the wrong name, call change(objective=...)."
-            raise ValueError(f"{error} {hint}") from None
+            remedy = to_change("objective=...", "correct it")
+            raise ValueError(f"{error} If the campaign has the wrong name, {remedy}.") from None
     filled = {name: cell for row in told for name, cell in row.items()}
     numeric = [name for name in others if isinstance(filled.get(name), float)]
     if numeric and not filled.keys() & set(study.outputs):
@@ -326,7 +329,21 @@ def _check_columns(study: Study, sheet: pd.DataFrame, told: list[Told]) -> None:
         )
 
 
-def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run]) -> list[Row]:
+def _runs_of(study: Study, sheet: pd.DataFrame, records: Records) -> list[Run | None]:
+    """The run of each row, by its id. The ids of another study's export mean nothing here."""
+    ids, own = read_ids(study, sheet), {run.id: run for run in records.runs()}
+    named, none = [k for k in ids if k is not None], list[Run | None]([None] * len(ids))
+    if _STATUS in sheet and named and set(study.space.names) <= set(sheet):
+        if not own.keys() >= set(named):
+            return none
+        X = read_settings(study, sheet, none, False).tolist()
+        same = [study.tolerance.is_same(x, own[k].x) for x, k in zip(X, ids) if k is not None]
+        if 2 * sum(same) < len(same) > 1:
+            return none
+    return [None if number is None else records.run(number) for number in ids]
+
+
+def read_sheet(study: Study, sheet: pd.DataFrame, records: Records) -> list[Row]:
     """Text under `error` reports a failure if the row lacks an output, and else is a note."""
     told, column = read_told(study, sheet), study.own_columns["error"]
     _check_columns(study, sheet, told)
@@ -339,7 +356,7 @@ def read_sheet(study: Study, sheet: pd.DataFrame, look_up: Callable[[int], Run])
             status == "discarded" or not row.keys() >= set(study.outputs)
         )
         errors.append(str(row.pop(column)) if is_reason else None)
-    runs = [None if number is None else look_up(number) for number in read_ids(study, sheet)]
+    runs = _runs_of(study, sheet, records)
     for row, run in zip(told, runs):
         if run and SEED not in run.told and row.get(SEED) == seed_of(study, run):
             del row[SEED]  # It only came from `to_frame`.

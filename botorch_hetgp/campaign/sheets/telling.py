@@ -18,7 +18,9 @@ from botorch_hetgp.campaign.study.blocks import new_labels
 from botorch_hetgp.campaign.study.matching import BySetting
 from botorch_hetgp.campaign.study.outputs import check_results
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.remedies import either, to_call
 from botorch_hetgp.tables import cells
+from botorch_hetgp.tables.frames import setting_of
 
 # A spreadsheet saves nine or ten digits, so two results are the same within this share.
 _SAME_RESULT = 1e-8
@@ -174,23 +176,24 @@ class _Telling:
         results, concluded = self._results(row.told), run.status not in OPEN
         if names := self.differing(results, run.told):
             fault = f"{names[0]} = {run.told[names[0]]!r}, but the sheet says {results[names[0]]!r}"
-            remedy = f"{{{names[0]!r}: {results[names[0]]!r}}}"
+            right = {names[0]: results[names[0]]}
         elif run.status == "failed" and not results.keys() <= run.told.keys():
-            fault, remedy = "been stored as failed, but the sheet has a result", repr(results)
+            fault, right = "been stored as failed, but the sheet has a result", results
         elif concluded and results and not self._study.tolerance.is_same(row.x, run.x):
-            both = self._study.space.to_frame([run.x, row.x]).to_dict("records")
+            both = [setting_of(self._study.space.to_frame([x])) for x in (run.x, row.x)]
             old, new = ({n: v for n, v in x.items() if both[0][n] != both[1][n]} for x in both)
-            fault, remedy = f"the setting {old}, but the sheet says {new}", repr(new)
+            fault, right = f"the setting {old}, but the sheet says {new}", new
+            right = {name: value for name, value in right.items() if value is not None}
         elif run.status == "done" and row.error is not None and row.status is None:
             raise ValueError(
                 f"Run {run.id} already has a result, but the sheet says that it failed, so nothing "
-                f"was stored. If the sheet is right, call discard({run.id})."
+                f"was stored. If the sheet is right, {to_call('discard', run.id)}."
             )
         else:
             return
         raise ValueError(
-            f"Run {run.id} already has {fault}, so nothing was stored. If the sheet is right, call "
-            f"correct({run.id}, {remedy}); otherwise mend the sheet."
+            f"Run {run.id} already has {fault}, so nothing was stored. If the sheet is right, "
+            f"{to_call('correct', run.id, right)}; otherwise mend the sheet."
         )
 
     def apply(self, run: Run, row: Row) -> Run:
@@ -245,9 +248,9 @@ _NOTES = {
     "told; check that the ids are this campaign's, and in step.",
     "unfinished": "The sheet lacks one of {outputs} in {rows}. Such a run is stored as pending "
     "until you tell the rest. The outputs that it has are fitted already. If there is no rest, "
-    "call accept.",
+    "{accept}.",
     "repeated": "Stored runs already say what the sheet says, without an id, in {rows}, so that is "
-    "skipped. If it is a further run, pass it as tell(X, Y). To change a note, give the run's id.",
+    "skipped. If it is a further run, {further}. To change a note, give the run's id.",
     "empty": "The sheet has neither an id nor an output in {rows}, so that is skipped. To record a "
     "failure, give its reason under 'error'.",
     "copied": "The sheet has several equal rows for {runs}, which count once. If they are further "
@@ -283,6 +286,8 @@ def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool)
     for kind, items in notes.items():
         if items:
             listed = {f"{noun}s": cells.listing(noun, items) for noun in ("run", "row")}
+            listed["accept"] = to_call("accept")
+            listed["further"] = either("pass it as tell(X, Y)", "tell it with --further")
             warn(_NOTES[kind].format(outputs=list(study.outputs), **listed))
     kinds = [("done",), ("failed",), ("updated", "cancelled", "discarded"), ("pending",)]
     ids = (tuple(k for k, outcome in outcomes.items() if outcome in kind) for kind in kinds)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_hetgp.campaign.store.schema import write_options
+from botorch_hetgp.remedies import either
 from botorch_hetgp.tables.lists import as_array, entry_names
 
 Setting = list[float]
@@ -204,8 +205,9 @@ class Records:
         """The run with this id."""
         if not (found := self._select("id = ?", [min(number, 2**62)])):
             raise ValueError(
-                f"The campaign has no run {number}. Take the id from the run column of ask() or "
-                "to_frame(), and leave it empty for a run that was not asked for."
+                f"The campaign has no run {number}. Take the id from the run column of "
+                f"{either('ask() or to_frame()', 'a sheet or an export')}, and leave it empty "
+                "for a run that was not asked for."
             )
         return found[0]
 

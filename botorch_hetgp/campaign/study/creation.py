@@ -17,6 +17,7 @@ from botorch_hetgp.designs.initial import design_sites
 from botorch_hetgp.goals.base import goal_named, names_taking
 from botorch_hetgp.goals.calibration import Calibrate
 from botorch_hetgp.goals.optimum import Optimum, implies_an_optimum
+from botorch_hetgp.remedies import either
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.lists import with_entries
@@ -98,18 +99,26 @@ def _first_column(observed: dict[str, Any]) -> str:
     return next(iter(with_entries(observed, 1)))
 
 
-def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Contents:
-    """All options, and the first design: every site once, then every site again."""
-    if "bounds" not in given:
-        raise FileNotFoundError(f"There is no campaign at {path}. Pass bounds to create one.")
+def _implied(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that follow from those `given`, where these are all that there are."""
     implied: dict[str, Any] = {"criterion": Optimum.name} if implies_an_optimum(given) else {}
     if given.get("outputs"):
         implied["objective"] = given["outputs"][0]
     if observed := given.get("observed"):
-        implied = {"criterion": Calibrate.name, "objective": _first_column(observed)} | implied
-    elif stray := given.keys() & {"error", "discrepancy", "run_noise"}:
+        return {"criterion": Calibrate.name, "objective": _first_column(observed)} | implied
+    if stray := given.keys() & {"error", "discrepancy", "run_noise"}:
         raise ValueError(f"{min(stray)} is about observations. Pass observed too, or leave it out.")
-    study = _checked(Options(**implied | given), given, candidates)
+    return implied
+
+
+def new_campaign(path: object, given: dict[str, Any], candidates: Any) -> Contents:
+    """All options, and the first design: every site once, then every site again."""
+    if "bounds" not in given:
+        raise FileNotFoundError(
+            f"There is no campaign at {path}. "
+            f"{either('Pass bounds to create one', 'Create one with `hetgp new`')}."
+        )
+    study = _checked(Options(**_implied(given) | given), given, candidates)
     goal, region = study.goal, study.searched
     if region.size < 2:
         raise ValueError(
@@ -196,6 +205,22 @@ def changed_study(
     new = replace(old, **implied | given | _changed_aims(old, given))
     new = replace(new, **_changed_model_options(old, new, given))
     return _checked(new, given, candidates, kept)
+
+
+def described_study(study: Study, growth: Growth, given: dict[str, Any], candidates: Any) -> Study:
+    """The study that has just the `given` options, but for those of its first design."""
+    old, fixed = study.options, Options.checks().keys() - Options.checks(changing=True).keys()
+    kept = {name: getattr(old, name) for name in fixed}
+    if moved := sorted(name for name in fixed & given.keys() if given[name] != kept[name]):
+        raise ValueError(
+            f"{moved[0]} is {given[moved[0]]}, but the first design was made with "
+            f"{kept[moved[0]]}. Put that back, or leave it out."
+        )
+    kept |= plain_bounds(growth.whole) | {"region": plain_bounds(growth.region)}
+    new = Options(**_implied(given) | given | kept, added_levels=old.added_levels + growth.levels)
+    if new.horizon is None:
+        new = replace(new, horizon=goal_named(new.criterion).default_horizon)
+    return _checked(new, given, candidates)
 
 
 def _without_zones(value: Any) -> Any:

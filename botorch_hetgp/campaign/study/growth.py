@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import remainder
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from botorch_hetgp.alerts import warn
+from botorch_hetgp.campaign.store.records import Run
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.remedies import either
 from botorch_hetgp.space.alignment import Bounds, read_box
+from botorch_hetgp.space.grid import ROUNDING
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered, Real
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables import cells
@@ -40,8 +44,8 @@ def _in_region(name: str, first: Input, present: Input, given: Input | None) -> 
         getattr(first, "time", None),
     ):
         raise TypeError(
-            f"bounds has {name!r} as {given}, but the campaign has it as {first}. Pass another "
-            "range of the same kind."
+            f"{either('bounds', 'The study file')} has {name!r} as {given}, but the campaign has "
+            f"it as {first}. Pass another range of the same kind."
         )
     if isinstance(first, Choice) or isinstance(given, Choice):
         return given
@@ -82,6 +86,13 @@ def _with_distribution(name: str, each: Input, present: Input, given: Input | No
     return replace(each, distribution=[source.distribution[found[0]] for found in places])
 
 
+def _other_condition(name: str, first: Input, given: Input) -> ValueError:
+    return ValueError(
+        f"{name!r} is now {given}, but the runs so far were stored with {first}. Keep its when and "
+        "otherwise, but for new levels; or start a new study."
+    )
+
+
 def _merged_when(name: str, space: Space, given: Input) -> dict[str, Any]:
     """An input may come to apply under new levels, but must stay as it was under the old ones."""
     first = space.inputs[name]
@@ -98,19 +109,18 @@ def _merged_when(name: str, space: Space, given: Input) -> dict[str, Any]:
         else:
             is_same &= terms[parent] == merged[parent]
     if not is_same:
-        raise ValueError(
-            f"bounds has {name!r} as {given}, but the runs so far were stored with {first}. Keep "
-            "its when and otherwise, but for new levels; or start a new study."
-        )
+        raise _other_condition(name, first, given)
     return merged
 
 
-def _value_so_far(study: Study, name: str, each: Input, so_far: Mapping[str, Any]) -> float:
+def _value_so_far(space: Space, name: str, each: Input, so_far: Mapping[str, Any]) -> float:
     if name not in so_far:
         raise ValueError(
-            f"bounds names {name!r}, which is not one of the inputs {list(study.space.names)}. "
-            f"The nearest is {cells.nearest(name, study.space.names)!r}. To add it as an input, "
-            f"pass its value in the runs so far, as so_far={{{name!r}: ...}}."
+            f"{either('bounds', 'The study file')} names {name!r}, which is not one of the "
+            f"inputs {list(space.names)}. "
+            f"The nearest is {cells.nearest(name, space.names)!r}. To add it as an input, "
+            "pass its value in the runs so far, as "
+            f"{either(f'so_far={{{name!r}: ...}}', f'--so-far {name}=VALUE')}."
         )
     return float(each.read("so_far", pd.Series([so_far[name]], name=name))[0])
 
@@ -131,12 +141,56 @@ def grown(study: Study, bounds: Bounds, so_far: Mapping[str, Any]) -> Growth:
         bounds = Space(space.inputs | stepless).within(box)
     if study.reader.space is None:
         raise TypeError("The campaign was made with plain bounds. Pass a 2 x d box.")
+    return _merged(space, present, bounds, so_far)
+
+
+def _redeclared(name: str, first: Input, given: Input) -> Input:
+    """What models are built with from now on: the first range, unless its scale or steps differ."""
+    if (first.when is None) != (given.when is None) or first.otherwise != given.otherwise:
+        raise _other_condition(name, first, given)
+    if first.when is None and not isinstance(first, Choice) and not isinstance(given, Choice):
+        is_kept = (type(first), first.log, first.step) == (type(given), given.log, given.step)
+        is_kept &= not first.step or abs(remainder(given.low - first.low, first.step)) < ROUNDING
+        if not is_kept and first.time == given.time:
+            return replace(given, distribution=None)
+    return replace(first, distribution=None)
+
+
+def replaced(study: Study, bounds: Space, so_far: Mapping[str, Any], runs: list[Run]) -> Growth:
+    """For `bounds` that are the whole truth, so that their rules are the only ones."""
+    if study.reader.space is None:
+        raise TypeError("The campaign was made with plain bounds, so it has no study file.")
+    firsts = {}
+    for name, first in study.space.inputs.items():
+        if not (found := cells.matches(name, bounds.names)):
+            raise ValueError(
+                f"The study file lacks the input {name!r}, whose values the runs would lose. Put "
+                "it back; to hold it fixed, give it one level, or equal low and high."
+            )
+        firsts[name] = _redeclared(name, first, bounds.inputs[bounds.names[found[0]]])
+    # An input that applies to no run so far needs no value there.
+    new = {n: e for n, e in bounds.inputs.items() if not cells.matches(n, [*firsts])}
+    idle = {n: e.write(np.array([bounds.box[0][bounds.names.index(n)]]))[0] for n, e in new.items()}
+    idle = {n: value for n, value in idle.items() if new[n].when and n not in so_far}
+    growth = _merged(Space(firsts), Space(firsts), bounds, idle | dict(so_far))
+    whole = growth.whole
+    assert isinstance(whole, Space)
+    X = whole.bounds.new_tensor([run.x + growth.so_far for run in runs]).view(-1, len(whole))
+    whole.check("The study", X)
+    whole.check_whole("The study", X)
+    for name, is_needed in zip(whole.names, whole.conditions.applies(X).any(0)):
+        if is_needed and name in idle:
+            _value_so_far(study.space, name, new[name], so_far)
+    return growth
+
+
+def _merged(space: Space, present: Space, bounds: Space, so_far: Mapping[str, Any]) -> Growth:
     if unknown := so_far.keys() - bounds.inputs.keys():
         raise ValueError(f"so_far names {min(unknown)!r}, which bounds lacks. Add it there too.")
     whole, region, values, levels = dict(space.inputs), dict[str, Input](), [], []
     for label, given in bounds.inputs.items():
         if not cells.matches(label, space.names):
-            values.append(_value_so_far(study, label, given, so_far))
+            values.append(_value_so_far(space, label, given, so_far))
             whole[label] = region[label] = given
             continue
         name = space.names[column := space.index("bounds", label)]
