@@ -3,13 +3,17 @@ DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: quickstart test lint docs benchmark real
+.PHONY: quickstart test test-device lint docs benchmark real
 
 quickstart: .venv/.base
 	$(BIN)/python tutorials/quickstart.py
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+# The CUDA cases, on an emulated second device. They skip where there is no C++ compiler.
+test-device: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -rs -p tests.second_device.plugin
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -13,10 +13,12 @@ nav:
       - tutorials/8_a_deep_kernel.md
       - tutorials/9_a_trade_off.md
       - tutorials/10_calibrating_an_epidemic.md
+      - tutorials/11_in_real_use.md
   - From the shell: shell.md
   - Campaigns: campaigns.md
   - The rules of a lab: rules.md
   - Several objectives, and targets: objectives.md
+  - Real use: real-use.md
   - Days, plates and shared seeds: blocks.md
   - Calibrating a simulator: calibration.md
   - Models: models.md

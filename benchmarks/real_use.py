@@ -126,7 +126,7 @@ def averages(options: Options) -> str:
     rows, runs = [], options.size(RUNS, 2 * BATCH)
     for problem in [Peaks(), *[Inventory()] * bool(find_spec("simopt"))]:
         found = {}
-        for method, count in [(ours, 10), *[(peer, 3)] * options.peer]:
+        for method, count in [(ours, 10), *[(peer, 2)] * options.peer]:
             tasks = [(problem, runs, options.first_seed + k) for k in options.seeds(count)]
             found[method] = np.array(in_workers(method, tasks, jobs=options.jobs), float)
         best = problem.best or max(each[:, 0].max() for each in found.values())

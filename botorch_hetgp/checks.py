@@ -218,3 +218,16 @@ def as_runs(
                 "Pass the variance of each run, which is zero or more."
             )
     return X.detach().clone(), Y, Yvar
+
+
+def as_device(device: Any, otherwise: Any = None) -> torch.device | None:
+    """One that can hold float64. By default it is that of `otherwise`, if that is a tensor."""
+    if device is None:
+        return otherwise.device if isinstance(otherwise, Tensor) else None
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).add(1).cpu().to(device).device
+    except Exception as error:  # Each kind of device fails in a way of its own.
+        raise ValueError(
+            f"device is {device!r}, which cannot be used here: {str(error).splitlines()[0]} Pass "
+            "'cpu', or 'cuda' on a machine that has it."
+        ) from None

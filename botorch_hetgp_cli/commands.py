@@ -19,7 +19,25 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
 
-_study = click.argument("study", type=_FILE)
+
+def _keep_device(context: click.Context, _: Any, device: str | None) -> None:
+    if device is not None:
+        context.meta["device"] = device
+
+
+def _chosen_device() -> str | None:
+    return click.get_current_context().meta.get("device")
+
+
+_device = click.option(
+    "--device", callback=_keep_device, expose_value=False, help="Where to fit, such as cuda."
+)
+
+
+def _study(command: Any) -> Any:
+    return click.argument("study", type=_FILE)(_device(command))
+
+
 _ids = click.argument("ids", type=int, nargs=-1, required=True)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
 _sheet = click.option("--out", type=_FILE, help="A .csv or .xlsx file. By default, CSV is printed.")
@@ -88,7 +106,7 @@ def _open(study: Path, *, compare: bool = True) -> "Campaign":
     from botorch_hetgp import Campaign
 
     _in_shell(study)
-    campaign = Campaign(study)
+    campaign = Campaign(study, device=_chosen_device())
     if compare and (description := study.with_suffix(".toml")).is_file():
         _mention_edits(campaign, description)
     return campaign
@@ -136,6 +154,7 @@ def _hand_out(study: Path, method: str, count: int, out: Path | None, overwrite:
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="botorch-hetgp")
+@_device
 def hetgp() -> None:
     """Plan and analyse a study whose runs are noisy.
 
@@ -351,6 +370,7 @@ def report(study: Path, out: Path, overwrite: bool, stop_within: float | None) -
     "--study", type=_FILE, help="Also write a .toml file of a study that goes on from it."
 )
 @_layout
+@_device
 @_page
 @_overwrite
 def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> None:
@@ -359,6 +379,7 @@ def fit(table: Path, output: str, minimize: bool, out: Path, **options: Any) -> 
     from botorch_hetgp import write_report
 
     _in_shell()
+    options["device"] = _chosen_device()
     click.echo(
         textwrap.fill(write_report(table, output, out, maximize=not minimize, **options), 100)
     )

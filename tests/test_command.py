@@ -221,3 +221,17 @@ def test_the_report_of_a_table_finds_its_best_setting_and_its_typo(tmp_path):
 
 def test_a_program_gets_a_seed_that_fits_a_signed_32_bit_integer():
     assert Program([sys.executable, "-c", "print({seed})"])(seed=2**31 + 5) == 5
+
+
+def test_a_study_changes_its_mind_from_the_shell(tmp_path):
+    (tmp_path / "s.toml").write_text(LINE)
+    campaign = Campaign.from_toml(tmp_path / "s.toml")
+    sheet = campaign.ask(8)
+    campaign.tell(sheet.assign(y=2 * sheet["x"] + 0.01 * np.random.default_rng(0).normal(size=8)))
+    (tmp_path / "s.toml").write_text(LINE.replace("high = 1", "high = 0.5"))
+    command = [HETGP, "predict", "s.db", "x=0.5", "--device", "cpu"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert float(re.match(r"y = (\S+)\. With", done.stdout)[1]) == pytest.approx(1, abs=0.05)
+    assert "no effect until you run `hetgp change s.toml`" in done.stderr
+    assert "becomes Real(0, 0.5)" in hetgp(tmp_path, "change", "s.toml")
+    assert hetgp(tmp_path, "ranking", "s.db").split()[6] == "0.5"

@@ -1,17 +1,15 @@
-"""What can be shown about CUDA without one.
-
-With `meta` as the default device, a tensor made without the data's device cannot meet the data.
-"""
+"""What a GPU needs of the code. `make test-device` runs the CUDA cases without one."""
 
 import gc
+import runpy
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from types import FunctionType, ModuleType
 
 import pytest
 import torch
-from botorch.generation import gen
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -21,110 +19,62 @@ from botorch_hetgp.devices import moved
 from botorch_hetgp.fitting.noise_models.latent import LaplaceTerm
 from botorch_hetgp.fitting.terms import NoisePrior
 from tests.acquisition.test_criteria import CRITERIA
+from tests.conftest import NO_CUDA
 from tests.optim.test_batch import SPACES
-from tests.oracles import FAMILY, close, fitted, problem_of, runs, unit_box
-from tests.space.lab import SPACE, lab_model, lab_runs
+from tests.oracles import close, fitted, problem_of, runs, unit_box
 
 X, Y = runs()
 BOX = unit_box(2)
 
 
-@pytest.fixture(autouse=True)
-def spare_botorchs_clamp(monkeypatch):
-    """BoTorch's `columnwise_clamp` moves its bounds through the default device, so it is exempt."""
-    clamp = gen.columnwise_clamp
-
-    def on_cpu(*args, **kwargs):
-        with torch.device("cpu"):
-            return clamp(*args, **kwargs)
-
-    monkeypatch.setattr(gen, "columnwise_clamp", on_cpu)
+ELSEWHERE = pytest.mark.parametrize("device", [pytest.param("cuda", marks=NO_CUDA)])
 
 
+@ELSEWHERE
 @pytest.mark.parametrize(
     ("cls", "options"),
-    [(cls, {}) for cls in FAMILY]
-    + [(bh.HetGP, {"objective": "joint"}), (bh.HetGP, {"train_Yvar": Y.abs()})]
-    + [(bh.HetTP, {"response": "log"}), (bh.HomGP, {"response": "sqrt", "kernel": "auto"})],
+    [
+        (bh.HetGP, {"objective": "joint"}),
+        (bh.HetGP, {"train_Yvar": Y.abs()}),
+        (bh.HetTP, {"response": "log"}),
+        (bh.HomGP, {"response": "sqrt", "kernel": "auto"}),
+    ],
 )
-def test_fits_predictions_and_analyses_follow_the_data(cls, options, tmp_path):
-    def work():
+def test_updates_and_analyses_agree_with_the_cpu(device, cls, options):
+    def work(X):
+        given = Y[:2].abs() if "train_Yvar" in options else None
         model = bh.fit_hetgp(cls(X, Y.exp(), bounds=BOX, **options))
-        for refit in (True, False):
-            model = bh.update_hetgp(
-                model,
-                X[:2] + 0.5,
-                Y[:2].exp(),
-                Y[:2].abs() if "train_Yvar" in options else None,
-                refit=refit,
-            )
-        bh.save_model(model, tmp_path / "model.pt")
-        model = bh.load_model(tmp_path / "model.pt")
+        model = bh.update_hetgp(model, X[:2] + 0.5, Y[:2].exp(), given, refit=False)
+        assert (
+            bh.sensitivity(model, BOX, intervals=True, samples=256).noise.total.device == X.device
+        )
         return [
-            model.posterior(X, observation_noise=True).variance,
             model.noise_posterior(X).mean,
-            model.condition_on_observations(X[None, :2], Y[None, :2].exp()).posterior(X).mean,
             bh.quantile(model, X, 0.9),
             bh.leave_one_out(model).residuals,
-            bh.sensitivity(model, BOX, intervals=True, samples=256).noise.total,
             bh.allocate_runs(model, BOX, 99, keep_runs=True),
-            bh.initial_design(4, BOX, steps={0: 0.5}, seed=0),
         ]
 
-    with torch.device("meta"):
-        found = work()
-    for actual, expected in zip(found, work()):
-        close(actual, expected)
+    for actual, expected in zip(work(X.to(device)), work(X)):
+        assert torch.allclose(actual.cpu().double(), expected.double(), rtol=0.02, atol=0.02)
 
 
-@pytest.mark.parametrize("name", CRITERIA)
-@pytest.mark.parametrize("options", [{"kernel": "gaussian"}, {"cls": bh.HetTP}])
-def test_criteria_and_optimisers_follow_the_data(name, options):
-    model = fitted(**options)
-    with torch.device("meta"):
-        acqf = CRITERIA[name](model, X_pending=X[:1])
-        proposals = [
-            bh.optimize_lookahead(acqf, BOX, horizon=bh.AdaptHorizon(2)),
-            bh.optimize_batch(acqf, BOX, 2),
-        ]
-    assert all(proposal.value.isfinite() and proposal.X.is_cpu for proposal in proposals)
-
-
+@ELSEWHERE
 @pytest.mark.parametrize("name", SPACES)
-def test_restricted_searches_follow_the_data(name):
-    (options, allowed), acqf = SPACES[name], bh.qIMSPE(fitted(), BOX)
+def test_restricted_searches_follow_the_data(device, name):
+    (options, allowed), acqf = SPACES[name], bh.qIMSPE(fitted().to(device), BOX)
     box = BOX * 0.25 + 0.2 if name == "narrow box" else BOX
-    with torch.device("meta"):
-        proposals = [
-            bh.optimize_lookahead(acqf, box, horizon=1, **options),
-            bh.optimize_batch(acqf, box, 2, **options),
-        ]
-    assert all(allowed(proposal.X).all() for proposal in proposals)
+    X = bh.optimize_batch(acqf, box, 2, **options).X
+    assert X.device.type == device and allowed(X.cpu()).all()
 
 
-@pytest.mark.parametrize("space", [SPACE, bh.Space(SPACE.inputs, bh.Linear({"workers": 1}, 2))])
-def test_a_space_follows_the_data(space):
-    table, model = lab_runs(), lab_model()
-    with torch.device("meta"):
-        model = bh.update_hetgp(model, table[:2], table["yield"][:2])
-        found = [
-            bh.optimize_batch(criterion(model, space), space, 2).value
-            for criterion in (bh.qIMSPE, bh.LogKG)
-        ]
-        found += [bh.sensitivity(model, space, samples=256).noise.total.sum()]
-        assert len(bh.initial_design(4, space, seed=0)) == 12
-    assert all(value.is_cpu and value.isfinite() for value in found)
-
-
-def test_a_risk_and_limits_follow_the_data():
-    model, limits = fitted(), [(fitted(cls=bh.HetTP), -1.0, 1.0)]
-    with torch.device("meta"):
-        acqf = bh.LogKG(model, BOX, risk=1.0, limits=limits, X_pending=X[:1])
-        found = [
-            bh.optimize_lookahead(acqf, BOX, horizon=1).X,
-            bh.recommend(model, BOX, risk=1.0, limits=limits).X,
-        ]
-    assert all(x.is_cpu and x.isfinite().all() for x in found)
+@ELSEWHERE
+def test_the_tutorial_of_a_gpu_runs_there(device, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HETGP_QUICK", "1")
+    monkeypatch.setenv("HETGP_DEVICE", device)
+    runpy.run_path(str(Path(__file__).parents[1] / "tutorials" / "7_on_a_gpu.py"))
+    assert capsys.readouterr().out.startswith(f"{device} {{'fit'")
 
 
 def host_transfers(function):

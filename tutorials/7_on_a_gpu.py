@@ -10,7 +10,7 @@
 # # Does a GPU pay?
 #
 # A model lives on the device of its data, and so does everything computed from it. This times
-# each device that is present. We have not measured CUDA. All algebra is in float64, which many
+# each device that is present. We have timed no GPU. All algebra is in float64, which many
 # consumer cards run slowly, and below a few hundred sites the time goes to Python. So this study
 # has 100,000 sites, whose passes through 1,000 inducing sites are large matrix products.
 
@@ -29,7 +29,9 @@ QUICK = "HETGP_QUICK" in os.environ  # The tests set this, to run a reduced stud
 Path("figures").mkdir(exist_ok=True)
 torch.manual_seed(0)
 
-devices = ["cuda", "cpu"] if torch.cuda.is_available() else ["cpu"]
+# HETGP_DEVICE names another device, such as a second GPU.
+gpu = os.environ.get("HETGP_DEVICE", "cuda" if torch.cuda.is_available() else None)
+devices = [gpu, "cpu"] if gpu else ["cpu"]
 problem = Friedman()
 X = torch.rand(60 if QUICK else 100_000, 5, dtype=torch.float64)
 Y, points = problem(X), torch.rand(100 if QUICK else 50_000, 5, dtype=torch.float64)
@@ -37,8 +39,8 @@ Y, points = problem(X), torch.rand(100 if QUICK else 50_000, 5, dtype=torch.floa
 
 def time_study(device):
     def clock():
-        if device == "cuda":
-            torch.cuda.synchronize()
+        if device.startswith("cuda"):
+            torch.cuda.synchronize(device)
         return time.perf_counter()
 
     bounds, times = problem.bounds.to(device), [clock()]

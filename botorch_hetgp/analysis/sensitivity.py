@@ -160,17 +160,22 @@ def _effects(
     best: Indices,
     drawn: Indices | None,
     least_sd: Tensor,
+    unexplained: float = 0.0,
 ) -> Effects:
-    """`drawn` holds the estimate of the same surface as `best`, and then its posterior draws."""
+    """`drawn` holds the estimate of the same surface as `best`, and then its posterior draws.
+
+    Each input may have a part in all of an `unexplained` share of the variance, or in none.
+    """
     sd = best.variance[0].sqrt()
     varies = sd > least_sd
     first, total = (torch.where(varies, part[0], 0.0).clamp(0, 1) for part in best[:2])
     intervals = []
     if drawn is not None:
         ends = grid.new_tensor([0.05, 0.95])
-        intervals = [
-            (draws[1:] - draws[0] + own).quantile(ends, 0) for draws, own in zip(drawn[:3], best)
-        ]
+        draws = [each[1:] - each[0] + own for each, own in zip(drawn[:3], best)]
+        for k, known in enumerate((1 - unexplained) * each for each in draws[:2]):
+            draws[k] = torch.cat([known, known + unexplained])
+        intervals = [each.quantile(ends, 0) for each in draws]
         intervals[:2] = [torch.where(varies, part, 0.0).clamp(0, 1) for part in intervals[:2]]
         # The estimate is of the prediction, which is smoother than any draw, and as a mean can
         # lie beyond most draws of a skewed surface.
@@ -212,6 +217,18 @@ def _of_outputs(
     )
 
 
+def _unexplained(kriging: Kriging) -> float:
+    """The share of the variance of the site means that is neither noise nor predicted by the rest.
+
+    A fit to few runs gives that share to the inputs that it has happened to find. With draws alone,
+    90% intervals held in as few as 27% of the cases on a real table.
+    """
+    if kriging.sites.shape[1] == 1:
+        return 0.0
+    errors = (kriging.leave_one_out()[0] - kriging.means).square() - kriging.site_variance
+    return float((errors.mean() / kriging.means.var()).nan_to_num().clamp(0, 1))
+
+
 @torch.no_grad()
 def mean_effects(
     model: ReplicatedModel,
@@ -247,8 +264,11 @@ def mean_effects(
 
         # The draws are set against the estimate on the same few samples, whose error then cancels.
         drawn = sampled_indices(with_draws, region, grid, LEAST_SAMPLES, seed, _AVERAGED)
-    flat = _FLAT_MEAN * mean.average[0].abs()
-    return _effects(region.reader.names, region, grid, mean, drawn, flat)
+    flat, unexplained = (
+        _FLAT_MEAN * mean.average[0].abs(),
+        _unexplained(kriging) if members else 0.0,
+    )
+    return _effects(region.reader.names, region, grid, mean, drawn, flat, unexplained)
 
 
 @torch.no_grad()
@@ -278,8 +298,9 @@ def sensitivity(
             equality share one total index.
         names: Labels for the inputs, in place of their own.
         intervals: Whether to add 90% intervals, from about 200 posterior draws of each surface.
-            Those of the mean vary the hyperparameters too. Draws are rougher than the prediction,
-            so an interval is widened to reach its estimate.
+            Those of the mean vary the hyperparameters too, and allow for what the fit cannot
+            predict. Draws are rougher than the prediction, so an interval is widened to reach its
+            estimate.
         grid_size: The number of values of each input at which main effects are given.
         samples: For quasi-Monte Carlo, rounded up to a power of two.
         seed: For the samples and the draws.

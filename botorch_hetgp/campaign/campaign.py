@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from botorch_hetgp.calibration.posterior import Calibration
@@ -48,7 +49,7 @@ from botorch_hetgp.campaign.study.options import given_options, lists_options
 from botorch_hetgp.campaign.study.outputs import read_output, read_together
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.campaign.study.toml import read_study
-from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.checks import ArrayLike, as_device, check_count
 from botorch_hetgp.goals.calibration import Calibrate
 from botorch_hetgp.goals.front import Front
 from botorch_hetgp.goals.optimum import Optimum
@@ -75,13 +76,14 @@ class Campaign:
     Args:
         path: The file.
         bounds: A `Space`, with which runs come and go as tables; or a `2 x d` box, with which they
-            are tensors, and models are built on its device.
+            are tensors on its device.
         criterion: `"imspe"` to predict everywhere, `"optimize"` for `LogKG`, or `"contour"` for
             `ContourIMSPE`; or the papers' `"ei"` and `"csur"`. By default it is `"optimize"` if
             `maximize`, `risk`, `limits`, `objectives`, `uncontrolled` or `drift` is given,
             `"calibrate"` if `observed` is, and else `"imspe"`.
 
     Keyword Args:
+        device: On which this process builds its models, such as `"cuda"`. It is never stored.
         objective: The name of the output that the criterion looks at. By default it is the first
             of `outputs`, or else `"y"`.
         outputs: The names of any outputs that every run must give, besides those with limits.
@@ -128,23 +130,30 @@ class Campaign:
         path: str | os.PathLike[str],
         bounds: Bounds | None = None,
         criterion: str | None = None,
+        *,
+        device: torch.device | str | None = None,
         **options: Any,
     ) -> None:
+        device = as_device(device, bounds)
         candidates: Any = options.get("candidates")
         if is_path(candidates) and isinstance(bounds, Space):
             candidates = read_table(candidates, kinds_of(bounds))
         given = given_options(options | {"criterion": criterion, "candidates": candidates}, bounds)
         create = partial(new_campaign, path, given, candidates)
         store = Store(path, create, partial(check_unchanged, path, given))
-        self._session = Session(store, bounds.device if isinstance(bounds, Tensor) else None)
+        self._session = Session(store, device)
         self._outliers = OutlierCheck(store)
 
     @classmethod
     def from_toml(
-        cls, study: str | os.PathLike[str], path: str | os.PathLike[str] | None = None
+        cls,
+        study: str | os.PathLike[str],
+        path: str | os.PathLike[str] | None = None,
+        *,
+        device: torch.device | str | None = None,
     ) -> "Campaign":
         """The campaign that a study file describes. Its `path` is by default that with `.db`."""
-        return cls(path or Path(study).with_suffix(".db"), **read_study(Path(study)))
+        return cls(path or Path(study).with_suffix(".db"), device=device, **read_study(Path(study)))
 
     @property
     def bounds(self) -> Tensor:

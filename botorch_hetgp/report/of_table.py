@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from botorch_hetgp.acquisition.decision_model import DecisionModel, fit_for_optimum
 from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.alerts import with_progress
 from botorch_hetgp.analysis.suspects import find_suspects
+from botorch_hetgp.checks import as_device, as_double
 from botorch_hetgp.fitting.entry import fit_hetgp
 from botorch_hetgp.goals.optimum import in_words
 from botorch_hetgp.models.hetgp import HetGP
@@ -42,6 +44,7 @@ def write_report(
     worksheet: str | None = None,
     skip_rows: int = 0,
     missing: Sequence[str] | str = (),
+    device: torch.device | str | None = None,
     **model_options: Any,
 ) -> str:
     """Fit a `HetGP` to a table of runs, and write what it shows as one HTML file.
@@ -63,6 +66,7 @@ def write_report(
         overwrite: Whether to replace a file that exists.
         study: A `.toml` file to write, which describes a study that goes on from the table.
         worksheet: As for `Campaign.tell`, and so are `skip_rows` and `missing`.
+        device: On which the model is built, such as `"cuda"`.
         **model_options: As for `HetGP`.
 
     Returns:
@@ -96,7 +100,7 @@ def write_report(
         )
     inference, blocks = infer(table[names]), table[block] if block else None
     space = inference.space
-    X = inference.X[list(space.names)].to_numpy()
+    X = as_double("X", inference.X[list(space.names)].to_numpy(), as_device(device))
     model = fit_hetgp(HetGP(X, y[kept], bounds=space, blocks=blocks, **model_options))
     used = (
         f"The fit explains {output} by {', '.join(space.names)}, from {len(table)} runs at "

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from botorch_hetgp.report.inference import Inference
 from botorch_hetgp.space.inputs import Choice, Input, Integer, Ordered
@@ -26,7 +27,7 @@ def _lines(each: Input) -> list[str]:
         return [f"values = {_value(each.values)}", *flags]
     ends = [_value(f"{end!r} s" if each.time else end) for end in (each.low, each.high)]
     if each.time == "date":
-        ends = [end.isoformat() for end in each.write(np.array([each.low, each.high]))]
+        ends = [end.isoformat() for end in pd.Series(each.write(np.array([each.low, each.high])))]
     return [f"low = {ends[0]}", f"high = {ends[1]}", *flags]
 
 

@@ -49,6 +49,7 @@ def as_table(name: str, X: Any, names: Sequence[str] = ()) -> pd.DataFrame | Non
             return pd.DataFrame([X]).infer_objects()
         return X.to_frame() if X.name is not None and len(names) <= 1 else None
     if isinstance(X, Mapping):
+        X = {n: v.detach().cpu().numpy() if isinstance(v, Tensor) else v for n, v in X.items()}
         try:
             return pd.DataFrame(dict(X) if any(np.ndim(v) for v in X.values()) else [dict(X)])
         except ValueError as error:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_hetgp.remedies import either
 from botorch_hetgp.tables.cells import Unreadable, as_float, is_missing, matches, percentage
 
 # By the decimal mark. Thousands may be set apart by the other mark, a space or an apostrophe.
@@ -76,7 +77,9 @@ def parse_number(cell: Any, proven: set[str], likely: set[str]) -> int | float |
             return percentage(cell)
         remedy = (
             "Write a plain number there. A run that failed has its reason under 'error', and "
-            "categories need an input with levels, a Choice."
+            "categories need an input with levels, a Choice. For a word that means no value "
+            "yet, or a row of units, pass "
+            f"{either('missing or skip_rows', '--missing or --skip-rows')}."
         )
         return Unreadable(cell, f"{str(cell)!r}, which is not a number,", remedy)
     if len(set(found.values())) == 1:
