@@ -109,6 +109,13 @@ def test_the_contributors_goal_works_in_a_campaign_its_report_and_ax(monkeypatch
     assert min(p["x"] for p in client.get_next_trials(2).values()) > 0.5
 
 
+def test_the_page_on_real_use_stocks_a_little_more_than_the_usual_demand():
+    page = run_page("docs/real-use.md")
+    assert page.best.setting == {"stock": pytest.approx(44, abs=5)}
+    assert page.chance["low"][0] < page.chance["probability"][0] < page.chance["high"][0] < 0.3
+    assert page.acqf(page.X[:3, None]).isfinite().all()
+
+
 def test_the_gpytorch_page_finds_the_period_and_trains_as_well_as_a_fit():
     page = run_page("docs/gpytorch.md")
     close(page.loaded.covar_module.base_kernel.period_length, 24, rtol=0.02)

@@ -31,7 +31,9 @@ def _findings(fits: CampaignFits, answer: Answer, opening: Section) -> Iterator[
         ranking = goal.ranking(fits, study.searched, sections.RUNNERS_UP)
         use = goal.use(fits)
         answers = region if use is None else region.projected(use.reader_of_answers(region.reader))
-        yield sections.around_answer(opening, each_output(fits, use), answers, best.X[0], ranking)
+        yield sections.around_answer(
+            opening, each_output(fits, use), answers, best, study.objective, ranking
+        )
     for figure in goal.figures(fits, answer, study.bounds):
         if figure.section:
             yield (section := Section(figure.section))

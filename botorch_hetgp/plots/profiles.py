@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_hetgp.plots.canvas import BLUE, RED, band, host
@@ -34,6 +35,9 @@ def draw_curves(
     axes = np.reshape(new_axes(lines * len(curves), columns, size), (len(curves), -1))
     is_choice = region.kinds.is_choice(region.width).tolist()
     for row, (name, own) in zip(axes, curves.items()):
+        values = host(torch.stack(own[1:])[..., inputs])
+        least, most = np.nanmin(values), np.nanmax(values)
+        margin = (most - least or 1.0) / 20
         for place, (panel, k) in enumerate(zip(row, inputs)):
             grid, mean, *ends = (host(part[:, k]) for part in own)
             panel.plot(grid, mean, "o" if is_choice[k] else "-", color=BLUE)
@@ -43,7 +47,7 @@ def draw_curves(
                 band(panel, grid, ends, BLUE)
             if at is not None:
                 panel.axvline(float(at[k]), color=RED, linestyle=":", zorder=0)
-            panel.sharey(row[0])
+            panel.set_ylim(least - margin, most + margin)
             panel.tick_params(labelleft=place % columns == 0)
             panel.set(xlabel=region.reader.names[k], ylabel=name * (place % columns == 0))
             scale_axis(panel.xaxis, region.reader.space, k)

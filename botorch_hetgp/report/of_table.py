@@ -141,7 +141,7 @@ def write_report(
     outliers = whole[kept][[*names, output]].iloc[[each.row for each in suspects]]
     outliers = side_by_side(outliers.reset_index(drop=True), {"row": outliers.index} | figures)
     makers = [
-        partial(sections.around_answer, opening, decisions, region, best.X[0], ranking),
+        partial(sections.around_answer, opening, decisions, region, best, output, ranking),
         partial(sections.inputs_that_matter, decisions, region),
         partial(sections.noise, models, space),
         partial(sections.checks, models),

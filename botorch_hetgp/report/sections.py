@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.analysis.diagnostics import leave_one_out
@@ -13,6 +12,7 @@ from botorch_hetgp.analysis.sensitivity import grid_of, mean_effects
 from botorch_hetgp.analysis.skill import has_skill
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.multi import MultiHetGP
+from botorch_hetgp.optim.recommendation import Recommendation
 from botorch_hetgp.plots import plot_calibration, plot_noise
 from botorch_hetgp.plots.profiles import Curves, draw_curves
 from botorch_hetgp.report.page import Section
@@ -41,6 +41,10 @@ _TOO_NARROW = 0.85
 
 def _varying(region: Region) -> list[int]:
     return (region.bounds[0] < region.bounds[1]).nonzero().flatten().tolist()
+
+
+def _has_a_sum(region: Region) -> bool:
+    return bool((region.constraints.low == region.constraints.high).any())
 
 
 def _listed(shares: pd.DataFrame) -> str:
@@ -88,6 +92,8 @@ def inputs_that_matter(decisions: Decisions, region: Region) -> Section:
         section.say(
             "Each figure is the share of the variation in which that input has a part, with its "
             "90% interval. Inputs can act together, so the shares can add up to more than 100%."
+            + " The parts of a fixed sum cannot vary alone, so they share one figure."
+            * _has_a_sum(region)
         )
         caption = "The effect of each input, averaged over all others, with its 90% interval."
         section.draw(caption, draw_curves, curves, region, _varying(region))
@@ -96,19 +102,28 @@ def inputs_that_matter(decisions: Decisions, region: Region) -> Section:
 
 @torch.no_grad()
 def around_answer(
-    section: Section, decisions: Decisions, region: Region, x: Tensor, ranking: pd.DataFrame
+    section: Section,
+    decisions: Decisions,
+    region: Region,
+    best: Recommendation,
+    objective: str,
+    ranking: pd.DataFrame,
 ) -> Section:
-    """Every output at the answer `x`; and then a section of its runners-up and its profile."""
+    """Add every output at the `best` setting, and give a section of its runners-up and profile."""
+    (x,) = best.X
     grid, inputs, rows, curves = grid_of(region, _GRID), _varying(region), [], {}
     columns = torch.eye(len(x), dtype=torch.bool, device=x.device)
     X = region.conditions(grid.unsqueeze(1).where(columns, x))  # g x d x d
-    if is_mixture := bool((region.constraints.low == region.constraints.high).any()):
+    if is_mixture := _has_a_sum(region):
         X = region.rebalanced(X, columns.expand_as(X))
     shown = region.meets_rules(X) & region.conditions.applies(x)
     inputs = [k for k in inputs if shown[:, k].any()]
     for name, decision in decisions.items():
         found = intervals(decision, torch.cat([x[None], X.flatten(0, 1)]))
-        mean, low, high, least, most = (cell(float(each[0])) for each in found.values())
+        there = {kind: float(each[0]) for kind, each in found.items()}
+        if name == objective:  # The answer's own interval also knows the surrogate.
+            there |= {"low": best.low, "high": best.high}
+        mean, low, high, least, most = map(cell, there.values())
         rows.append([name, mean, f"{low} to {high}", f"{least} to {most}"])
         parts = (found[kind][1:].view_as(grid) for kind in ("mean", "low", "high"))
         curves[name] = Curves(grid, *(part.where(shown, torch.nan) for part in parts))
