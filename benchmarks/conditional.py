@@ -1,6 +1,7 @@
 """Conditional inputs, a mixture of at most three parts, and an optimum on a curved boundary."""
 
 import logging
+from collections.abc import Collection
 from functools import cache, partial
 from importlib.util import find_spec
 from itertools import combinations
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.acquisition import PosteriorMean, qLogNoisyExpectedImprovement
+from botorch.exceptions.errors import CandidateGenerationError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
@@ -155,7 +157,12 @@ def reactor_by_botorch(runs: int, seed: int) -> list[float]:
         samples = allowed(128).unsqueeze(1)
         starts = samples[acqf(samples).detach().topk(restarts).indices]
         rules = {"nonlinear_inequality_constraints": [(slack, True)], "options": {"batch_limit": 1}}
-        return optimize_acqf(acqf, box, 1, restarts, batch_initial_conditions=starts, **rules)[0]
+        try:
+            return optimize_acqf(acqf, box, 1, restarts, batch_initial_conditions=starts, **rules)[
+                0
+            ]
+        except CandidateGenerationError:  # Its solver sometimes ends just beyond the rule.
+            return starts[0]
 
     X, Y, new = box[:0], box[:0, :1], allowed(BATCH)
     while True:
@@ -176,7 +183,7 @@ def reactor_by_botorch(runs: int, seed: int) -> list[float]:
 _BEST_ACCURACY = 0.943
 
 
-def run(options: Options):
+def run(options: Options, only: Collection[str] = ()):
     runs, slow = options.size(RUNS, 2 * BATCH), options.peer
     problems = {
         "classifier": [
@@ -186,22 +193,26 @@ def run(options: Options):
             *[("Ax's default", classifier_by_ax, 2)] * slow,
         ],
         "blend": [
-            ("Ours", blend_by_us, 8),
+            ("Ours", blend_by_us, 12),
             ("Ours, without `AtMost`", partial(blend_by_us, limited=False), 1),
-            ("Random allowed mixtures", blend_at_random, 8),
+            ("Random allowed mixtures", blend_at_random, 12),
         ],
         "reactor": [
             ("Ours", reactor_by_us, 10),
             ("Ours, without `Formula`", partial(reactor_by_us, ruled=False), 1),
-            *[("BoTorch", reactor_by_botorch, 5)] * slow,
+            *[("BoTorch", reactor_by_botorch, 4)] * slow,
         ],
     }
     for name, methods in problems.items():
+        if only and name not in only:
+            continue
         rows = []
         for label, method, count in methods:
-            tasks = [(runs, options.first_seed + k) for k in options.seeds(count)[:count]]
+            tasks = [(runs, options.first_seed + k) for k in range(options.size(count, 1))]
             values, asks = np.transpose(in_workers(method, tasks, jobs=options.jobs))
             regret = _BEST_ACCURACY * (name == "classifier") - values
-            shown = mean_and_error(regret, 4 if name == "classifier" else 2) if count > 1 else ""
+            shown = (
+                mean_and_error(regret, 4 if name == "classifier" else 2) if len(tasks) > 1 else ""
+            )
             rows.append([label, count, shown, f"{asks.mean():.2f}".replace("nan", "")])
         yield name, table(["Method", "Seeds", "Regret", "s per `ask`"], rows)

@@ -3,7 +3,6 @@
 import tempfile
 from pathlib import Path
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 
@@ -11,7 +10,9 @@ import botorch_hetgp as bh
 from benchmarks.harness import Options, in_workers, isolated, table, timed
 from benchmarks.real_methods import Ours
 from benchmarks.real_problems import TABLES, load
-from botorch_hetgp.analysis.skill import has_skill
+from botorch_hetgp.acquisition.decision_model import DecisionModel
+from botorch_hetgp.report.sections import inputs_that_matter
+from botorch_hetgp.space.region import Region
 
 RUNS = 60
 
@@ -40,15 +41,17 @@ def shares(name: str, data: Path, is_search: bool, runs: int, seed: int) -> list
 
 
 def names_an_input(sites: int, replicates: int, d: int, seed: int) -> bool:
-    """Whether a report of pure noise could. It names none unless the fit has skill."""
+    """Whether a report of pure noise says that the mean depends on one."""
     rng = np.random.default_rng(seed)
     X = np.repeat(rng.random((sites, d)), replicates, 0)
-    return has_skill(bh.fit_hetgp(bh.HetGP(X, rng.normal(size=len(X)))))
+    model = bh.fit_hetgp(bh.HetGP(X, rng.normal(size=len(X))))
+    region = Region(model.bounds, model.reader)
+    said = inputs_that_matter({"y": DecisionModel.believing(model)}, region).parts[0][1]
+    return said.startswith("The mean of y depends on")
 
 
 def seconds(runs: int, limited: bool) -> list[float]:
     """For the fits with a recommendation, and for a report, each from the file alone."""
-    mpl.use("Agg")
     rng, names = np.random.default_rng(0), list("abcde")
     X = pd.DataFrame(rng.random((runs, 5)), columns=names)
     y = np.sin(4 * X["a"]) + X["b"] * X["c"] + (0.05 + 0.2 * X["d"]) * rng.normal(size=runs)
@@ -60,8 +63,6 @@ def seconds(runs: int, limited: bool) -> list[float]:
         path = Path(folder, "a.db")
         campaign = bh.Campaign(path, space, "optimize", limits=limits, seed=0)
         campaign.tell(X.assign(y=y, z=X["a"] + X["b"] + 0.1 * rng.normal(size=runs)))
-        import botorch_hetgp.plots  # noqa: F401
-
         base = timed(bh.Campaign(path).recommend)[1]
         return [base, timed(bh.Campaign(path).report, Path(folder, "a.html"))[1]]
 
@@ -76,14 +77,18 @@ def run(options: Options):
             ]
             holds, width = np.mean(in_workers(shares, tasks, jobs=options.jobs), 0)
             rows[-1] += [f"{holds:.0%}", f"{width:.2f}"]
-    yield "shares", table(["Table", "Random runs: hold", "Width", "A search: hold", "Width"], rows)
+    if rows:
+        yield (
+            "shares",
+            table(["Table", "Random runs: hold", "Width", "A search: hold", "Width"], rows),
+        )
     rows = []
     for design in [(12, 1, 3), (40, 1, 3), (40, 1, 8), (15, 3, 3)]:
         tasks = [(*design, options.first_seed + k) for k in options.seeds(60)]
         rows.append(
             [*design, f"{np.mean(in_workers(names_an_input, tasks, jobs=options.jobs)):.0%}"]
         )
-    yield "pure_noise", table(["Sites", "Runs at each", "Inputs", "Fits with skill"], rows)
+    yield "pure_noise", table(["Sites", "Runs at each", "Inputs", "Reports that name one"], rows)
     rows = []
     for runs, limited in [(options.size(70, 20), True), (options.size(2500, 30), False)]:
         base, report = isolated(seconds, runs, limited)

@@ -27,12 +27,12 @@ _WIDER = 1.5
 _LEAST_SHARE = 1e-12
 
 
-def falls_at(view: Outlook, loadings: Tensor | None) -> Tensor:
+def falls_at(view: Outlook, loadings: Tensor | None, extra: str = "covariance") -> Tensor:
     """The fall in variance from a candidate, at references with these loadings: (D19).
 
-    The candidates have their covariance with the references as an extra.
+    The candidates have their covariance with the references as this `extra`.
     """
-    covariance = view.points.extras["covariance"]
+    covariance = view.points.extras[extra]
     variance, _, noise, own = view.measured
     if loadings is not None and own is not None:
         covariance = covariance - own @ loadings.mT

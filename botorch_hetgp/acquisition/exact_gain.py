@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.acquisition.base import LogGain, Outlook
+from botorch_hetgp.acquisition.contour_region import falls_at
 from botorch_hetgp.acquisition.objective import Objective
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.acquisition.tails import Standard
@@ -56,7 +57,10 @@ class MeanUtility(ScalarUtility):
 class ExactGain:
     """(D31), for the `k x d` rivals and the candidate. It has the methods of `SampledGain`."""
 
-    def __init__(self, objective: Objective, rivals: Tensor, runs: Tensor) -> None:
+    def __init__(
+        self, objective: Objective, rivals: Tensor, runs: Tensor, even: Tensor | None = None
+    ) -> None:
+        self._even = None if even is None else objective.kriging.at(even, noise=False)
         self._kriging, self._response = objective.kriging, objective.response
         self._sign, self._runs, (self._rivals,) = objective.sign, runs, objective.locate(rivals)
         self._means, self._slopes = _signed_mean(self._response, self._sign, self._rivals)
@@ -67,7 +71,19 @@ class ExactGain:
         points = self._kriging.measured.at(X)
         mean = torch.stack(_signed_mean(self._response, self._sign, points), -1)
         covariance = self._kriging.covariance(points, self._rivals)
-        return replace(points, extras={"covariance": covariance, "mean": mean})
+        extras = {"covariance": covariance, "mean": mean}
+        if self._even is not None:
+            extras["even"] = self._kriging.covariance(points, self._even)
+        return replace(points, extras=extras)
+
+    def log_fall(self, plan: Plan | None, base_samples: Tensor) -> LogGain:
+        """The share of the variance at the `even` settings that a run removes."""
+        assert self._even is not None
+        loadings, total = (
+            None if plan is None else plan.loadings(self._even),
+            self._even.variance.sum(),
+        )
+        return lambda view: (falls_at(view, loadings, "even").sum(-1) / total + TINY).log()
 
     def log_gain(self, plan: Plan | None, base_samples: Tensor) -> LogGain:
         """As for a `Criterion`, with the `1 x j` base samples of the planned runs' fantasies."""

@@ -86,10 +86,10 @@ class KnowledgeGradient(Criterion):
         self.promising, runs = self.rivals, self.rivals.new_tensor(self._RUNS)
         if use is not None and region.pool is None:
             self.promising = use.runs_near(self.rivals.repeat(_RUNS_PER_RIVAL, 1), region, rng)
-        if isinstance(utility, MeanUtility):
-            self._gain = ExactGain(utility.objectives[0], self.rivals, runs)
-            return
         even = answers.some(len(self.rivals), self._entropy[0]) if self._explores else None
+        if isinstance(utility, MeanUtility):
+            self._gain = ExactGain(utility.objectives[0], self.rivals, runs, even)
+            return
         self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS, even)
 
     @property
@@ -112,7 +112,8 @@ class KnowledgeGradient(Criterion):
         present = adapt_model(model.model if isinstance(model, AveragedModel) else model).kriging
         is_current = torch.equal(present.weights, self.kriging.measured.weights)
         decisions = self._fit_decision_models() if self._guided and is_current else []
-        explores = len(self._utility.objectives) > 1
+        # One objective over separate faces is like a front: what is near says little of the rest.
+        explores = len(self._utility.objectives) > 1 or self._region.has_faces
         if any(each.exploring is not each.reported for each in decisions):
             models = [each.exploring for each in decisions]
             other = self._for_model(models[0])
@@ -148,7 +149,7 @@ class KnowledgeGradient(Criterion):
 
     def log_gain(self, plan: Plan | None) -> LogGain:
         planned = 0 if plan is None else len(plan.runs)
-        if isinstance(self._gain, SampledGain) and self._fills(planned):
+        if self._fills(planned):
             return self._gain.log_fall(plan, self._base_samples(planned))
         return self._gain.log_gain(plan, self._base_samples(planned))
 
@@ -174,6 +175,9 @@ class LogKG(KnowledgeGradient):
 
     Those two optimisers search on its `sketch`: the same criterion for the *surrogate*, a second
     fit that attends to the good settings. They report its values for the model itself.
+
+    Under an `AtMost`, that sketch gives four runs in every eight to the largest fall in variance, or
+    it would stay with the first good parts that it finds.
 
     With `risk`, `limits` or `target` it prepares for the choice of `recommend` with the same
     arguments, and the gain is averaged over 32 draws.

@@ -11,6 +11,7 @@ from botorch_hetgp.campaign.decisions.replay import replay
 from botorch_hetgp.campaign.sheets.writing import frame_of
 from botorch_hetgp.campaign.status import status_of
 from botorch_hetgp.campaign.study.blocks import SEED
+from botorch_hetgp.fitting.approximation import USUAL_EXACT_SITES
 from botorch_hetgp.goals.answer import Answer
 from botorch_hetgp.goals.optimum import Optimum
 from botorch_hetgp.plots.progress import draw_progress
@@ -18,7 +19,7 @@ from botorch_hetgp.report import sections
 from botorch_hetgp.report.page import Section, write_page
 from botorch_hetgp.space.region import Region
 
-# Each stage of the figure of progress costs a fit.
+# Each stage of the figure of progress costs a fit, so a study with many sites goes without.
 _STAGES = 5
 
 
@@ -80,6 +81,7 @@ def write_campaign(fits: CampaignFits, title: str, path: Path, stop_within: floa
     found, progress = list[Section](), Section("Progress").say(status.progress)
     if answer is not None:
         found += with_progress(_findings(fits, answer, opening), "Report")
+    if answer is not None and status.figures["sites"] <= USUAL_EXACT_SITES:
         caption = (
             "Above, the answer as the runs came in. Below, which runs repeated an old setting."
         )

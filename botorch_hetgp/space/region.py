@@ -142,6 +142,11 @@ class Region:
         return bool(self.is_listed or self.constraints or self.forbidden or self.conditions)
 
     @property
+    def has_faces(self) -> bool:
+        """Whether an `AtMost` cuts it into the faces of its box."""
+        return any(each.is_count for each in self.forbidden.combinations)
+
+    @property
     def tied(self) -> Tensor:
         """Which inputs have a part in a rule, `d`."""
         return self.constraints.tied | self.forbidden.tied

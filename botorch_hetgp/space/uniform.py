@@ -6,6 +6,7 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_hetgp.modes import cached
 from botorch_hetgp.space.box import box_width
 from botorch_hetgp.space.constraints import Constraints
 from botorch_hetgp.space.grid import ROUNDING, Grid
@@ -20,6 +21,9 @@ _FACES = 8
 
 # The chains forget their starts within this many sweeps, also on a mixture of twenty parts.
 _SWEEPS = 30
+
+# So many chains are run once. A later draw moves on from their ends, so that it differs from them.
+_STOCK, _FURTHER_SWEEPS = 1024, 2
 
 Seed = int | np.random.Generator
 
@@ -108,26 +112,43 @@ class Sampler:
         direction = self._extended(torch.eye(X.shape[-1], dtype=X.dtype, device=X.device))[index]
         return self._moved(X, self._tied.tolist().index(index), direction, shares)
 
-    def draw(self, count: int, seed: Seed) -> Tensor | None:
-        """`count` allowed settings, or None if there is none."""
+    def _tried(self, count: int, seed: Seed) -> tuple[Tensor, Tensor]:
+        """Settings of the box, and up to `count` allowed ones that they give."""
         grid, d = self._grid, self._grid.bounds.shape[1]
         unit = sobol(_OVERDRAW * count, d + len(self._matrix), seed, grid.bounds)
         X = grid.from_unit(unit[:, :d])
         y = self._own.from_unit(torch.cat([unit[:, self._tied], unit[:, d:]], -1))
         placed, allowed = self._placed(X, y @ self._solution.mT)
-        starts = placed[allowed][:count]
+        return X, placed[allowed][:count]
+
+    def draw(self, count: int, seed: Seed) -> Tensor | None:
+        """`count` allowed settings, or None if there is none."""
+        X, starts = self._tried(count, seed)
         if len(starts) == count:
             return starts
+        if (stock := self._stock) is None:
+            return None
+        X, rng = X[:count].clone(), np.random.default_rng(seed)
+        X[:, self._tied] = stock[rng.permutation(max(count, len(stock)))[:count] % len(stock)]
+        return self._swept(X, rng, _FURTHER_SWEEPS)
+
+    def _swept(self, X: Tensor, rng: np.random.Generator, sweeps: int) -> Tensor:
+        """By a Gibbs sampler."""
+        for k in self._free * sweeps:
+            X = self._moved(X, k, self._solution[:, k], X.new_tensor(rng.random(len(X))))
+        return X
+
+    @cached
+    def _stock(self) -> Tensor | None:
+        """The tied inputs of even draws. They are dear, so all later draws start from them."""
+        X, starts = self._tried(_STOCK, 0)
         if len(starts) < _FACES:
-            faces = [nearest(x, grid, self._constraints) for x in X[:_FACES]]
+            faces = [nearest(x, self._grid, self._constraints) for x in X[:_FACES]]
             starts = torch.cat([starts, *(x.unsqueeze(0) for x in faces if x is not None)])
             if len(starts) == 0:
                 return None
             if not self._own.stepped.any():
                 # A chain can be stuck in a corner. The region is convex, so it holds the middle.
                 starts = starts.lerp(starts.mean(0), 0.5)
-        X, rng = X[:count].clone(), np.random.default_rng(seed)
-        X[:, self._tied] = starts[torch.arange(count, device=X.device) % len(starts)][:, self._tied]
-        for k in self._free * _SWEEPS:  # A Gibbs sampler.
-            X = self._moved(X, k, self._solution[:, k], X.new_tensor(rng.random(count)))
-        return X
+        X = starts[torch.arange(_STOCK, device=X.device) % len(starts)]
+        return self._swept(X, np.random.default_rng(0), _SWEEPS)[:, self._tied]
