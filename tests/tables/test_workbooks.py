@@ -59,7 +59,7 @@ def test_a_formula_that_was_calculated_is_read(tmp_path, value, edits):
     "other", [[[*HEADER, "error"], [1, 2]], [["heat", "error"], [1, "spilt"]], [HEADER, [1, 2]]]
 )
 def test_runs_on_two_worksheets_are_refused_whatever_their_columns(tmp_path, other):
-    with pytest.raises(ValueError, match=r"worksheets.*Save each"):
+    with pytest.raises(ValueError, match=r"worksheets.*Pass worksheet="):
         told(tmp_path, workbook(tmp_path, monday=other, tuesday=[HEADER, [3, 4]]))
 
 
