@@ -176,8 +176,8 @@ class LogKG(KnowledgeGradient):
     Those two optimisers search on its `sketch`: the same criterion for the *surrogate*, a second
     fit that attends to the good settings. They report its values for the model itself.
 
-    Under an `AtMost`, that sketch gives four runs in every eight to the largest fall in variance, or
-    it would stay with the first good parts that it finds.
+    Under an `AtMost`, that sketch gives four runs in every eight to the largest fall in variance,
+    or it would stay with the first good parts that it finds.
 
     With `risk`, `limits` or `target` it prepares for the choice of `recommend` with the same
     arguments, and the gain is averaged over 32 draws.

@@ -371,7 +371,7 @@ class Campaign:
         Returns:
             What was stored, skipped and left pending.
         """
-        layout = Layout(worksheet, skip_rows, missing)
+        layout = Layout(worksheet, check_count("skip_rows", skip_rows, 0), missing)
         X = read_sheet_file(self._session.read()[0], X, layout) if is_file(X, layout) else X
         with self._session.open(write=True) as (study, records):
             if Y is not None and not has_ids(study, X):

@@ -15,7 +15,7 @@ from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
 from botorch_hetgp.alerts import with_progress
 from botorch_hetgp.analysis.suspects import find_suspects
-from botorch_hetgp.checks import as_device, as_double
+from botorch_hetgp.checks import as_device, as_double, check_count
 from botorch_hetgp.fitting.entry import fit_hetgp
 from botorch_hetgp.goals.optimum import in_words
 from botorch_hetgp.models.hetgp import HetGP
@@ -79,7 +79,7 @@ def write_report(
     path = check_target(path, (".html", ".htm"), overwrite)
     if study is not None:
         check_target(study, (".toml",), overwrite)
-    if is_file(runs, layout := Layout(worksheet, skip_rows, missing)):
+    if is_file(runs, layout := Layout(worksheet, check_count("skip_rows", skip_rows, 0), missing)):
         whole = read_table(runs, {output: "result"}, raw=True, layout=layout)
     else:
         whole = with_decimal_marks(pd.DataFrame(native_table(runs)).rename(columns=str), [output])

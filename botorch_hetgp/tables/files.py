@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from botorch_hetgp.alerts import warn
-from botorch_hetgp.checks import check_count
 from botorch_hetgp.remedies import either
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.cells import Unreadable
@@ -194,14 +193,17 @@ def _table(
     path: Path, sources: list[Source], kinds: Mapping[str, Kind], raw: bool, layout: Layout
 ) -> pd.DataFrame:
     (source, place), names = _chosen(path, sources, kinds), list(kinds)
-    is_text, skipped = source.separator is not None, check_count("skip_rows", layout.skip_rows, 0)
+    is_text, skipped = source.separator is not None, layout.skip_rows
     header, *rows = ([_cleaned(cell, is_text) for cell in row] for row in source.rows[place:])
     words = [layout.missing] if isinstance(layout.missing, str) else layout.missing
     if missing := {cells.folded(word) for word in words}:
         rows = [[None if cells.folded(cell) in missing else cell for cell in row] for row in rows]
     numbered = enumerate(rows[skipped:], place + 2 + skipped)
     body = {k: row for k, row in numbered if _filled(row) and row != header}
-    table = pd.DataFrame([header, *body.values()], [0, *body], dtype=object)
+    kept = [header, *body.values()]
+    width = max(map(len, kept))
+    padded = [row + [None] * (width - len(row)) for row in kept]
+    table = pd.DataFrame(padded, [0, *body], dtype=object)
     labels = [
         f"Unnamed: {k}" if n is None else str(as_note(n)) for k, n in enumerate(table.iloc[0])
     ]

@@ -88,7 +88,7 @@ def discard(records: Records, run: Run, reason: str | None) -> None:
 def correct(study: Study, records: Records, run: Run, values: Any) -> None:
     """`values` maps columns to their right values, or is the right value of the objective."""
     if run.status in OPEN and not run.told.keys() & set(study.outputs):
-        raise ValueError(f"Run {run.id} has no result to correct. Tell its result first.")
+        raise ValueError(f"Run {run.id} has no result to correct. You have yet to tell it.")
     values = dict(values) if isinstance(values, Mapping | pd.Series) else {study.outputs[0]: values}
     extras = (name for each in records.runs() for name in each.told)
     known = list(dict.fromkeys([*study.space.names, *study.outputs, *study.carried, *extras]))

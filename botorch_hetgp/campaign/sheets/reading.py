@@ -336,7 +336,7 @@ def _runs_of(study: Study, sheet: pd.DataFrame, records: Records) -> list[Run | 
     if _STATUS in sheet and named and set(study.space.names) <= set(sheet):
         if not own.keys() >= set(named):
             return none
-        X = read_settings(study, sheet, none, False).tolist()
+        X = read_settings(study, sheet, [own.get(k or 0) for k in ids], False).tolist()
         same = [study.tolerance.is_same(x, own[k].x) for x, k in zip(X, ids) if k is not None]
         if 2 * sum(same) < len(same) > 1:
             return none
