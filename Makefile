@@ -2,18 +2,21 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: quickstart test test-device lint docs benchmark real
 
 quickstart: .venv/.base
 	$(BIN)/python tutorials/quickstart.py
 
+# Many tests start a new interpreter, which would otherwise compile the package each time.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m compileall -q botorch_hetgp botorch_hetgp_cli
+	$(PYTEST)
 
 # The CUDA cases, on an emulated second device. They skip where there is no C++ compiler.
 test-device: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -rs -p tests.second_device.plugin
+	$(PYTEST) -rs -p tests.second_device.plugin
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -21,7 +24,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 docs: .venv/.dev
-	$(if $(QUICK),HETGP_QUICK=1) $(BIN)/mkdocs build --strict
+	$(if $(QUICK),HETGP_QUICK=1) $(if $(DRY),HETGP_DRY=1) $(BIN)/mkdocs build --strict
 
 # make benchmark [DATA=folder] [DEVICE=cuda] [ONLY="prediction search"] [PEER=1]
 FLAGS = $(if $(DATA),--data "$(DATA)") $(if $(PEER),--peer)

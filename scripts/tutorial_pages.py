@@ -15,16 +15,18 @@ import jupytext
 TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.py"))
 
 
-def page(script: Path) -> str:
-    """Run a tutorial cell by cell in the present folder, and return it as Markdown."""
+def page(script: Path, dry: bool = False) -> str:
+    """A tutorial as Markdown. Unless `dry`, it is run cell by cell in the present folder."""
     parts, namespace = [], {"__name__": "__main__"}
     for cell in jupytext.read(script).cells:
         if cell.cell_type == "markdown":
             parts.append(cell.source)
             continue
+        parts.append(f"```python\n{cell.source}\n```")
+        if dry:
+            continue
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(cell.source, str(script), "exec"), namespace)
-        parts.append(f"```python\n{cell.source}\n```")
         if printed.getvalue().strip():
             parts.append(f"```text\n{printed.getvalue().rstrip()}\n```")
         figures = dict.fromkeys(re.findall(r'savefig\(\s*"figures/(\w+)\.png"', cell.source))
@@ -51,4 +53,5 @@ def on_files(files, config):
 
 if __name__ == "__main__":
     tutorial = Path(sys.argv[1])
-    Path(f"{tutorial.stem}.md").write_text(page(tutorial), encoding="utf-8")
+    text = page(tutorial, dry=bool(os.environ.get("HETGP_DRY")))
+    Path(f"{tutorial.stem}.md").write_text(text, encoding="utf-8")

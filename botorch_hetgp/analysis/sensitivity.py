@@ -34,8 +34,8 @@ from botorch_hetgp.tables.frames import format_table, input_names
 # Ten draws lie beyond each end of a 90% interval. Those of the noise are exact at so many points.
 _DRAWS, _ANCHORS = 200, 512
 
-# Those of the mean are paths of so many features, under so many draws of the hyperparameters. Their
-# main effects average few samples.
+# Those of the mean are paths of so many features, under so many draws of the hyperparameters. The
+# main effects of either kind of draw average few samples.
 _FEATURES, _MEMBERS, _AVERAGED = 512, 16, 16
 
 # So many samples give an index to about a hundredth.
@@ -335,7 +335,7 @@ def sensitivity(
                 r = response.noise_given(kriging.mean(X).unsqueeze(-1) + of_mean(X), r)
             return torch.cat([noise_at(X), r], -1)
 
-        drawn = sampled_indices(with_draws, region, grid, samples, seed)
+        drawn = sampled_indices(with_draws, region, grid, samples, seed, _AVERAGED)
     members = DecisionModel.believing(model).members if intervals else []
     return Sensitivity(
         replace(mean_effects(model, members, region, len(grid), samples, seed), names=labels),

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
-from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
 from botorch_hetgp.space.prior import log_prior_weights, prior_settings, prior_shares
@@ -60,6 +59,8 @@ class _Proposal:
     """A mixture of up to so many `parts` that is fitted to some points."""
 
     def __init__(self, points: np.ndarray, parts: int, rng: np.random.Generator) -> None:
+        from sklearn.mixture import GaussianMixture  # Its import would slow every command.
+
         (n, d), scale = points.shape, points.std(0)
         scale = np.where(scale > 0, scale, 1.0)
         count = min(max(parts, 1), _MOST_PARTS)

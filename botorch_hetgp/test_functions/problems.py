@@ -6,7 +6,6 @@ from abc import abstractmethod
 import numpy as np
 import torch
 from botorch.test_functions.base import BaseTestProblem
-from scipy.signal import lfilter
 from torch import Tensor
 
 
@@ -143,6 +142,8 @@ class SIR(NoisyProblem):
 
     def _solve_chain(self) -> Tensor:
         """The first two moments of the infections to come, by susceptible and infected."""
+        from scipy.signal import lfilter  # It is slow to import, and seldom needed.
+
         size = self._POPULATION + 2
         moments = np.zeros((2, size))
         table = [moments[:, :201]]

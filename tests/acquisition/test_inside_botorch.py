@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition.multi_objective import (
+    logei,
     qHypervolumeKnowledgeGradient,
     qLogNoisyExpectedHypervolumeImprovement,
 )
@@ -145,7 +146,9 @@ def test_an_outcome_constraint_is_respected(pair):
     assert pair.posterior(search(acqf)).mean[0, 1] < 5
 
 
-def test_hypervolume_criteria_run_with_and_without_fantasies(pair):
+def test_hypervolume_criteria_run_with_and_without_fantasies(pair, monkeypatch):
+    # BoTorch would spend most of a minute compiling a faster copy of its own formula.
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)
     reference = tensor([-1.0, -60.0])
     acqf = qLogNoisyExpectedHypervolumeImprovement(pair, reference, SITES, sampler())
     assert acqf(search(acqf, q=2)) > acqf(torch.rand(20, 2, 2, dtype=torch.float64)).max()
