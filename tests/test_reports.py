@@ -48,6 +48,16 @@ def test_a_counter_is_no_input(counter):
     assert input_names(runs, runs, list(runs)) == ["a", "b"]
 
 
+@pytest.mark.parametrize(
+    ("name", "step", "is_input"),
+    [("sown", "7D", True), ("sowing date", "1D", True), ("Date", "1D", False), ("t", "97s", False)],
+)
+def test_dates_in_order_are_an_input_unless_they_stamp_the_runs(name, step, is_input):
+    runs = pd.DataFrame({name: pd.date_range("2025-03-01", periods=9, freq=step)})
+    runs["heat"] = np.random.default_rng(0).random(9)
+    assert input_names(runs, runs, list(runs)) == [*[name] * is_input, "heat"]
+
+
 def test_a_lone_input_that_counts_up_stays_and_optunas_own_columns_go():
     swept = pd.DataFrame({"dose": range(10)})
     assert input_names(swept, swept, ["dose"]) == ["dose"]

@@ -24,6 +24,12 @@ _RECORDS = re.compile(
     r"|status|issued|finished|error|notes?|comments?|rep(licate)?|unnamed: .*)\W*"
 )
 
+# Dates in order with these names say when a run was made. Others, as of sowing, may be chosen.
+_STAMPS = re.compile(
+    r"\W*((run|trial|experiment|sample)?[ _.]?(date|day|time|datetime|time ?stamp)"
+    r"|(created|started|logged|recorded)([ _.](at|on))?)\W*"
+)
+
 # Optuna's exports name their inputs so, beside many columns of their own.
 _PARAMETER = "params_"
 
@@ -69,9 +75,11 @@ class Inference:
 
 
 def _is_counter(column: pd.Series) -> bool:
-    """Whether it numbers the rows, or dates them in their order."""
+    """Whether it numbers the rows, or stamps them in their order with the time of the run."""
     if time_kind(column) == "date":
-        return column.is_unique and column.is_monotonic_increasing
+        has_seconds = pd.to_datetime(column, utc=True).dt.second.any()
+        is_stamp = has_seconds or _STAMPS.fullmatch(cells.folded(str(column.name)))
+        return bool(is_stamp) and column.is_unique and column.is_monotonic_increasing
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
     return bool(numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all())
 
