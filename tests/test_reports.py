@@ -58,6 +58,11 @@ def test_dates_in_order_are_an_input_unless_they_stamp_the_runs(name, step, is_i
     assert input_names(runs, runs, list(runs)) == [*[name] * is_input, "heat"]
 
 
+def test_a_level_does_not_keep_the_stray_space_of_its_first_cell():
+    runs = pd.DataFrame({"solvent": ["oil ", "water", "oil", "water"]})
+    assert list(infer(runs).space.inputs["solvent"].levels) == ["oil", "water"]
+
+
 def test_a_lone_input_that_counts_up_stays_and_optunas_own_columns_go():
     swept = pd.DataFrame({"dose": range(10)})
     assert input_names(swept, swept, ["dose"]) == ["dose"]

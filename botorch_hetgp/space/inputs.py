@@ -382,9 +382,10 @@ def infer_input(table: str, column: pd.Series, *, guess: bool = False) -> Input:
     if guess and not (time_kind(column) or looks_numeric(column)):
         spellings = dict[str, Any]()
         for cell in column[~cells.is_empty(column)].tolist():
-            spellings.setdefault(
-                " ".join(cell.split()).casefold() if isinstance(cell, str) else cell, cell
-            )
+            if isinstance(cell, str):
+                spellings.setdefault(" ".join(cell.split()).casefold(), cell.strip())
+            else:
+                spellings.setdefault(cell, cell)
         return Choice(
             [each if isinstance(each, Level) else str(as_note(each)) for each in spellings.values()]
         )

@@ -135,6 +135,11 @@ def test_predictions_hold_the_truth_and_mark_what_is_barred_or_far(study):
         assert ends[0] < ends[1] < truth < ends[2] < ends[3]
 
 
+def test_a_request_without_settings_is_refused(study):
+    with pytest.raises(ValueError, match="no settings"):
+        study[0].predict(pd.DataFrame(columns=["heat", "dose", "solvent"]))
+
+
 def test_a_remedy_is_a_command_in_the_shell_and_a_call_in_python(study):
     with pytest.raises(ValueError, match=r"call discard\(1\)"):
         study[0].cancel(1)

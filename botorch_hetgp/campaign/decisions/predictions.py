@@ -62,6 +62,8 @@ def predictions(fits: CampaignFits, given: Any) -> pd.DataFrame:
     use = RealUse.of(study.region, left_out, dict(map(tuple, options.drift)))
     reader = study.reader if use is None else use.reader_of_answers(study.reader)
     X = reader.settings(either("X", "The request"), given)
+    if not len(X):
+        raise ValueError("The request has no settings. Give a row for each one to predict.")
     found = {name: intervals(each, X) for name, each in each_output(fits, use).items()}
     found |= _of_joint_outputs(fits, X)
     columns = {f"{name}_{kind}": v for name, own in found.items() for kind, v in own.items()}
