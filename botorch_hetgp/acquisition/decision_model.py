@@ -306,9 +306,9 @@ def fit_for_front(
 ) -> DecisionModel:
     """The models of one of several objectives. All of its range matters, but for any penalties.
 
-    Only `exploring` needs the fit with firmer priors, so an answer can do without its cost. A
-    search sees penalties compressed, which keeps it off them. The cliff would bend an answer, so
-    that is from the other runs, unless the `reference` shows that such values are of interest.
+    When `exploring`, a search sees penalties compressed, which keeps it off them. The cliff would
+    bend an answer, so that is from the other runs, unless the `reference` shows that such values
+    are of interest.
     """
     if isinstance(model := spec.model, AveragedModel) and exploring:
         return replace(_for_an_average(model), surrogate=model)
@@ -322,10 +322,8 @@ def fit_for_front(
         firm = _refitted(model, sign, means, knee, knee + (best - knee) / _PENALTY_GAP)
         return DecisionModel(model, model, firm)
     penalised = (means < knee)[model.replicates.index]
-    if not ends or (
-        reference is not None and (sign * (model.runs.y - reference) > 0)[penalised].any()
-    ):
-        return DecisionModel.believing(model)
-    rest = model.with_runs(model.runs.select(~penalised))
-    rest.refit(warm=False, max_iterations=MAX_ITERATIONS, progress=False)
-    return DecisionModel(rest, rest, rest, penalised=model.runs.X[penalised])
+    if ends and (reference is None or (sign * (model.runs.y - reference) <= 0)[penalised].all()):
+        rest = model.with_runs(model.runs.select(~penalised))
+        rest.refit(warm=False, max_iterations=MAX_ITERATIONS, progress=False)
+        return DecisionModel(rest, rest, rest, penalised=model.runs.X[penalised])
+    return DecisionModel(model, firm := _refitted(model, sign, means, 0.0, 0.0), firm)

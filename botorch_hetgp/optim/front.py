@@ -143,10 +143,15 @@ def best_front(
     """The table that `pareto_front` describes, for objectives by name."""
     count = _DIRECTIONS * (len(specs) - 1)
     utility = HypervolumeUtility([*specs.values()], limits, reference, count)
-    utility = utility.of(*(each.reported for each in decisions))
+    # A weak input can drop out of a plain fit, whose front then strays to that input's ends. The
+    # surrogates keep it. Among listed settings, the front is exactly that of the reported means.
+    is_listed = math.isfinite(region.size)
+    utility = utility.of(*(each.reported if is_listed else each.surrogate for each in decisions))
     for name, decision in zip(specs, decisions):
         region = _without_penalties(region, name, decision)
     utility, front = _searched(utility.with_directions(count, _TILT * (len(specs) - 2)), region)
+    utility = utility.of(*(each.reported for each in decisions))
+    front = front_of(utility.survey(front.X))
     wanted = front.select((front.means > utility.origin).all(-1))
     front = _thinned(utility, wanted if len(wanted.X) else front, size)
     front = front.select(front.means[:, 0].argsort(descending=True))

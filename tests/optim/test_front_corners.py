@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import botorch_hetgp as bh
+from benchmarks import fronts
 
 SQUARE = bh.Space({"a": bh.Real(0, 1), "b": bh.Real(0, 1)})
 
@@ -66,3 +67,8 @@ def test_a_front_can_be_finished_when_one_objective_never_varies(tmp_path, const
     (best,) = campaign.front().itertuples()
     assert gain(best.a, best.b, 0) > 0.99 and best.cost_mean == pytest.approx(constant)
     assert campaign.status(0.4).figures["enough"] and len(campaign.ask(4)) == 4
+
+
+def test_a_front_does_not_stray_along_inputs_that_a_plain_fit_has_lost():
+    # With these runs, the front of the plain fits lacks 99% of the hypervolume.
+    assert fronts.study(fronts.space_filling, "sphere", 1, 96)[0] < 0.4
