@@ -72,8 +72,6 @@ class DecisionModel:
         exploring: Chooses the next runs.
         averages: Whether its `members` vary the hyperparameters that the user has left free.
         penalised: The settings of any runs that all three leave out, since they gave a penalty.
-        of_library: Whether the settings are listed ones, such as molecules, which their inputs
-            describe only in part. The members then have a nugget.
     """
 
     reported: Model
@@ -81,7 +79,6 @@ class DecisionModel:
     exploring: Model
     averages: bool = True
     penalised: Tensor | None = None
-    of_library: bool = False
 
     @classmethod
     def believing(cls, model: Model, *, averages: bool = True) -> "DecisionModel":
@@ -108,10 +105,10 @@ class DecisionModel:
         if not (self.averages and isinstance(own, ReplicatedModel)):
             return [adapt_model(own).kriging]
         assert isinstance(other, ReplicatedModel)
-        firm = ensemble_of(other, firm=True, nugget=self.of_library)
+        firm = ensemble_of(other, firm=True)
         if len(firm) == 1 or is_of_policies(own) or _is_misled(own, other.algebra.runs.y):
             return firm
-        return [*firm, *ensemble_of(own, nugget=self.of_library)]
+        return [*firm, *ensemble_of(own)]
 
     @property
     def assumed(self) -> tuple[str, ...]:
@@ -290,8 +287,7 @@ def fit_for_optimum(model: Model, utility: ScalarUtility, region: Region | None)
         return DecisionModel(model, unpooled := _unpooled(model), unpooled)
     surrogate = _surrogate(model, utility, region)
     exploring = model if surrogate is model else _expecting_a_signal(surrogate)
-    is_listed = region is not None and region.is_listed
-    return DecisionModel(model, surrogate, exploring, of_library=is_listed)
+    return DecisionModel(model, surrogate, exploring)
 
 
 def _worst_before_penalties(means: Tensor) -> tuple[float, float] | None:

@@ -148,10 +148,6 @@ class Kriging:
         """ν C between coordinates of `... x m` and of `... x k` points."""
         return self.outputscale * self.kernel.correlation(left, right)
 
-    def prior_variance(self, coordinates: Tensor) -> Tensor:
-        """Its diagonal."""
-        return self.outputscale * self.kernel.diagonal(coordinates)
-
     def _to_sites(self, coordinates: Tensor) -> Tensor:
         flat = self.prior_covariance(coordinates.flatten(0, -2), self.coordinates)
         return flat.view(*coordinates.shape[:-1], len(self.basis))
@@ -181,7 +177,7 @@ class Kriging:
         own = self._constant_terms if self.trend.is_constant else self._trend_terms(X)
         both = whitened @ self._whitened_terms + own
         mean, trend = both[..., 0], both[..., 1:]
-        prior = self.prior_variance(z)
+        prior = self.outputscale * self.kernel.diagonal(z)
         variance = (prior - whitened.square().sum(-1)).clamp_min(0) + trend.square().sum(-1)
         variance = variance + self.least_variance
         run_variance = self.noise(X) if noise else torch.zeros_like(mean)
@@ -239,7 +235,7 @@ class Kriging:
         """L gains a row: (D17)."""
         point = self.at(x.unsqueeze(0), noise=False)
         row = point.whitened[0]
-        prior = self.prior_variance(point.coordinates[0])
+        prior = self.outputscale * self.kernel.diagonal(point.coordinates[0])
         pivot = (prior - row @ row).clamp_min(0) + variance + JITTER * self.outputscale
         factor = torch.nn.functional.pad(self.cholesky, (0, 1, 0, 1))
         factor[-1, :-1], factor[-1, -1] = row, pivot.sqrt()

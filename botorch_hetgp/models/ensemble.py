@@ -18,7 +18,6 @@ from botorch_hetgp.fitting.lbfgs import Variable
 from botorch_hetgp.fitting.slice_sampling import elliptical_slices
 from botorch_hetgp.kriging.algebra import Algebra
 from botorch_hetgp.kriging.deterministic import Deterministic
-from botorch_hetgp.kriging.nugget import NuggetKriging
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 
@@ -46,7 +45,7 @@ _BORROWED = 8
 #: What a model assumes if it is not averaged at all.
 THE_FIT = "the fitted hyperparameters"
 
-_LEVEL, _NUGGET = "level of the noise", "variance of the nugget"
+_LEVEL = "level of the noise"
 
 
 def assumptions(model: ReplicatedModel) -> list[str]:
@@ -72,7 +71,7 @@ def _is_noise_given(model: ReplicatedModel) -> bool:
 class _Posterior:
     """The density of a vector θ, which moves the raw hyperparameters that are free."""
 
-    def __init__(self, model: ReplicatedModel, firm: bool, nugget: bool) -> None:
+    def __init__(self, model: ReplicatedModel, firm: bool) -> None:
         options, self._runs, self._fit = model.options, model.runs, model.algebra
         self._state, signal = model._frozen_state(), options.signal
         if firm and type(signal.covariance) is ProductCovariance:
@@ -87,18 +86,8 @@ class _Posterior:
         if not _is_noise_given(model):
             # With a degrees of freedom, the log of a variance has the variance 2/a.
             doubt = _BORROWED / 2 * self._fit.noise.log_moments(problem.data.sites)[1]
-            # What looks like a site's own noise may be its nugget, so some members pool all of it.
-            share = 1.0 if nugget and not firm else doubt / (1 + doubt)
-            self._site_noise = self._site_noise.lerp(self._site_noise.mean(), share)
-        variables = self._of_signal()
-        if nugget and type(self._fit.gaussian) is Kriging and not assumptions(model):
-            # Without replicates it cannot be told from noise, so it has the same prior.
-            centre = problem.data.log_variance + _NOISE_CENTRE
-            variables[_NUGGET] = Variable(
-                np.array([centre]), 1.0, centre=centre, variance=_NOISE_VARIANCE
-            )
-        if not _is_noise_given(model):
-            variables[_LEVEL] = self._level()
+            self._site_noise = self._site_noise.lerp(self._site_noise.mean(), doubt / (1 + doubt))
+        variables = self._of_signal() | ({} if _is_noise_given(model) else {_LEVEL: self._level()})
         for name in options.modules:
             if not 0 < len(variables[name].start) <= _MOST_PARAMETERS:
                 del variables[name]
@@ -135,14 +124,10 @@ class _Posterior:
         raw, state, factor = self._raw(np.array(theta)), dict(self._state), 1.0
         if _LEVEL in raw:
             factor = math.exp((raw.pop(_LEVEL) - self._variables[_LEVEL].start).item())
-        nugget = raw.pop(_NUGGET, None)
         for name, value in raw.items():
             state[name] = self._problem.declared[name].value(self._site_noise.new_tensor(value))
         noise = self._fit.noise.times(factor)
-        found = self._options.algebra(self._runs, state, noise, None, factor * self._site_noise)
-        if nugget is None:
-            return found
-        return replace(found, gaussian=NuggetKriging.of(found.gaussian, math.exp(nugget.item())))
+        return self._options.algebra(self._runs, state, noise, site_noise=factor * self._site_noise)
 
     def _prior_precision(self, variable: Variable) -> np.ndarray:
         size = len(variable.start)
@@ -211,17 +196,16 @@ class _Posterior:
 
 @torch.no_grad()
 def ensemble_of(
-    model: ReplicatedModel, count: int = _MEMBERS, *, firm: bool = False, nugget: bool = False
+    model: ReplicatedModel, count: int = _MEMBERS, *, firm: bool = False
 ) -> list[Kriging]:
     """`count` members under `firm` priors, or its own and a rougher kernel; else the fit alone.
 
-    With a `nugget`, each setting's mean may also have a part that its neighbours say nothing of.
     They depend only on its runs, options and state.
     """
     own = model.algebra.kriging
     if len(own.sites) > FEW_SITES or isinstance(own, Deterministic):
         return [own]
-    if not (posterior := _Posterior(model, firm, nugget)).size:
+    if not (posterior := _Posterior(model, firm)).size:
         return [own]
     chain = elliptical_slices(
         posterior.log_density, *posterior.near_mode(), np.random.default_rng(0)

@@ -1,6 +1,5 @@
 """Averaging over the hyperparameters."""
 
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -12,11 +11,8 @@ from scipy import stats
 from torch.distributions import Uniform
 
 import botorch_hetgp as bh
-from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.fitting.slice_sampling import elliptical_slices
-from botorch_hetgp.kriging.nugget import NuggetKriging
 from botorch_hetgp.models.ensemble import ensemble_of
-from botorch_hetgp.optim.uncertainty import credible_intervals
 from tests.oracles import close, runs, unit_box
 
 BOX = unit_box(2)
@@ -137,28 +133,3 @@ def test_policies_that_look_alike_after_three_runs_each_may_still_differ():
     X, space = np.arange(20.0).repeat(3)[:, None], bh.Space({"policy": bh.Choice(range(20))})
     y = np.random.default_rng(0).normal(0, 3, 60)
     assert bh.recommend(bh.fit_hetgp(bh.HetGP(X, y, bounds=space)), space).regret > 2
-
-
-def test_a_nugget_agrees_with_dense_algebra(device):
-    X = torch.linspace(0, 1, 7, dtype=torch.float64, device=device).unsqueeze(-1).repeat(2, 1)
-    smooth = bh.fit_hetgp(bh.HomGP(X, X.sin() + 0.1 * torch.randn_like(X))).algebra.kriging
-    points = torch.cat([smooth.sites, X[:2] + 0.05])
-    z = smooth.kernel.coordinates(points)
-    # A huge constant in the covariance stands for the unknown mean.
-    K = smooth.prior_covariance(z, z) + 0.3 * torch.eye(9).to(X) + 1e6
-    gain = torch.linalg.solve(K[:7, :7] + smooth.site_variance.diag(), K[:7]).mT
-    rough = NuggetKriging.of(smooth, 0.3)
-    close(rough.at(points).mean, gain @ smooth.means, atol=1e-5)
-    close(rough.joint_covariance(rough.at(points)), K - gain @ K[:7], atol=1e-5)
-
-
-def test_an_untried_setting_of_a_rough_library_gets_an_interval_that_allows_for_its_quirk():
-    rng, X = np.random.default_rng(0), torch.linspace(0, 1, 80).double().unsqueeze(-1)
-    truth = 5 * X + torch.tensor(rng.normal(size=(80, 1)))
-    model = bh.fit_hetgp(bh.HetGP(X[::2], truth[::2]))
-    plain = DecisionModel.believing(model)
-    held = []
-    for decision in (plain, replace(plain, of_library=True)):
-        _, low, high = credible_intervals(decision, X[1::2])
-        held.append(((low < truth[1::2, 0]) & (truth[1::2, 0] < high)).double().mean())
-    assert held[0] < 0.7 and held[1] > 0.8
