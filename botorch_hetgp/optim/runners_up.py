@@ -47,6 +47,18 @@ def _runners_up(utility: ScalarUtility, region: Region | None, best: Tensor, siz
     return torch.stack(chosen)
 
 
+def _with_contenders(probability: Tensor, size: int) -> Tensor:
+    """Which `size` settings to list, of the first `size` by value and the rivals after them.
+
+    A wary ranking passes over an unsure setting, however likely it is to be the best. So the later
+    half of the places go by that probability.
+    """
+    lead = (size + 1) // 2
+    rest = lead + probability[lead:].argsort(descending=True, stable=True)[: size - lead]
+    rest = rest[rest.clamp_max(size).argsort(stable=True)]
+    return torch.cat([torch.arange(lead, device=rest.device), rest])
+
+
 @outside_inference
 @torch.no_grad()
 def ranking_table(
@@ -58,13 +70,16 @@ def ranking_table(
     utility = utility.of(decision.surrogate).within(region)
     if region is None or region.pool is not None:  # Among endless settings, a neighbour would win.
         rivals = regret_of(X, [decision], utility, region).X
-    (draws,), feasible = draws_of(rivals[group_rows(rivals)[0]], [decision], utility)
+    rivals = rivals[group_rows(rivals)[0]]
+    (draws,), feasible = draws_of(rivals, [decision], utility)
     winners = draws.where(feasible, -torch.inf).argmax(-1)[feasible.any(-1)]
+    probability = winners.bincount(minlength=len(rivals)).double() / len(draws)
+    X = rivals[listed := _with_contenders(probability, len(X))]
 
     adapter = adapt_model(decision.reported)
     figures = adapter.figures(X) | credible_intervals(decision, X)._asdict()
     columns = {name: figures[name] for name in ("mean", "low", "high", "runs")}
-    columns["probability"] = winners.bincount(minlength=len(X))[: len(X)].double() / len(draws)
+    columns["probability"] = probability[listed]
     if utility.limits:
         columns["p_feasible"] = utility.survey(X).log_chance.exp()
     settings = (adapter.reader if region is None else region.reader).frame(X)
@@ -91,7 +106,8 @@ def ranking(
 
     Settings are ranked as `recommend` ranks them, so one that is well known can come before one
     with a higher but unsure mean. With a continuous input, each row differs from every other in a
-    level, or by an eighth of a range.
+    level, or by an eighth of a range. Without one, the later half of the rows are those of the
+    other settings that are likeliest to be the best.
 
     Example:
         >>> ranking(model, space, size=5)

@@ -130,8 +130,10 @@ def around_answer(
     titles = ["output", "predicted mean", "95% for the mean", "95% for one run"]
     section.tabulate(pd.DataFrame(rows, columns=titles))
     near = Section("Around the answer").say(
-        "These are the best settings that really differ, with the mean, its 95% interval and the "
-        "probability of being the best of them."
+        "These are the answer and its runners-up, with the mean, its 95% interval and the "
+        "probability of being the best. With a continuous input, that is the best of these rows."
+        + " The probability of keeping the limits is p_feasible."
+        * ("p_feasible" in ranking)
     )
     near.tabulate(ranking.round({"probability": 2, "p_feasible": 2}))
     caption = (

@@ -54,3 +54,16 @@ def test_a_campaign_ranks_by_its_own_direction_and_limits(tmp_path):
     assert table.loc["b", "probability"] == 0 and table.loc["b", "p_feasible"] < 0.01
     with pytest.raises(ValueError, match="size"):
         campaign.ranking(0)
+
+
+def test_an_untried_setting_that_is_likely_to_be_the_best_is_listed(device):
+    # Six settings are known to be about 0. The seventh is far from them, and may be anything.
+    sites = torch.tensor([0, 0.02, 0.04, 0.06, 0.08, 0.1, 1], dtype=torch.double, device=device)
+    X = sites[:6].repeat(8).unsqueeze(-1)
+    y = X.new_tensor(np.random.default_rng(0).normal(0, 0.1, len(X)))
+    fixed = {"lengthscale": 0.1, "outputscale": 1.0, "noise": 0.1}
+    model = bh.HomGP(X, y, bounds=unit_box(1, device), warp=False, **fixed)
+    options = {"bounds": unit_box(1, device), "candidates": sites.unsqueeze(-1)}
+    whole, short = (bh.ranking(model, size=size, **options) for size in (7, 2))
+    assert whole["x"].iloc[-1] == 1 and whole["probability"].iloc[-1] > 0.2
+    assert short["x"].tolist() == [whole["x"][0], 1]
