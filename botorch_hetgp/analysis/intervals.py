@@ -29,12 +29,18 @@ def _runs(model: Model, X: Tensor, figures: dict[str, Tensor], of_mean: Tensor) 
     """The ends for one run, `2 x m`, given those of the mean. In real use its law is normal."""
     mean, scores = figures["mean"], normal_scores(X.new_tensor(INTERVAL), None).unsqueeze(-1)
     own = model.model if isinstance(model, AveragedModel) else model
-    reach = scores * figures["sd"].hypot(figures["noise_sd"])
+    response, sd = adapt_model(own).response, figures["sd"].hypot(figures["noise_sd"])
+    reach = scores * sd
     if isinstance(model, ReplicatedModel):
         reach = quantile(model, X, INTERVAL).mT - mean
-    # The fit itself knows nothing of the doubt about its hyperparameters.
-    doubt = ((of_mean - mean).square() - (scores * figures["sd"]).square()).relu().sqrt()
-    return (mean + reach.hypot(doubt) * reach.sign()).clamp(*adapt_model(own).response.ends)
+    # That reach already counts a part of the doubt about the mean. It lacks the rest, such as the
+    # doubt about the hyperparameters.
+    counted = (reach * figures["sd"] / sd).nan_to_num()
+    if response.transformed:
+        _, *ends = credible_intervals(DecisionModel.believing(model, averages=False), X)
+        counted = torch.stack(ends) - mean
+    doubt = ((of_mean - mean).square() - counted.square()).relu().sqrt()
+    return (mean + reach.hypot(doubt) * reach.sign()).clamp(*response.ends)
 
 
 @torch.no_grad()
