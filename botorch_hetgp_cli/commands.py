@@ -207,7 +207,7 @@ def change(description: Path, study: Path | None, so_far: tuple[str, ...], dry_r
         raise ValueError(f"{description} is the study itself. Edit its .toml file, and pass that.")
     campaign = _open(study := study or description.with_suffix(".db"), compare=False)
     changes = campaign.apply_toml(description, so_far=_pairs(so_far), dry_run=dry_run)
-    outcome = f"{study} {'would change so' if dry_run else 'is changed'}."
+    outcome = f"{study} is {'not changed, since this is a dry run' if dry_run else 'changed'}."
     click.echo("\n".join([*changes, outcome]) if changes else f"{study} is up to date already.")
 
 
@@ -303,7 +303,8 @@ def predict(study: Path, settings: tuple[str, ...], out: Path | None, overwrite:
     else:
         click.echo(_in_words(table))
     *_, allowed, far = (column for _, column in table.items())
-    for marked, what in [(~allowed, "breaks a bound or a rule"), (far, "is far from all runs")]:
+    barred = "lies outside a range or between its steps, or breaks a rule"
+    for marked, what in [(~allowed, barred), (far, "is far from all runs")]:
         if marked.any():
             rows = f" in row {', '.join(map(str, table.index[marked][:10]))}" * is_sheet
             warnings.warn(f"The setting{rows} {what}.", stacklevel=1)
@@ -317,7 +318,7 @@ def _in_words(table: "pd.DataFrame") -> str:
     for name in (label.removesuffix("_run_high") for label in table if label.endswith("_run_high")):
         kinds = "mean", "low", "high", "run_low", "run_high"
         mean, low, high, least, most = (shown(float(row[f"{name}_{kind}"])) for kind in kinds)
-        rest = f" With 95%, its mean is {low} to {high}, and one run {least} to {most}."
+        rest = f" With 95% probability, its mean is {low} to {high}, and one run {least} to {most}."
         lines.append(f"{name} = {mean}.{rest * (least != most)}")
     return "\n".join(lines)
 

@@ -21,6 +21,7 @@ from botorch_hetgp.goals.optimum import in_words
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.optim.recommendation import assess, best_setting
 from botorch_hetgp.optim.runners_up import ranking_table
+from botorch_hetgp.remedies import either
 from botorch_hetgp.report.inference import TABLE, infer, input_names
 from botorch_hetgp.report.study_file import study_text
 from botorch_hetgp.space.region import Region
@@ -106,10 +107,15 @@ def write_report(
         f"The fit explains {output} by {', '.join(space.names)}, from {len(table)} runs at "
         f"{len(model.replicates.sites)} settings."
     )
+    if not rest:
+        remedy = either("inputs=", "--input")
+        used += f" If one of those is itself a result, name the true inputs with {remedy}."
     if unused := [name for name in others if name not in names]:
         used += f" It does not use {', '.join(unused)}."
     if len(whole) > len(table):
-        used += f" Rows without a result are left out: {len(whole) - len(table)}."
+        used += (
+            f" Rows that are discarded or lack a result are left out: {len(whole) - len(table)}."
+        )
     used = " ".join([used, *inference.said])
 
     region, models = Region(space, model.reader), {output: model}

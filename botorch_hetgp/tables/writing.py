@@ -29,8 +29,8 @@ def check_target(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwr
         raise FileNotFoundError(f"There is no folder {path.parent}. Create it, or choose another.")
     if path.exists() and not overwrite:
         raise FileExistsError(
-            f"{path} exists already, and may hold results. Choose another name, or "
-            f"{either('pass overwrite=True', 'add --overwrite')}."
+            f"{path} exists already, and may hold results. Choose another name"
+            f"{either(', or pass overwrite=True', ' with --out, or add --overwrite')}."
         )
     return path
 

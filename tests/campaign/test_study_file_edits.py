@@ -1,5 +1,7 @@
 """An edited study file is the whole truth, and no edit loses a result."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +83,24 @@ def test_levels_ranges_scales_and_limits_follow_the_file(study):
     assert {"oil"} <= set(sheet["solvent"]) <= {"oil", "ether"}
     assert len(campaign.data()[0]) == 8
     assert edit(*edits) == []
+
+
+def test_a_level_that_replaces_another_is_said_not_to_be_its_new_name(study):
+    added, dropped = study[1]('"water"', '"watre"', dry_run=True)
+    assert "takes no results from 'water'" in added and "no longer asked for" in dropped
+    (added,) = study[1]('"water"', '"water", "oil"', dry_run=True)
+    assert added == "The level 'oil' of solvent is added."
+
+
+def test_a_setting_out_of_range_is_shown_unless_its_run_is_discarded(study, tmp_path):
+    old, _ = study
+    with pytest.warns(UserWarning, match=r"heat=800.*call correct"):
+        old.tell({"heat": 800, "dose": 1, "solvent": "water", "yield": 50, "waste": 1})
+    old.discard(9)
+    new = bh.Campaign(tmp_path / "n.db", old.space, objective="yield")
+    with warnings.catch_warnings(action="error"):
+        receipt = new.tell(old.to_frame().drop(columns="run"))
+    assert (receipt.discarded, receipt.updated) == ((9,), ())
 
 
 def test_a_new_input_needs_its_value_so_far_unless_it_never_applied(study):

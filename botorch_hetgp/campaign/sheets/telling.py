@@ -42,6 +42,7 @@ class Receipt:
         updated: Of those that had ended before, and got a new value in another column.
         pending: Of those that still wait for a result.
         skipped: The labels of the rows that added nothing.
+        discarded: The ids of the runs that an export marks as discarded. They are not fitted.
     """
 
     stored: tuple[int, ...] = ()
@@ -49,11 +50,13 @@ class Receipt:
     updated: tuple[int, ...] = ()
     pending: tuple[int, ...] = ()
     skipped: tuple[Any, ...] = ()
+    discarded: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         parts = [
             ("Stored", "run", self.stored),
             ("Stored as failed", "run", self.failed),
+            ("Stored as discarded", "run", self.discarded),
             ("Updated", "run", self.updated),
             ("Left pending", "run", self.pending),
             ("Skipped, with nothing new", "row", self.skipped),
@@ -76,10 +79,13 @@ def _equal(left: Any, right: Any, *, measured: bool) -> bool:
 
 def warn_if_outside(study: Study, settings: Sequence[Setting], labels: Sequence[Any]) -> None:
     """`labels` name the rows."""
-    if outside := [label for label, x in zip(labels, settings) if study.is_outside(x)]:
+    if outside := [(label, x) for label, x in zip(labels, settings) if study.is_outside(x)]:
+        rows = cells.listing("row", [label for label, _ in outside])
+        (first,) = study.reader.describe(study.as_tensor([outside[0][1]]))
         warn(
-            f"X is outside the campaign's bounds in {cells.listing('row', outside)}. It is stored "
-            "and fitted all the same; check its units."
+            f"The setting is outside the campaign's bounds in {rows}, as in [{first}]. It is "
+            f"stored and fitted all the same. If it has a typo or other units, "
+            f"{to_call('correct', values={})}."
         )
 
 
@@ -260,7 +266,8 @@ _NOTES = {
 
 def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool) -> Receipt:
     """Store them all, or raise."""
-    warn_if_outside(study, [row.x for row in rows], [row.label for row in rows])
+    fitted = [row for row in rows if row.status != "discarded"]
+    warn_if_outside(study, [row.x for row in fitted], [row.label for row in fitted])
     telling = _Telling(study, records, rows, further)
     notes = telling.notes | {
         "copied": _repeated_ids(telling, study, rows),
@@ -289,6 +296,15 @@ def tell_rows(study: Study, records: Records, rows: list[Row], *, further: bool)
             listed["accept"] = to_call("accept")
             listed["further"] = either("pass it as tell(X, Y)", "tell it with --further")
             warn(_NOTES[kind].format(outputs=list(study.outputs), **listed))
-    kinds = [("done",), ("failed",), ("updated", "cancelled", "discarded"), ("pending",)]
-    ids = (tuple(k for k, outcome in outcomes.items() if outcome in kind) for kind in kinds)
-    return Receipt(*ids, skipped=tuple(skipped))  # type: ignore[misc]
+
+    def ids(*kinds: str) -> tuple[int, ...]:
+        return tuple(k for k, outcome in outcomes.items() if outcome in kinds)
+
+    return Receipt(
+        stored=ids("done"),
+        failed=ids("failed"),
+        updated=ids("updated", "cancelled"),
+        pending=ids("pending"),
+        skipped=tuple(skipped),
+        discarded=ids("discarded"),
+    )

@@ -12,26 +12,31 @@ from botorch_hetgp.tables import cells
 _OF_THE_GOAL = {"criterion", "objective", "maximize", "objectives", "threshold", "risk", "limits"}
 
 
+def _of_levels(name: str, old: Choice, new: Choice) -> list[str]:
+    gone = [level for level in old.levels if not cells.matches(level, new.levels)]
+    found = []
+    for level in (level for level in new.levels if not cells.matches(level, old.levels)):
+        found.append(f"The level {level!r} of {name} is added.")
+        if gone:
+            found[-1] += (
+                f" It takes no results from {cells.nearest(level, gone)!r}, so if it is only "
+                "another spelling, put the old one back."
+            )
+    ended = "is no longer asked for, but any results of it still count"
+    return found + [f"The level {level!r} of {name} {ended}." for level in gone]
+
+
 def _of_input(name: str, old: Input | None, new: Input) -> list[str]:
     if old is None:
         return [f"The input {name} is added, as {new}."]
     if isinstance(old, Choice) and isinstance(new, Choice) and set(old.levels) != set(new.levels):
-        pairs = [
-            (new, old, "is added"),
-            (old, new, "is no longer asked for, but its results count"),
-        ]
-        return [
-            f"The level {level!r} of {name} {what}."
-            for each, other, what in pairs
-            for level in each.levels
-            if not cells.matches(level, other.levels)
-        ] or [f"The input {name} becomes {new}."]
+        return _of_levels(name, old, new) or [f"The input {name} becomes {new}."]
     return [] if old == new else [f"The input {name} was {old}, and becomes {new}."]
 
 
-def _limit(ends: list[Any] | None) -> str:
-    pairs = zip(("at least", "at most"), ends or ())
-    return " and ".join(f"{word} {end:g}" for word, end in pairs if end is not None) or "free"
+def _limit(ends: list[Any]) -> str:
+    pairs = zip(("at least", "at most"), ends)
+    return " and ".join(f"{word} {end:g}" for word, end in pairs if end is not None)
 
 
 def differences(old: Study, new: Study) -> list[str]:
@@ -46,7 +51,9 @@ def differences(old: Study, new: Study) -> list[str]:
     found += [f"The rule {r} is added." for r in after.constraints if r not in before.constraints]
     for name in first.limits | second.limits:
         if (was := first.limits.get(name)) != (now := second.limits.get(name)):
-            found.append(f"The mean of {name} was to be {_limit(was)}, and is now {_limit(now)}.")
+            earlier = f", which had to be {_limit(was)}," if was else ""
+            present = f"must now be {_limit(now)}" if now else "is now free"
+            found.append(f"The mean of {name}{earlier} {present}.")
     aims = [(each.criterion, each.aims, each.threshold, each.risk) for each in (first, second)]
     if aims[0] != aims[1]:
         found.append(f"{new.goal.describe()} Its criterion is {second.criterion!r}.")
