@@ -55,6 +55,7 @@ def _with_contenders(probability: Tensor, size: int) -> Tensor:
     """
     lead = (size + 1) // 2
     rest = lead + probability[lead:].argsort(descending=True, stable=True)[: size - lead]
+    # Those that were ranked by value keep that order, and the rivals follow them.
     rest = rest[rest.clamp_max(size).argsort(stable=True)]
     return torch.cat([torch.arange(lead, device=rest.device), rest])
 

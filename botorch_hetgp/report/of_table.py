@@ -79,7 +79,7 @@ def write_report(
 
     path = check_target(path, (".html", ".htm"), overwrite)
     if study is not None:
-        check_target(study, (".toml",), overwrite)
+        check_target(study, (".toml",), overwrite, "--study")
     if is_file(runs, layout := Layout(worksheet, check_count("skip_rows", skip_rows, 0), missing)):
         whole = read_table(runs, {output: "result"}, raw=True, layout=layout)
     else:

@@ -132,9 +132,9 @@ def around_answer(
     near = Section("Around the answer").say(
         "These are the answer and its runners-up, with the mean, its 95% interval and the "
         "probability of being the best. With a continuous input, that is the best of these rows."
-        + " The probability of keeping the limits is p_feasible."
-        * ("p_feasible" in ranking)
     )
+    if "p_feasible" in ranking:
+        near.say("The probability of keeping the limits is p_feasible.")
     near.tabulate(ranking.round({"probability": 2, "p_feasible": 2}))
     caption = (
         "Each output along each input through the answer, which is dotted, with a 95% interval for "

@@ -20,8 +20,10 @@ _DIGITS = 15
 _WIDTHS = (12, 40)
 
 
-def check_target(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwrite: bool) -> Path:
-    """Refuse a path that could not be written, or must not be."""
+def check_target(
+    path: str | os.PathLike[str], suffixes: tuple[str, ...], overwrite: bool, flag: str = "--out"
+) -> Path:
+    """Refuse a path that could not be written, or must not be. In a shell, `flag` gives it."""
     path = Path(path)
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path} must end in {' or '.join(suffixes)}. Choose such a name.")
@@ -30,7 +32,7 @@ def check_target(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwr
     if path.exists() and not overwrite:
         raise FileExistsError(
             f"{path} exists already, and may hold results. Choose another name"
-            f"{either(', or pass overwrite=True', ' with --out, or add --overwrite')}."
+            f"{either(', or pass overwrite=True', f' with {flag}, or add --overwrite')}."
         )
     return path
 

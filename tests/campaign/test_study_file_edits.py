@@ -171,6 +171,17 @@ def test_a_remedy_is_a_command_in_the_shell_and_a_call_in_python(study):
         SHELL_STUDY.reset(token)
 
 
+@pytest.mark.parametrize(("taken", "flag"), [("a.html", "--out"), ("a.toml", "--study")])
+def test_a_name_that_is_taken_is_refused_with_its_own_flag(tmp_path, taken, flag):
+    (tmp_path / taken).touch()
+    token = SHELL_STUDY.set("")
+    try:
+        with pytest.raises(FileExistsError, match=f"another name with {flag},"):
+            bh.write_report("runs.csv", "y", tmp_path / "a.html", study=tmp_path / "a.toml")
+    finally:
+        SHELL_STUDY.reset(token)
+
+
 def test_worksheets_rows_of_units_and_words_for_missing_values(study, tmp_path):
     campaign, _ = study
     sheet, path = measured(campaign.ask(6)).astype(object), tmp_path / "book.xlsx"
