@@ -18,6 +18,7 @@ from botorch_hetgp.acquisition.objective import ObjectiveSpec
 from botorch_hetgp.acquisition.utility import Survey, Utility
 from botorch_hetgp.checks import as_number
 from botorch_hetgp.replicates import group_rows
+from botorch_hetgp.response.scales import TINY
 from botorch_hetgp.space.region import Region
 
 # With more objectives, the directions would lie too far apart to tell of the hypervolume.
@@ -78,6 +79,11 @@ def front_of(survey: Survey) -> Survey:
     """The non-dominated among the settings that are likely feasible, or else the likeliest."""
     least, best = math.log(0.5), float(survey.log_chance.max())
     likely = survey.select(survey.log_chance >= (least if best >= least else best + least))
+    # The best of a few weighted sums dominate most others, and are far quicker to find.
+    means, m = likely.means, likely.means.shape[1]
+    weights = _directions(2**m, m, means) / means.std(0, correction=0).clamp_min(TINY)
+    winners = means[(means @ weights.mT).argmax(0)]
+    likely = likely.select(~(winners > means.unsqueeze(1)).all(-1).any(-1))
     likely = likely.select(group_rows(likely.X)[0])
     return likely.select(is_non_dominated(likely.means))
 
@@ -163,8 +169,10 @@ class HypervolumeUtility(Utility):
         log_chance = survey.log_chance / (1 + sds) ** 2 if self.limits else None
         return self.value(torch.add(survey.means, survey.sds, alpha=sds).unbind(-1), log_chance)
 
-    def leaders(self, survey: Survey) -> Tensor:
-        return torch.cat([self.optimistic_values(survey, k).argmax(-1) for k in _UCB_MULTIPLIERS])
+    def leaders(self, survey: Survey, count: int | None = None) -> Tensor:
+        each = min(len(survey.X), 1 + (count or 0) // (len(self.along) * len(_UCB_MULTIPLIERS)))
+        values = (self.optimistic_values(survey, sds) for sds in _UCB_MULTIPLIERS)
+        return torch.cat([own.topk(each).indices.flatten() for own in values])
 
     def in_turn(self, leaders: Tensor, turns: Tensor, rng: np.random.Generator) -> Tensor:
         """At random, since a leader with few turns must not always get the same strides."""

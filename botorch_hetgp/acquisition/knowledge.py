@@ -34,6 +34,9 @@ _FANTASY_RUNS = 8
 # So many fantasies are drawn at once, so that scoring seldom waits for the host.
 _USUAL_FANTASIES = 8
 
+# So many settings of a long list are scored for their promise, besides a sample of the rest.
+_SHORTLIST = 128
+
 # An average is learned at many values of the inputs, so a search tries so many for each rival.
 _RUNS_PER_RIVAL = 3
 
@@ -43,6 +46,8 @@ class KnowledgeGradient(Criterion):
 
     # Sites cost time in every later fit, and replicates teach the noise.
     replicate_tolerance = 0.1
+
+    is_dear = True
 
     # One noisy run seldom changes the choice, so its own gain is nearly zero and a search would
     # stall. The gain per run is taken at the best of these numbers of runs.
@@ -82,19 +87,26 @@ class KnowledgeGradient(Criterion):
         answers = region if use is None else use.answers(region)
         survey = first_survey(self._utility, answers, rng)
         self._utility = utility = self._utility.within(answers, survey)
-        self.rivals, choices = find_rivals(utility, survey, answers, rng)
-        self.promising, runs = self.rivals, self.rivals.new_tensor(self._RUNS)
+        shortlist = survey.X[:0]
+        if use is None and region.is_long:  # Its leaders stand in for a long list.
+            shortlist = survey.X[utility.leaders(survey, _SHORTLIST).unique()]
+        self.rivals, self._choices = find_rivals(utility, survey, answers, rng)
+        self.promising = torch.cat([self.rivals, shortlist])
         if use is not None and region.pool is None:
             self.promising = use.runs_near(self.rivals.repeat(_RUNS_PER_RIVAL, 1), region, rng)
-        even = answers.some(len(self.rivals), self._entropy[0]) if self._explores else None
-        if isinstance(utility, MeanUtility):
-            self._gain = ExactGain(utility.objectives[0], self.rivals, runs, even)
-            return
-        self._gain = SampledGain(utility, self.rivals, choices, runs, rng, self._DRAWS, even)
+        self._prepare_gain(rng)
 
-    @property
-    def is_dear(self) -> bool:  # type: ignore[override]
-        return isinstance(self._gain, SampledGain)
+    @torch.no_grad()
+    def _prepare_gain(self, rng: np.random.Generator) -> None:
+        utility, rivals, even = self._utility, self.rivals, None
+        if self._explores:
+            answers = utility.use.answers(self._region) if utility.use else self._region
+            even = answers.some(len(rivals), self._entropy[0])
+        runs = rivals.new_tensor(self._RUNS)
+        if isinstance(utility, MeanUtility):
+            self._gain = ExactGain(utility.objectives[0], rivals, runs, even)
+        else:
+            self._gain = SampledGain(utility, rivals, self._choices, runs, rng, self._DRAWS, even)
 
     def within(self, region: Region) -> Self:
         if region.same_as(self._region):
@@ -114,16 +126,17 @@ class KnowledgeGradient(Criterion):
         decisions = self._fit_decision_models() if self._guided and is_current else []
         # One objective over separate faces is like a front: what is near says little of the rest.
         explores = len(self._utility.objectives) > 1 or self._region.has_faces
-        if any(each.exploring is not each.reported for each in decisions):
-            models = [each.exploring for each in decisions]
-            other = self._for_model(models[0])
-            other._utility = self._utility.of(*models)
-        elif explores and not self._explores:
-            other = copy.copy(self)
-        else:
+        models = [each.exploring for each in decisions]
+        is_refitted = any(each.exploring is not each.reported for each in decisions)
+        if not is_refitted and explores == self._explores:
             return self
+        other = self._for_model(models[0]) if is_refitted else copy.copy(self)
         other._guided, other._explores, other._pending_cache = False, explores, None
-        other._choose_rivals(self._region)
+        if is_refitted:
+            other._utility = self._utility.of(*models)
+            other._choose_rivals(self._region)
+        else:
+            other._prepare_gain(np.random.default_rng(self._entropy))
         return other
 
     def _fantasy(self, number: int) -> Tensor:

@@ -48,6 +48,6 @@ def find_rivals(
     utility: Utility, survey: Survey, region: Region | None, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     """`Utility.rivals`, among the surveyed settings and others of the region near the best."""
-    if region is not None:
+    if region is not None and region.pool is None:
         survey = with_local_moves(utility, survey, region, utility.leaders, utility.rounds, rng)
     return utility.rivals(survey, rng)

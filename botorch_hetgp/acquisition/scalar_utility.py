@@ -76,9 +76,9 @@ class ScalarUtility(Utility):
         gap = mean[self.values(survey).argmax()] - mean
         return Standard(None).log_excess(gap / sd) + sd.log() + survey.log_chance
 
-    def leaders(self, survey: Survey) -> Tensor:
+    def leaders(self, survey: Survey, count: int | None = None) -> Tensor:
         ranks = self.values(survey), self._log_improvement(survey)
-        return torch.cat([_best(each, _LEADERS) for each in ranks])
+        return torch.cat([_best(each, count or _LEADERS) for each in ranks])
 
     def rivals(self, survey: Survey, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         promise = self._log_improvement(survey)

@@ -90,8 +90,8 @@ class Utility(ABC):
         """With an origin and a unit that suit a region, or else the sites, and its `survey`."""
 
     @abstractmethod
-    def leaders(self, survey: Survey) -> Tensor:
-        """The rows near which better settings are likely to be."""
+    def leaders(self, survey: Survey, count: int | None = None) -> Tensor:
+        """A few rows, or about `count`, near which better settings are likely to be."""
 
     def in_turn(self, leaders: Tensor, turns: Tensor, rng: np.random.Generator) -> Tensor:
         """The leader from which each of these moves starts. A few can all take every stride."""

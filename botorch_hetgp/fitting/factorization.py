@@ -6,32 +6,6 @@ from torch import Tensor
 from botorch_hetgp import devices
 from botorch_hetgp.kriging.trend import Regression
 
-# On a CPU, LAPACK's inverse is as fast as products of tiles only up to about this size.
-_TILE = 128
-
-
-def _inverse(factor: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹, by products of tiles that skip the zeros of the triangle."""
-    n = len(factor)
-    if n <= 2 * _TILE or not factor.is_cpu:
-        return devices.cholesky_inverse(factor).mT
-    # Row by row of tiles, L⁻¹ overwrites the factor; then each row adds its share of L⁻ᵀ L⁻¹.
-    result = torch.zeros(n, n, dtype=factor.dtype, device=factor.device)
-    starts = range(0, n, _TILE)
-    for i in starts:
-        rows = slice(i, i + _TILE)
-        pivot = factor[rows, rows]
-        identity = torch.eye(len(pivot), dtype=factor.dtype, device=factor.device)
-        pivot.copy_(torch.linalg.solve_triangular(pivot, identity, upper=False))
-        if i > 0:
-            parts = [factor[rows, j:i] @ factor[j:i, j : j + _TILE] for j in range(0, i, _TILE)]
-            factor[rows, :i] = -pivot @ torch.cat(parts, 1)
-    for i in starts:
-        rows = slice(i, i + _TILE)
-        result[rows, : rows.stop] = factor[i:, rows].mT @ factor[i:, : rows.stop]
-        result[:i, rows] = result[rows, :i].mT
-    return result
-
 
 class Factorization:
     """What the density of `y` needs from a covariance `K`, of which the lower triangle is read.
@@ -51,7 +25,7 @@ class Factorization:
         self._absorbed, self.weights = solved[:, :-1], solved[:, -1]
         self.misfit = residual.dot(residual)
         self.log_det = factor.diagonal().log().sum().mul_(2)
-        self._inverse = _inverse(factor)
+        self._inverse = devices.cholesky_inverse(factor).mT
         if restricted:
             self.log_det -= root.diagonal().square().log().sum()
             self._inverse.addmm_(self._absorbed, self._absorbed.mT, alpha=-1)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +15,14 @@ from torch import Tensor
 
 from botorch_hetgp.fitting.hyperparameters import Raw
 
-# A search has converged when this many iterations together gain less than its tolerance.
-WINDOW = 3
+# A search has converged when this many iterations together gain less than its tolerance, or when
+# one does and ends on a gentle slope.
+_WINDOW = 3
 
 # A long memory pays, since an evaluation costs far more than an update. `ftol` is relative to the
-# loss, whose origin depends on the unit of Y, so it is off. A line search that needs more than a
-# dozen trials is lost in rounding.
-_LBFGS_OPTIONS = {"maxcor": 30, "ftol": 0.0, "maxls": 12}
+# loss, whose origin depends on the unit of Y, so it is off, as is `gtol`. A line
+# search that needs more than a dozen trials is lost in rounding.
+_LBFGS_OPTIONS = {"maxcor": 30, "ftol": 0.0, "gtol": 0.0, "maxls": 12}
 
 # A search has stalled if it ends on a slope this steep, in log density per step. At an optimum
 # the slope is a hundred times less.
@@ -121,6 +122,7 @@ class _Layout:
             np.where(moves, (spread(end) - self.start) / step, 0) for end in ("lower", "upper")
         ]
         self.bounds = Bounds(*limits)
+        self.has_users_prior = any(each.prior is not None for each in variables.values())
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.start + self.step * x[self.index]
@@ -204,7 +206,6 @@ def maximize(
     max_iterations: int,
     tolerance: float,
     on_evaluation: Callable[[], object],
-    window: int = WINDOW,
 ) -> Optimum:
     """Maximise `objective` plus the priors of `variables`, on the device of `template`.
 
@@ -212,64 +213,80 @@ def maximize(
     """
     layout = _Layout(variables)
     lower, upper = layout.bounds.lb, layout.bounds.ub
-    history: list[float] = []  # The loss after each iteration.
-    start_loss, refusals = math.inf, 0
+    history: list[float] = []  # The loss at the start, and after each iteration.
+    refusals = 0
 
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal start_loss, refusals
-        values = layout.values(x)
-        raw = layout.split(values, template)
+    @lru_cache(maxsize=1)
+    def loss_at(key: bytes) -> tuple[float, np.ndarray]:
+        nonlocal refusals
+        values = layout.values(x := np.frombuffer(key))
         with torch.inference_mode():
-            value, gradients = objective(raw)
-            result = (
-                torch.cat([*(gradients[name] for name in variables), value.view(1)]).cpu().numpy()
-            )
+            value, gradients = objective(raw := layout.split(values, template))
+            result = torch.cat([*(gradients[name] for name in variables), value.view(1)])
         on_evaluation()
-        prior, by_prior = layout.log_prior(values, raw)
+        raw = layout.split(values, template) if layout.has_users_prior else raw
+        result, (prior, by_prior) = result.cpu().numpy(), layout.log_prior(values, raw)
         total, gradient = result[-1] + prior, result[:-1] + by_prior
         if not (np.isfinite(total) and np.isfinite(gradient).all()):
             # The line search cannot back away from NaN, and from a huge loss it backs away so far
             # that it stops. A loss just above the present one shortens its step gently.
             refusals += 1
-            return (history[-1] if history else start_loss) + 1, np.zeros_like(x)
-        if start_loss == math.inf:
-            start_loss = -total
+            return (history[-1] if history else math.inf) + 1, np.zeros_like(x)
         return -total, -np.bincount(layout.index, layout.step * gradient, len(x))
 
-    def settled() -> bool:
-        return len(history) > window and history[-1 - window] - history[-1] < tolerance
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        return loss_at(x.tobytes())
+
+    def slope(x: np.ndarray) -> np.ndarray:
+        """The way down, as far as the limits allow."""
+        return np.clip(x - loss(x)[1], lower, upper) - x
+
+    def is_settled(x: np.ndarray) -> bool:
+        if len(history) > _WINDOW and history[-1 - _WINDOW] - history[-1] < tolerance:
+            return True
+        # The steps make the curvature about 1, so half the squared slope is what is left to gain.
+        return history[-2] - history[-1] < tolerance and slope(x) @ slope(x) / 2 < tolerance
+
+    x = np.clip(np.zeros(len(layout.start)), lower, upper)
+    history.append(loss(x)[0])
+    if not (len(x) and math.isfinite(history[0])):
+        return Optimum(layout.split(layout.values(x), template), -history[0])
+    # SciPy's first step is the gradient, cut to the length 1. In these units it is the gradient
+    # too, but cut to about one step for each variable.
+    reach, ending = math.sqrt(len(x)), Ending.OUT_OF_ITERATIONS
+    unit = reach * max(reach, float(np.linalg.norm(loss(x)[1])))
+
+    def rescaled(v: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = loss(reach * v)
+        return value / unit, gradient * (reach / unit)
 
     def record(intermediate_result: OptimizeResult) -> None:
-        history.append(intermediate_result.fun)
-        if settled():
+        nonlocal ending
+        history.append(unit * intermediate_result.fun)
+        if is_settled(reach * intermediate_result.x):
+            ending = Ending.CONVERGED
             raise StopIteration
 
-    x, best = np.clip(np.zeros(len(layout.start)), lower, upper), math.inf
-    if not len(x):
-        return Optimum(layout.split(x, template), -loss(x)[0])
-    ending = Ending.OUT_OF_ITERATIONS
     # SciPy's idle BLAS threads spin, and take the cores from torch's. BoTorch does the same.
     with _thread_pools().limit(limits=1, user_api="blas"):
         # A failed line search is tried again with a fresh memory, for as long as that gains.
-        while ending is Ending.OUT_OF_ITERATIONS and len(history) < max_iterations:
-            before = len(history)
+        while ending is Ending.OUT_OF_ITERATIONS and (before := len(history)) <= max_iterations:
             result = minimize(
-                loss,
-                x,
+                rescaled,
+                x / reach,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=layout.bounds,
+                bounds=Bounds(lower / reach, upper / reach),
                 callback=record,
-                options={"maxiter": max_iterations - before, **_LBFGS_OPTIONS},
+                options={"maxiter": max_iterations + 1 - before, **_LBFGS_OPTIONS},
             )
-            # After a failure SciPy reports the loss of its last trial, and not that of `x`.
-            x, earlier, best = result.x, best, history[-1] if history else start_loss
-            if settled() or result.success or len(history) == before or earlier - best < tolerance:
+            x, is_stuck = reach * result.x, history[before - 1] - history[-1] < tolerance
+            if result.success or len(history) == before or (is_stuck and before > 1):
                 ending = Ending.CONVERGED
+    best = history[-1]  # After a failure, SciPy reports the loss of its last trial.
     if ending is Ending.CONVERGED and refusals:
-        slope = np.clip(x - loss(x)[1], lower, upper) - x
-        ending = Ending.STALLED if np.abs(slope).max() > _STEEP else ending
-    if ending is Ending.CONVERGED and math.isfinite(best):
+        ending = Ending.STALLED if np.abs(slope(x)).max() > _STEEP else ending
+    if ending is Ending.CONVERGED:
         # The default priors always lead off a plateau, but a user's may be flat there too.
         for pair in layout.probes(x):
             if all(abs(loss(probe)[0] - best) < _FLAT for probe in pair):

@@ -18,7 +18,7 @@ from botorch_hetgp.fitting.components.shared import Shared, SharedInBlocks
 from botorch_hetgp.fitting.components.signal import Signal
 from botorch_hetgp.fitting.components.tails import Tails
 from botorch_hetgp.fitting.hyperparameters import Raw, Spec, Transform
-from botorch_hetgp.fitting.lbfgs import WINDOW, Optimum, Variable, maximize
+from botorch_hetgp.fitting.lbfgs import Optimum, Variable, maximize
 from botorch_hetgp.fitting.objective import Objective
 from botorch_hetgp.fitting.priors import build_prior
 from botorch_hetgp.fitting.site_data import LEAST_NOISE, SiteData
@@ -78,7 +78,7 @@ class Problem:
         specs: What the user specified for each hyperparameter that the model has.
         ard: Whether each input has its own lengthscale.
         max_iterations: The limit for each search.
-        enough: If given, a search ends once two iterations gain less than this.
+        enough: If given, the tolerance of every search.
         on_evaluation: Called after each evaluation of an objective.
         held: Raw values that searches leave as they are, although their priors count.
     """
@@ -229,6 +229,5 @@ class Problem:
             self.data.means,
             max_iterations=min(iterations or self.max_iterations, self.max_iterations),
             tolerance=self.enough or tolerance,
-            window=2 if self.enough else WINDOW,
             on_evaluation=self.on_evaluation,
         )

@@ -2,20 +2,26 @@
 
 from torch import Tensor
 
-from botorch_hetgp.fitting.choice import worth_searching
+from botorch_hetgp.fitting.choice import CLEARLY, worth_searching
 from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.problem import Problem
+from botorch_hetgp.fitting.site_data import SiteData
 from botorch_hetgp.fitting.terms import ConstantTerm, GivenTerm, NoisePrior, NoiseTerm
 
 # A rough search only has to show which optimum it is heading for.
-_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 15, 1.0
-
-# A fit's predictions settle well before its objective does.
-_PREDICTION_TOLERANCE = 0.1
+_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 20, 0.5
 
 
-def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Raw]:
+def _fits_the_replicates(fit: Optimum, data: SiteData) -> bool:
+    """Whether a fit's noise is that which many replicates show, so that it holds no signal."""
+    pooled = data.pooled_variance
+    if pooled is None or "noise" not in fit.raw or data.counts.median() < 2:
+        return False
+    return float(fit.raw["noise"].exp()) < CLEARLY * pooled
+
+
+def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Optimum]:
     """Short searches from the covariance's starts: the distinct ones that deserve a full search."""
 
     def search(start: Raw | None) -> Optimum:
@@ -29,13 +35,15 @@ def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Ra
     first = search(None)
     covariance, data = problem.signal.covariance, problem.data
     mostly_noise = "noise" in first.raw and float(first.raw["noise"]) > data.log_variance - 1
+    if not mostly_noise and _fits_the_replicates(first, data):
+        return [first]
     others = [search(start) for start in covariance.other_starts(data, problem.specs, mostly_noise)]
-    return [fit.raw for fit in worth_searching([first, *others], covariance.shape)]
+    return worth_searching([first, *others], covariance.shape)
 
 
 def fit_with(problem: Problem, noise: NoiseTerm, names: list[str], start: Raw | None) -> Optimum:
     """Search over `names` under this noise term, from `start` or else from rough fits."""
-    starts = _rough_fits(problem, noise, names) if start is None else [start]
+    starts = [fit.raw for fit in _rough_fits(problem, noise, names)] if start is None else [start]
     optima = [problem.maximize(noise, problem.variables(names, raw)) for raw in starts]
     return max(optima, key=lambda optimum: optimum.value)
 
@@ -56,15 +64,9 @@ def fit_constant(problem: Problem, start: Raw | None = None) -> Optimum:
     return fit_with(problem, *_constant_noise(problem), start)
 
 
-def rough_constant_fits(problem: Problem) -> list[Raw]:
+def rough_constant_fits(problem: Problem) -> list[Optimum]:
     """The distinct ends of short searches with one noise variance, best first."""
     return _rough_fits(problem, *_constant_noise(problem))
-
-
-def refine_constant(problem: Problem, rough: Raw) -> Optimum:
-    """Go on from a rough fit until its predictions have settled."""
-    noise, names = _constant_noise(problem)
-    return problem.maximize(noise, problem.variables(names, rough), tolerance=_PREDICTION_TOLERANCE)
 
 
 def fit_given(problem: Problem, log_noise: Tensor, start: Raw | None = None) -> Optimum:

@@ -11,7 +11,7 @@ from botorch_hetgp.optim.search import Search
 
 # Within one fantasy, a dear criterion scores again only so many of the candidates that were best at
 # its start, and as many of those that seem best now. The latter alone may all be out of date.
-_RESCORED = 16
+_RESCORED = 32
 
 
 def _proposal(search: Search, planned: Points, gains: list[Tensor]) -> Proposal:

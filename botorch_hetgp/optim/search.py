@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
@@ -96,11 +97,21 @@ class Search:
         located = criterion.locate(self.known)
         self.pending = located[find_equal(pending, self.known)[1]]
         self.repeatable = located[region.contains(self.known)]
-        samples = region.sample(check_count("raw_samples", raw_samples, 1), self.seed)
-        if criterion.promising is not None:
-            promising = self.maximizer.further_samples(region.snap(criterion.promising))
-            samples = torch.cat([samples, promising])
-        self.samples = self.merge(self._screened(samples))
+        self.samples = self.merge(self._sample(check_count("raw_samples", raw_samples, 1)))
+
+    def _sample(self, count: int) -> Tensor:
+        """Settings that spread over the region, and any that the criterion finds promising."""
+        region, promising, kriging = self.region, self.criterion.promising, self.criterion.kriging
+        X = region.sample(count, self.seed)
+        if promising is None:
+            return self._screened(X)
+        if region.pool is None:
+            return torch.cat([X, self.maximizer.further_samples(region.snap(promising))])
+        if region.is_long and kriging.measured is kriging and region.contains(promising).all():
+            X = X[np.random.default_rng(self.seed).permutation(len(X))[:count]]
+            X = torch.cat([promising, X])
+            return X[group_rows(X)[0]]
+        return self._screened(X)
 
     @torch.no_grad()
     def _screened(self, X: Tensor) -> Tensor:

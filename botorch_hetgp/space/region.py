@@ -337,6 +337,11 @@ class Region:
         X = self.spread(_SPARE * count, seed)
         return torch.cat([X[~self.is_barred(X)][:count], self._known_feasible])
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it has a pool that is too long for a dear criterion to score whole."""
+        return self.pool is not None and len(self.pool) > FILLING
+
     def some(self, count: int, seed: Seed) -> Tensor:
         """`even`, but of a long list only about `count`, at random."""
         X = self.even(count, seed)

@@ -39,7 +39,7 @@ from botorch_hetgp.fitting.noise_models.shrinkage import (
 )
 from botorch_hetgp.fitting.problem import Fit, Problem
 from botorch_hetgp.fitting.scoring import Scoring, Step
-from botorch_hetgp.fitting.starts import refine_constant, rough_constant_fits
+from botorch_hetgp.fitting.starts import rough_constant_fits
 from botorch_hetgp.fitting.terms import NoisePrior
 from botorch_hetgp.kernels.families import Family
 from botorch_hetgp.kriging.blocked import BlockedKriging
@@ -160,7 +160,7 @@ class LaplaceNoise(ProcessTreatment):
         baseline, rough = None if fresh else _kept_baseline(problem, earlier), []
         if baseline is None:
             rough = rough_constant_fits(problem)
-            constant = refine_constant(problem, rough[0])
+            constant = rough[0]
             if not math.isfinite(constant.value):
                 return [Fit(constant)]
             error = _baseline_error(problem, constant.raw)
@@ -170,7 +170,7 @@ class LaplaceNoise(ProcessTreatment):
         floor = latent_floor(data, float(baseline.raw["noise"].exp()))
         problem = replace(problem, data=replace(data, floor=floor))
 
-        optima = [fit_latent(problem, self.noise_mean, raw) for raw in rough] if fresh else []
+        optima = [fit_latent(problem, self.noise_mean, fit.raw) for fit in rough] if fresh else []
         if earlier is not None:
             log_noise = earlier.log_noise(data.sites)
             optima.append(refit_latent(problem, self.noise_mean, earlier.raw, log_noise))

@@ -10,12 +10,12 @@ from botorch_hetgp.fitting.hyperparameters import Raw
 from botorch_hetgp.fitting.lbfgs import Optimum
 from botorch_hetgp.fitting.noise_models.base import NOISE_SMOOTHNESS
 from botorch_hetgp.fitting.noise_models.smoother import Smoother
-from botorch_hetgp.fitting.problem import TOLERANCE, Problem
+from botorch_hetgp.fitting.problem import Problem
 from botorch_hetgp.fitting.starts import log_chi_square_bias
 from botorch_hetgp.fitting.terms import Backward, GivenTerm, NoisePrior, NoiseTerm, TermShare
 
-# An update's search may stop early, since the next update goes on from it.
-_WARM_TOLERANCE = 10 * TOLERANCE
+# There is a latent for each site, and the last few hundredths of log density change no prediction.
+_TOLERANCE = 0.03
 
 # A scoring step is linear in a squared error, so one wild run would overshoot its log by far.
 _LONGEST_STEP = 10
@@ -65,10 +65,10 @@ def _squared_errors(problem: Problem, raw: Raw, log_noise: Tensor) -> Tensor:
     return (1 + 2 * gradients["log_noise"] / problem.data.counts).clamp_min(_LEAST_ERROR)
 
 
-def _search(problem: Problem, mean: float | None, start: Raw, tolerance: float) -> Optimum:
+def _search(problem: Problem, mean: float | None, start: Raw) -> Optimum:
     term = LaplaceTerm(problem.data.counts, NoisePrior.of(problem.data), mean)
     variables = problem.variables(problem.names, start)
-    return problem.maximize(term, variables, tolerance=tolerance)
+    return problem.maximize(term, variables, tolerance=_TOLERANCE)
 
 
 def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
@@ -80,7 +80,7 @@ def fit_latent(problem: Problem, mean: float | None, constant: Raw) -> Optimum:
     if (own := constant.get("lengthscale")) is not None:
         longer, data = own + math.log(NOISE_SMOOTHNESS), problem.data
         guesses["noise_lengthscale"] = data.kinds.with_levels(longer, data.width.log())
-    return _search(problem, mean, constant | problem.unless_started(guesses), TOLERANCE)
+    return _search(problem, mean, constant | problem.unless_started(guesses))
 
 
 def refit_latent(problem: Problem, mean: float | None, start: Raw, log_noise: Tensor) -> Optimum:
@@ -90,4 +90,4 @@ def refit_latent(problem: Problem, mean: float | None, start: Raw, log_noise: Te
     data leaves the latents of undisturbed sites where they were.
     """
     step = (_squared_errors(problem, start, log_noise) - 1).clamp_max(_LONGEST_STEP)
-    return _search(problem, mean, start | {"latent": log_noise + step}, _WARM_TOLERANCE)
+    return _search(problem, mean, start | {"latent": log_noise + step})
