@@ -337,7 +337,7 @@ class Campaign:
             empty columns for its outputs. With plain bounds, the `q x d` settings.
         """
         q = check_count("q", q, 1)
-        self._outliers.warn(self._session.refreshed())  # First, in case warnings are errors.
+        self._outliers.warn(self._session.resumed())  # First, in case warnings are errors.
         runs = self._session.issue(q, "ask")
         return self._handed_out(self._session.study, runs)
 

@@ -222,10 +222,10 @@ def maximize(
         values = layout.values(x := np.frombuffer(key))
         with torch.inference_mode():
             value, gradients = objective(raw := layout.split(values, template))
-            result = torch.cat([*(gradients[name] for name in variables), value.view(1)])
+            both = torch.cat([*(gradients[name] for name in variables), value.view(1)])
         on_evaluation()
         raw = layout.split(values, template) if layout.has_users_prior else raw
-        result, (prior, by_prior) = result.cpu().numpy(), layout.log_prior(values, raw)
+        result, (prior, by_prior) = both.cpu().numpy(), layout.log_prior(values, raw)
         total, gradient = result[-1] + prior, result[:-1] + by_prior
         if not (np.isfinite(total) and np.isfinite(gradient).all()):
             # The line search cannot back away from NaN, and from a huge loss it backs away so far

@@ -81,7 +81,8 @@ class Matern52(Family):
     def slope(self, factors: Factors) -> Tensor:
         difference, r, polynomial = factors
         assert polynomial is not None
-        return torch.addcmul(difference, difference, r).div_(polynomial).mul_(1 / 3)
+        result = torch.addcmul(difference, difference, r)
+        return torch.addcdiv(result.new_zeros(()), result, polynomial, value=1 / 3, out=result)
 
     def spectrum(self, template: Tensor) -> Distribution:
         return _matern_spectrum(5, template)

@@ -48,12 +48,15 @@ def plain_correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
     return reduce(torch.mul, plain_factors(family, left, right).unbind(-3))
 
 
+def _chunked(family: Family, left: Tensor, right: Tensor) -> Tensor:
+    chunks = [factors.product() for _, factors in _cross_chunks(family, left, right)]
+    return chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)
+
+
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, family: Family, left: Tensor, right: Tensor) -> Tensor:
-        chunks = [factors.product() for _, factors in _cross_chunks(family, left, right)]
-        result = chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)
-        ctx.family = family
+        result, ctx.family = _chunked(family, left, right), family
         ctx.save_for_backward(left, right, result)
         return result
 
@@ -84,7 +87,8 @@ def correlation(family: Family, left: Tensor, right: Tensor) -> Tensor:
     """Correlations of coordinates `... x m x d` with `... x n x d`, as `... x m x n`."""
     if is_transformed(left, right):
         return plain_correlation(family, left, right)
-    return _Correlation.apply(family, left, right)
+    needs_gradient = left.requires_grad or right.requires_grad
+    return (_Correlation.apply if needs_gradient else _chunked)(family, left, right)
 
 
 class Gram:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,7 +82,8 @@ class Points:
 
     def join(self, other: "Points") -> "Points":
         """These points followed by `other`, with their batch shapes broadcast."""
-        batch = torch.broadcast_shapes(self.mean.shape[:-1], other.mean.shape[:-1])
+        # Torch's own function would import SymPy, which takes half a second.
+        batch = torch.Size(np.broadcast_shapes(self.mean.shape[:-1], other.mean.shape[:-1]))
         return self.expand(batch)._map(
             lambda a, b: torch.cat([a, b], len(batch)), other.expand(batch)
         )

@@ -21,8 +21,12 @@ from botorch_hetgp.kriging.deterministic import Deterministic
 from botorch_hetgp.kriging.predictor import Kriging
 from botorch_hetgp.models.base import ReplicatedModel
 
-# So many members, each two steps of the chain from the last. Most of the cost is before the first.
-_MEMBERS, _STEPS = 16, 2
+# So many members, one for each step of the chain. Much of the cost is before the first.
+_MEMBERS = 16
+
+#: The likelihood counts with this power, since no real response is a draw from the model, and the
+#: runs of a search crowd where it has been lucky. `docs/benchmarks.md` has the figures for 1.
+POWER = 0.4
 
 #: Beyond so many sites, another fit or member is dear, and differs little from the model's own.
 FEW_SITES = 300
@@ -36,11 +40,6 @@ _NOISE_CENTRE, _NOISE_VARIANCE = -1.5, 4.0
 
 # The mode is sought by at most so many steps of Fisher scoring, with differences of this size.
 _SCORING_STEPS, _DIFFERENCE = 4, 1e-4
-
-# A noise that follows its own runs can be far too low at the site that they made the best. So each
-# site borrows this many degrees of freedom from the average. With none, 89% of the intervals on the
-# real problems held, with two 90%, and with eight 92%.
-_BORROWED = 8
 
 #: What a model assumes if it is not averaged at all.
 THE_FIT = "the fitted hyperparameters"
@@ -83,10 +82,6 @@ class _Posterior:
             self._options = replace(self._options, kernel="matern32")
         self._problem = problem = self._options.problem(self._runs, model.kernel)
         self._site_noise = self._fit.noise(problem.data.sites)
-        if not _is_noise_given(model):
-            # With a degrees of freedom, the log of a variance has the variance 2/a.
-            doubt = _BORROWED / 2 * self._fit.noise.log_moments(problem.data.sites)[1]
-            self._site_noise = self._site_noise.lerp(self._site_noise.mean(), doubt / (1 + doubt))
         variables = self._of_signal() | ({} if _is_noise_given(model) else {_LEVEL: self._level()})
         for name in options.modules:
             if not 0 < len(variables[name].start) <= _MOST_PARAMETERS:
@@ -94,6 +89,10 @@ class _Posterior:
         self._variables = {name: each for name, each in variables.items() if np.any(each.step)}
         sizes = [1 if each.tied else len(each.start) for each in self._variables.values()]
         self._ends, self.size = np.cumsum(sizes)[:-1], sum(sizes)
+        self._precisions = [
+            np.linalg.inv(each.variance * np.eye(len(each.start)) + each.shared)
+            for each in self._variables.values()
+        ]
         self.at = lru_cache(maxsize=2)(self._algebra)
 
     def _of_signal(self) -> dict[str, Variable]:
@@ -129,13 +128,10 @@ class _Posterior:
         noise = self._fit.noise.times(factor)
         return self._options.algebra(self._runs, state, noise, site_noise=factor * self._site_noise)
 
-    def _prior_precision(self, variable: Variable) -> np.ndarray:
-        size = len(variable.start)
-        return np.linalg.inv(variable.variance * np.eye(size) + variable.shared)
-
     def _log_prior(self, theta: np.ndarray) -> float:
         total = 0.0
-        for (name, variable), raw in zip(self._variables.items(), self._raw(theta).values()):
+        for (name, raw), precision in zip(self._raw(theta).items(), self._precisions):
+            variable = self._variables[name]
             low, high = (
                 np.minimum(variable.lower, variable.start),
                 np.maximum(variable.upper, variable.start),
@@ -147,18 +143,18 @@ class _Posterior:
                 total += float((variable.prior(value) + value).sum())
                 continue
             gap = raw - variable.centre
-            total -= gap @ self._prior_precision(variable) @ gap / 2
+            total -= gap @ precision @ gap / 2
             if own := self._options.modules.get(name):
                 total += float(own.function(own.transform.from_raw(value))(None))
         return total
 
     def log_density(self, theta: np.ndarray) -> float:
-        """With the coefficients of the trend integrated out: (D49)."""
+        """Of (D61), with the coefficients of the trend integrated out: (D49)."""
         if math.isinf(prior := self._log_prior(theta)):
             return -math.inf
         algebra = self.at(*theta)
         of_trend = algebra.gaussian.regression.root.diagonal().abs().log().sum()
-        return prior + float((algebra.log_likelihood + of_trend).nan_to_num(-math.inf))
+        return prior + POWER * float((algebra.log_likelihood + of_trend).nan_to_num(-math.inf))
 
     def scoring(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of the log density, and its expected curvature: (D62)."""
@@ -173,13 +169,9 @@ class _Posterior:
         information = (stacked @ stacked.mT / 2).cpu().numpy()
         if _LEVEL in self._variables:
             information[-1, -1] += (len(self._runs.y) - len(factor)) / 2
-        priors = [
-            self._prior_precision(each).sum(keepdims=True)
-            if each.tied
-            else self._prior_precision(each)
-            for each in self._variables.values()
-        ]
-        return np.nan_to_num(slopes, neginf=0.0) / _DIFFERENCE, information + block_diag(*priors)
+        pairs = zip(self._variables.values(), self._precisions)
+        prior = block_diag(*(own.sum(keepdims=True) if each.tied else own for each, own in pairs))
+        return np.nan_to_num(slopes, neginf=0.0) / _DIFFERENCE, POWER * information + prior
 
     def near_mode(self) -> tuple[np.ndarray, np.ndarray]:
         """A θ within about one standard deviation of the mode, and the curvature there."""
@@ -210,6 +202,4 @@ def ensemble_of(
     chain = elliptical_slices(
         posterior.log_density, *posterior.near_mode(), np.random.default_rng(0)
     )
-    return [
-        posterior.at(*theta).kriging for theta in islice(chain, _STEPS - 1, count * _STEPS, _STEPS)
-    ]
+    return [posterior.at(*theta).kriging for theta in islice(chain, count)]

@@ -1,7 +1,10 @@
 """What a campaign has learned from its runs: a model of each output, and where runs succeed."""
 
+import io
+import json
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,16 +13,18 @@ from torch import Tensor
 from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.campaign.decisions.confirmation import confirmation_of, confirming_runs
 from botorch_hetgp.campaign.store.failures import is_killer
-from botorch_hetgp.campaign.store.records import Run, having
+from botorch_hetgp.campaign.store.records import Records, Run, having
 from botorch_hetgp.campaign.study.blocks import labels_of
 from botorch_hetgp.campaign.study.outputs import measured, read_together, with_output
 from botorch_hetgp.campaign.study.study import Study
+from botorch_hetgp.fitting.approximation import MAX_EXACT_SITES
 from botorch_hetgp.fitting.entry import fit_hetgp, update_hetgp
 from botorch_hetgp.goals.answer import Answer
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.models.base import ReplicatedModel
 from botorch_hetgp.models.block_report import BlockWarning
 from botorch_hetgp.models.deterministic import DeterministicOutput
+from botorch_hetgp.models.ensemble import FEW_SITES
 from botorch_hetgp.models.hetgp import HetGP
 from botorch_hetgp.models.multi import MultiHetGP
 from botorch_hetgp.optim.recommendation import Confirmation
@@ -27,6 +32,7 @@ from botorch_hetgp.optim.success import SuccessModel
 from botorch_hetgp.replicates import find_equal
 from botorch_hetgp.runs import Runs
 from botorch_hetgp.space.region import Region
+from botorch_hetgp.storage import model_contents, read_model_file
 from botorch_hetgp.tables.cells import Level
 
 
@@ -99,6 +105,21 @@ class CampaignFits(Fits):
             model = update_hetgp(model, X[size:], Y[size:])
         self._models[outputs] = model
         return model
+
+    def store(self, records: Records) -> None:
+        """Keep the dear fits in the file, for the next process that is asked for runs."""
+        for outputs, model in self._models.items():
+            if FEW_SITES < len(model.replicates.sites) <= MAX_EXACT_SITES:
+                torch.save(model_contents(model), file := io.BytesIO())
+                records.store_fit(json.dumps(outputs), file.getvalue())
+
+    def resume(self, records: Records) -> None:
+        """Start from those, unless there are fits already. One that is damaged is passed over."""
+        for text, saved in () if self._models else records.fits():
+            with suppress(ValueError, TypeError):
+                outputs, device = json.loads(text), self.study.reader.template.device
+                key = outputs if isinstance(outputs, str) else tuple(outputs)
+                self._models[key] = read_model_file(io.BytesIO(saved), text, device)
 
     def sites(self) -> int:
         """How many the latest fits have."""

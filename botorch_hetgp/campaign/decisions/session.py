@@ -53,6 +53,12 @@ class Session:
         self.fits = CampaignFits(self.study, runs, None if afresh else self.fits)
         return self.fits
 
+    def resumed(self) -> CampaignFits:
+        """`refreshed`, from any fits that the last `ask` left in the file."""
+        with self.open() as (_, records):
+            self.refreshed(records.runs()).resume(records)
+        return self.fits
+
     def _chosen(
         self, q: int, runs: list[Run], planned: dict[int, Setting]
     ) -> tuple[list[int], list[Setting]]:
@@ -70,4 +76,6 @@ class Session:
                 keys, X = self._chosen(q, records.runs(), records.planned())
             for key in keys:
                 records.unplan(key)
+            if source == "ask":
+                self.fits.store(records)
             return add_runs(study, records, X, source, label)

@@ -144,6 +144,7 @@ class Records:
         if old:
             self._remember(None, old)
             write_options(self._connection, options)
+            self._execute("DROP TABLE IF EXISTS fits")
 
     def earlier_options(self) -> list[dict[str, Any]]:
         """For each change, the values that it replaced."""
@@ -164,6 +165,16 @@ class Records:
         X, notes = candidates
         values = [digest, X.shape[1], X.astype("<f8").tobytes(), json.dumps(notes)]
         self._execute("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?)", values)
+
+    def fits(self) -> list[tuple[str, bytes]]:
+        """Any that were stored since the options last changed: their outputs, and a saved model."""
+        is_there = self._execute("SELECT 1 FROM sqlite_master WHERE name = 'fits'").fetchone()
+        return self._execute("SELECT * FROM fits").fetchall() if is_there else []
+
+    def store_fit(self, outputs: str, model: bytes) -> None:
+        """Add or replace one."""
+        self._execute("CREATE TABLE IF NOT EXISTS fits (outputs TEXT PRIMARY KEY, model BLOB)")
+        self._execute("INSERT OR REPLACE INTO fits VALUES (?, ?)", [outputs, model])
 
     def add_inputs(self, values: list[float]) -> None:
         """Append these to every stored setting of a run, past or planned."""
