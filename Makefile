@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: quickstart test test-device lint docs benchmark real
+.PHONY: quickstart test test-device lint docs benchmark real tables
 
 quickstart: .venv/.base
 	$(BIN)/python tutorials/quickstart.py
@@ -35,6 +35,10 @@ benchmark: .venv/.dev
 # environment.
 real: .venv-real/.real
 	.venv-real/bin/python -m benchmarks $(or $(ONLY),real) $(FLAGS) $(if $(SEED),--first-seed $(SEED))
+
+# make tables DATA=folder regenerates docs/benchmarks.md.
+tables: .venv-real/.real
+	OMP_NUM_THREADS=1 .venv-real/bin/python -m benchmarks.page $(FLAGS)
 
 .venv-real/.real: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-real

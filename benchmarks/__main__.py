@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+from dataclasses import fields
 from pathlib import Path
 
 from benchmarks.harness import Options
@@ -55,22 +56,19 @@ if __name__ == "__main__":
         "--jobs", type=int, default=2, help="processes for studies that are not timed"
     )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
-    parser.add_argument(
-        "--peer", action="store_true", help="add the slow runs of BoTorch and GPBoost"
-    )
+    parser.add_argument("--peer", action="store_true", help="run the slow peers, and store them")
+    parser.add_argument("--brief", action="store_true", help="only the tables of the manual")
+    parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--first-seed", type=int, default=0, help="for our real studies")
     given = parser.parse_args()
     if set(given.names) - set(NAMES):
         parser.error(f"choose among {', '.join(NAMES)}")
     if given.data is None:
         print("Without --data, the problems that need data files are left out.\n")
-    results = Path(__file__).parent / "results"
-    results.mkdir(exist_ok=True)
+    given.results.mkdir(parents=True, exist_ok=True)
+    options = Options(**{field.name: getattr(given, field.name) for field in fields(Options)})
     for name in given.names or NAMES:
-        options = Options(
-            given.data, given.device, given.jobs, given.quick, given.peer, given.first_seed
-        )
         for title, text in importlib.import_module(f"benchmarks.{name}").run(options):
             print(f"## {title}\n\n{text}\n", flush=True)
             if not given.quick:
-                (results / f"{title}.md").write_text(text + "\n")
+                (given.results / f"{title}.md").write_text(text + "\n")

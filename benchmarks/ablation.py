@@ -12,17 +12,9 @@ from benchmarks import real
 from benchmarks.harness import Options, in_workers, table
 from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.fitting.components.product import WEAK
-from botorch_hetgp.models.ensemble import ensemble_of
 
 _MODEL = "acquisition.decision_model"
 _GRADIENT = "acquisition.knowledge.KnowledgeGradient"
-
-
-def on_a_member(model):
-    """The surrogate with one draw of its hyperparameters."""
-    (member,), other = ensemble_of(model, 1, firm=True), model.with_runs(model.runs)
-    other.lengthscale, other.outputscale = member.kernel.lengthscale, member.outputscale
-    return other
 
 
 # What is removed, and the values that remove it, by their paths in the package.
@@ -30,9 +22,7 @@ REMOVALS: dict[str, dict[str, object]] = {
     "Nothing": {},
     "Compression": {f"{_MODEL}.compressed": lambda z, *_: (z, torch.ones_like(z))},
     "The margin at its knee": {f"{_MODEL}._CLOSE": 0},
-    "Compressing again": {f"{_MODEL}._SWAMPED": 0},
     "Firm priors": {f"{_MODEL}.FIRM": WEAK},
-    "The fit, for a draw of its hyperparameters": {f"{_MODEL}._expecting_a_signal": on_a_member},
     "The search of a flat response": {f"{_MODEL}._FAINT": 0},
     "Gains of several runs": {f"{_GRADIENT}._RUNS": (1,)},
     "The bias to replicate": {f"{_GRADIENT}.replicate_tolerance": 0.0},
@@ -77,6 +67,6 @@ def run(options: Options):
         (removal, name, options.first_seed + seed, options.data)
         for removal in list(REMOVALS)[: options.size(len(REMOVALS), 2)]
         for name in names
-        for seed in options.seeds(6)
+        for seed in options.seeds(5)
     ]
     yield "ablation", compared(pd.DataFrame(in_workers(study, tasks, jobs=options.jobs)))

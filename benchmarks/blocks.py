@@ -24,7 +24,6 @@ SEEDS = ["ambulance", "ironore", "news", "paramesti", "san", "sscont"]
 # For each kind of study: whether days have offsets, and the campaign's `block`.
 KINDS = {
     "No offsets": (False, None),
-    "No offsets, blocks": (False, "day"),
     "Offsets, ignored": (True, None),
     "Offsets, blocks": (True, "day"),
 }
@@ -129,10 +128,12 @@ def fits(count: int) -> str:
 
 
 def run(options: Options):
-    yield "block_fits", isolated(fits, options.size(6, 1))
+    if not options.brief:
+        yield "block_fits", isolated(fits, options.size(6, 1))
     if not find_spec("simopt") or options.quick:
         return
     yield "shared_seeds", shared_seeds(options)
     yield "days", studies(DAYS[: len(DAYS) - (options.data is None)], KINDS, options)
     kinds = {"Own seeds": (False, None), "Shared seeds": (False, "seed")}
-    yield "seeds_in_studies", studies(DAYS[:3], kinds, options)
+    if not options.brief:
+        yield "seeds_in_studies", studies(DAYS[:3], kinds, options)

@@ -4,7 +4,7 @@ import contextlib
 import io
 import tempfile
 import time
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 
 import botorch_hetgp as bh
 from benchmarks.calibration_problems import PROBLEMS, c2st, case, school_cases
-from benchmarks.harness import Options, in_workers, isolated, peak_megabytes, table
+from benchmarks.harness import Options, in_workers, isolated, peak_megabytes, stored, table
 
 RUNS = {"sir": 200, "lotka_volterra": 300, "two_moons": 200, "slcp": 500}
 
@@ -107,20 +107,22 @@ def study(method, name: str, k: int, runs: int, options: Options) -> list[float]
     return [c2st(exact[: len(draws)], draws), modes(name, draws).min(), seconds, megabytes]
 
 
+def cells(method, name: str, runs: int, options: Options) -> list:
+    given = [(method, name, k, runs, options) for k in range(1, 1 + options.size(3, 1))]
+    scores, least, seconds, megabytes = np.transpose([isolated(study, *g) for g in given])
+    figures = ", ".join(f"{score:.2f}" for score in scores), f"{scores.mean():.2f}"
+    smallest = f"{least.min():.2f}" if least.min() < 1 else ""
+    return [runs, *figures, smallest, f"{seconds.mean():.0f}", f"{megabytes.max():.0f}"]
+
+
 def tasks(options: Options) -> str:
     """The peer runs the two tasks whose noise is near normal on the scale of a response."""
-    rows, has_peer = [], options.peer and find_spec("sbi")
+    rows = []
     for name in list(RUNS)[: options.size(len(RUNS), 1)]:
-        methods = {ours: options.size(RUNS[name], 30)}
-        methods |= {peer: _MORE * RUNS[name]} if has_peer and PROBLEMS[name].response else {}
-        for method, runs in methods.items():
-            given = [(method, name, k, runs, options) for k in range(1, 1 + options.size(3, 1))]
-            scores, least, seconds, megabytes = np.transpose([isolated(study, *g) for g in given])
-            figures = ", ".join(f"{score:.2f}" for score in scores), f"{scores.mean():.2f}"
-            smallest = f"{least.min():.2f}" if least.min() < 1 else ""
-            costs = f"{seconds.mean():.0f}", f"{megabytes.max():.0f}"
-            label = [name, "Ours"] if method is ours else ["", "Sequential NPE"]
-            rows.append([*label, runs, *figures, smallest, *costs])
+        rows.append([name, "Ours", *cells(ours, name, options.size(RUNS[name], 30), options)])
+        theirs = partial(cells, peer, name, _MORE * RUNS[name], options)
+        if PROBLEMS[name].response and (found := stored(f"calibration {name}", theirs, options)):
+            rows.append(["", "Sequential NPE", *found])
     return table(["Task", "Method", "Runs", "C2ST", "Mean", "Least mode", "s", "MB"], rows)
 
 

@@ -1,9 +1,7 @@
 """Conditional inputs, a mixture of at most three parts, and an optimum on a curved boundary."""
 
 import logging
-from collections.abc import Collection
 from functools import cache, partial
-from importlib.util import find_spec
 from itertools import combinations
 
 import numpy as np
@@ -20,7 +18,7 @@ from scipy import optimize
 
 import botorch_hetgp as bh
 from benchmarks import use_problems as given
-from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.harness import Options, in_workers, isolated, mean_and_error, stored, table
 from benchmarks.real_methods import BATCH
 from benchmarks.real_use import RUNS, campaign_study
 
@@ -183,36 +181,36 @@ def reactor_by_botorch(runs: int, seed: int) -> list[float]:
 _BEST_ACCURACY = 0.943
 
 
-def run(options: Options, only: Collection[str] = ()):
-    runs, slow = options.size(RUNS, 2 * BATCH), options.peer
-    problems = {
-        "classifier": [
-            ("Ours", classifier_by_us, 12),
-            ("Ours, without `when`", partial(classifier_by_us, conditional=False), 12),
-            *[("`TPESampler`", classifier_by_tpe, 12)] * bool(find_spec("optuna")),
-            *[("Ax's default", classifier_by_ax, 2)] * slow,
-        ],
-        "blend": [
-            ("Ours", blend_by_us, 12),
-            ("Ours, without `AtMost`", partial(blend_by_us, limited=False), 1),
-            ("Random allowed mixtures", blend_at_random, 12),
-        ],
-        "reactor": [
-            ("Ours", reactor_by_us, 10),
-            ("Ours, without `Formula`", partial(reactor_by_us, ruled=False), 1),
-            *[("BoTorch", reactor_by_botorch, 4)] * slow,
-        ],
-    }
-    for name, methods in problems.items():
-        if only and name not in only:
-            continue
-        rows = []
+# For each problem, its methods with their numbers of seeds.
+METHODS = {
+    "classifier": [
+        ("Ours", classifier_by_us, 12),
+        ("Optuna's `TPESampler`", classifier_by_tpe, 12),
+        ("Ax's default", classifier_by_ax, 2),
+    ],
+    "blend": [("Ours", blend_by_us, 12), ("Random allowed mixtures", blend_at_random, 12)],
+    "reactor": [("Ours", reactor_by_us, 10), ("BoTorch", reactor_by_botorch, 4)],
+}
+_SLOW = (classifier_by_tpe, classifier_by_ax, reactor_by_botorch)
+
+
+def cells(name: str, method, count: int, options: Options) -> list:
+    runs, digits = options.size(RUNS, 2 * BATCH), 4 if name == "classifier" else 2
+    tasks = [(runs, options.first_seed + k) for k in options.seeds(count)]
+    values, asks = np.transpose(in_workers(method, tasks, jobs=options.jobs))
+    found = [len(tasks), mean_and_error(_BEST_ACCURACY * (name == "classifier") - values, digits)]
+    if np.isnan(asks).any():
+        return [*found, "", ""]
+    return [*found, f"{asks.mean():.2f}", f"{isolated(method, *tasks[0], False)[1]:.2f}"]
+
+
+def run(options: Options):
+    rows = []
+    for name, methods in METHODS.items():
         for label, method, count in methods:
-            tasks = [(runs, options.first_seed + k) for k in range(options.size(count, 1))]
-            values, asks = np.transpose(in_workers(method, tasks, jobs=options.jobs))
-            regret = _BEST_ACCURACY * (name == "classifier") - values
-            shown = (
-                mean_and_error(regret, 4 if name == "classifier" else 2) if len(tasks) > 1 else ""
-            )
-            rows.append([label, count, shown, f"{asks.mean():.2f}".replace("nan", "")])
-        yield name, table(["Method", "Seeds", "Regret", "s per `ask`"], rows)
+            measure = partial(cells, name, method, count, options)
+            is_slow = method in _SLOW
+            found = stored(method.__name__, measure, options) if is_slow else measure()
+            rows.append([name if label == "Ours" else "", label, *found])
+    titles = ["Problem", "Method", "Seeds", "Regret", "s per `ask`", "Without the rule"]
+    yield "conditional", table(titles, rows)

@@ -9,7 +9,7 @@ from benchmarks.harness import Options, in_workers, mean_and_error, table
 from benchmarks.studies import filling, fitted, lhs
 
 # Each design with the size of its batches, and its number of seeds.
-DESIGNS = {"Latin hypercube": (0, 20), "Batches of 8": (8, 20), "One at a time": (1, 5)}
+DESIGNS = {"Latin hypercube": (0, 10), "Batches of 8": (8, 10), "One at a time": (1, 5)}
 
 
 def misclassified(name: str, q: int, seed: int, quick: bool) -> float:
@@ -31,7 +31,7 @@ def misclassified(name: str, q: int, seed: int, quick: bool) -> float:
 
 
 def run(options: Options):
-    rows, means = [], []
+    rows, means, designs = [], [], dict(list(DESIGNS.items())[: 2 if options.brief else None])
     for name in list(PROBLEMS)[: options.size(len(PROBLEMS), 1)]:
         shares = [
             in_workers(
@@ -39,10 +39,10 @@ def run(options: Options):
                 [(name, q, seed, options.quick) for seed in options.seeds(count)],
                 jobs=options.jobs,
             )
-            for q, count in DESIGNS.values()
+            for q, count in designs.values()
         ]
         rows.append([name, *(mean_and_error(share, 4) for share in shares)])
         means.append([np.mean(share) for share in shares])
     overall = np.exp(np.log(means).mean(0))
     rows.append(["Geometric mean", *(f"{mean:.4f} ({mean / overall[0]:.2f})" for mean in overall)])
-    yield "contours", table(["Problem", *DESIGNS], rows)
+    yield "contours", table(["Problem", *designs], rows)

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import botorch_hetgp as bh
-from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.harness import Options, in_workers, mean_and_error, stored, table
 from benchmarks.real_methods import BATCH, Stock
 from benchmarks.studies import filling, lhs
 
@@ -149,21 +150,19 @@ def molecules(searches: bool, seed: int, runs: int, data: Path) -> tuple[float, 
 def fronts(options: Options) -> str:
     rows, runs = [], options.size(RUNS, 16)
 
-    def add(name: str, method: str, count: int, function, *first, last=()) -> None:
+    def cells(count: int, function, *first, last=()) -> list[str]:
         tasks = [(*first, options.first_seed + k, runs, *last) for k in options.seeds(count)]
         loss, sites, seconds = np.transpose(in_workers(function, tasks, jobs=options.jobs))
-        rows.append(
-            [name, method, mean_and_error(loss, 4), f"{sites.mean():.0f}", f"{seconds.mean():.1f}"]
-        )
+        return [mean_and_error(loss, 4), f"{sites.mean():.0f}", f"{seconds.mean():.1f}"]
 
     for name in list(FRONTS)[: options.size(len(FRONTS), 1)]:
-        add(name, "`LogFrontKG`", 10, study, ours, name)
-        add("", "Space-filling", 10, study, space_filling, name)
-        if options.peer:
-            add("", "Peer", 3, study, stock, name)
+        rows.append([name, "`LogFrontKG`", *cells(10, study, ours, name)])
+        rows.append(["", "Space-filling", *cells(10, study, space_filling, name)])
+        if found := stored(f"fronts {name}", partial(cells, 3, study, stock, name), options):
+            rows.append(["", "Peer", *found])
     if options.data is not None:
-        add("redoxmers", "`LogFrontKG`", 6, molecules, True, last=[options.data])
-        add("", "Space-filling", 6, molecules, False, last=[options.data])
+        rows.append(["redoxmers", "`LogFrontKG`", *cells(6, molecules, True, last=[options.data])])
+        rows.append(["", "Space-filling", *cells(6, molecules, False, last=[options.data])])
     return table(["Problem", "Method", "Loss", "Sites", "s"], rows)
 
 

@@ -53,8 +53,13 @@ def pass_cost(name: str, options: Options) -> list[str]:
 def run(options: Options):
     names = list(PROBLEMS)[: options.size(3, 1)]
     sizes = [40] if options.quick else [10_000, 100_000, 1_000_000]
-    rows = [[name, f"{n:,}", *isolated(grown, name, n, options)] for name in names for n in sizes]
+    cases = [(name, n) for name in names for n in sizes]
+    if options.brief:
+        cases = [(name, n) for name, n in cases if n == 100_000 or name == "Friedman 5-d"]
+    rows = [[name, f"{n:,}", *isolated(grown, name, n, options)] for name, n in cases]
     header = ["Problem", "Sites", "s", "RMSE", "Score", "Coverage", "GB", "Batch and update, s"]
     yield "growth", table(header, rows)
+    if options.brief:
+        return
     rows = [isolated(pass_cost, name, options) for name in names]
     yield "pass", table(["Problem", "Pass, s", "Its products, s", "Ratio"], rows)

@@ -1,5 +1,6 @@
 """What the benchmarks share: options, worker processes, timing and tables."""
 
+import json
 import multiprocessing
 import time
 import warnings
@@ -12,6 +13,8 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+PEERS = Path(__file__).with_name("peers.json")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -21,6 +24,7 @@ class Options:
     quick: bool
     peer: bool = False
     first_seed: int = 0
+    brief: bool = False  # Only the tables of docs/benchmarks.md.
 
     def seeds(self, count: int) -> range:
         return range(2 if self.quick else count)
@@ -48,6 +52,18 @@ def in_workers(
 def isolated(function: Callable, *arguments, threads: int = 1):
     """Call `function` in a process of its own, so that its peak memory is its own."""
     return in_workers(function, [arguments], threads=threads)[0]
+
+
+def stored(key: str, measure: Callable[[], list | None], options: Options) -> list | None:
+    """A slow peer's figures, if `peers.json` has them. With --peer, they are measured anew."""
+    if not options.peer:
+        return json.loads(PEERS.read_text()).get(key)
+    found = measure()
+    if not options.quick:
+        figures = json.loads(PEERS.read_text()) | {key: found}
+        lines = (f"  {json.dumps(name)}: {json.dumps(each)}" for name, each in figures.items())
+        PEERS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    return found
 
 
 def timed(function: Callable, *arguments, **keywords) -> tuple[object, float]:

@@ -1,33 +1,19 @@
-"""Awkward noise, bounded responses, and the rule for stopping."""
+"""Awkward noise, and bounded responses."""
 
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
 import botorch_hetgp as bh
 from benchmarks import hard_cases
-from benchmarks.decision_problems import PROBLEMS
 from benchmarks.harness import Options, in_workers, mean_and_error, table
-from benchmarks.optimisation import best_mean
 from botorch_hetgp.fitting.noise_models.laplace import LaplaceNoise
 
 # The logarithmic inputs of each table.
 AWKWARD = {"dqn_lunar": ["learning_rate", "buffer_batch_size"], "metawards": []}
 YIELDS = ["arylation", "suzuki"]
-
-# Five times the mean regret of `optimisation`.
-TOLERANCES = {
-    "bump": 0.19,
-    "toy": 0.045,
-    "branin": 1.4,
-    "camel": 0.11,
-    "hart3": 0.067,
-    "hart6": 0.57,
-}
 
 
 def split(name: str, seed: int, data: Path | None):
@@ -106,30 +92,7 @@ def bounded(options: Options) -> str:
     return table(["Table", "Plain: RMSE", "Outside", "`Between`: RMSE", "Outside"], rows)
 
 
-def stopped_study(name: str, seed: int, quick: bool) -> tuple[float, float]:
-    """The share of the budget that it used, and the true regret."""
-    problem = PROBLEMS[name]
-    budget = 10 if quick else 4 * (problem.sites * problem.replicates + problem.added)
-    with tempfile.TemporaryDirectory() as folder:
-        campaign = bh.Campaign(Path(folder) / "study.db", problem.bounds, "optimize", seed=seed)
-        campaign.run(lambda x: problem(x[None]), budget, stop_within=TOLERANCES[name])
-        mean = float(problem.mean(campaign.recommend().X))
-        return len(campaign.data()[0]) / budget, best_mean(name) - mean
-
-
-def stopping(options: Options) -> str:
-    rows = []
-    for name in list(TOLERANCES)[: options.size(len(TOLERANCES), 1)]:
-        tasks = [(name, options.first_seed + seed, options.quick) for seed in options.seeds(6)]
-        used, regret = torch.tensor(in_workers(stopped_study, tasks, jobs=options.jobs)).T
-        right = (used < 1) & (regret <= TOLERANCES[name])
-        counts = f"{(used < 1).sum()} of {len(used)}", int(right.sum()), f"{used.mean():.0%}"
-        rows.append([name, TOLERANCES[name], *counts])
-    return table(["Problem", "`stop_within`", "Stopped", "Rightly", "Budget used"], rows)
-
-
 def run(options: Options):
     yield "awkward_noise", awkward_noise(options)
     if options.data is not None:
         yield "bounded", bounded(options)
-    yield "stopping", stopping(options)

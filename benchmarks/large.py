@@ -1,17 +1,17 @@
 """Fits to 10,000 sites beside GPBoost's Vecchia approximation, and beside our own exact fit.
 
-The peer takes up to half an hour a problem, so it runs only with --peer.
+The peer takes up to half an hour a problem, so its figures are stored.
 """
 
 import multiprocessing
-import sys
 import time
+from functools import partial
 
 import numpy as np
 import torch
 
 import botorch_hetgp as bh
-from benchmarks.harness import Options, isolated, table
+from benchmarks.harness import Options, isolated, stored, table
 from benchmarks.large_problems import PROBLEMS, Large, Tiling, draw
 from botorch_hetgp.analysis.diagnostics import Errors
 from botorch_hetgp.replicates import find_replicates
@@ -79,24 +79,21 @@ def run(options: Options):
     names, n, rows = list(PROBLEMS)[: options.size(3, 1)], options.size(10_000, 40), []
     for name in names:
         own = isolated(ours, name, n, options.quick or None, options.device)
-        rows.append([name, "HetGP", *cells(own), ""])
+        rows.append([name, "HetGP", *cells(own)])
         noises = ["constant"] if isinstance(PROBLEMS[name], Tiling) else LIKELIHOODS
-        for noise in noises if options.peer else []:
-            found = peer(name, n, noise)
-            late = [f"over {PEER_SECONDS}", "", "", "", f"over {PEER_SECONDS / own[0]:.0f}"]
-            theirs = late if found is None else [*cells(found), f"{found[0] / own[0]:.1f}"]
-            rows.append(["", f"GPBoost, {noise} noise", *theirs])
-            print(name, *cells(own), *rows[-1][1:], sep=" | ", file=sys.stderr)  # It takes an hour.
+        for noise in noises:
+            if found := stored(f"large {name} {noise}", partial(peer, name, n, noise), options):
+                rows.append(["", f"GPBoost, {noise} noise", *cells(found)])
     header = ["Problem", "Model", "s", "RMSE", "Score", "Coverage"]
-    yield "large", table([*header, "Its time over ours"], rows)
+    yield "large", table(header, rows)
 
     rows = [
         [
             name,
-            f"inducing={inducing}",
+            inducing,
             *cells(isolated(ours, name, n // 5, inducing, options.device)),
         ]
         for name in names
         for inducing in (False, True)
     ]
-    yield "forced", table(header, rows)
+    yield "forced", table(["Problem", "`inducing`", *header[2:]], rows)

@@ -1,9 +1,10 @@
 """Inputs that are choices, beside BoTorch's MixedSingleTaskGP.
 
-The peer's studies are slow, so they run only with --peer.
+The peer's studies are slow, so their figures are stored.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from botorch.optim import optimize_acqf_mixed_alternating
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import botorch_hetgp as bh
-from benchmarks.harness import Options, in_workers, isolated, mean_and_error, table, timed
+from benchmarks.harness import Options, in_workers, isolated, mean_and_error, stored, table, timed
 from benchmarks.optimisation import BATCH
 
 
@@ -73,9 +74,6 @@ def fit_peer(problem: Mixed, X, Y):
     model = MixedSingleTaskGP(X, Y, cat_dims=list(range(len(problem.levels))))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
-
-
-FITS = {"HetGP": fit_ours, "MixedSingleTaskGP": fit_peer}
 
 
 def predicted(fit, name: str, n: int, seed: int) -> tuple[float, float, float]:
@@ -139,19 +137,20 @@ def timings(options: Options) -> str:
     return table(["Criterion", "8 choices and 3 reals, s", "11 reals, s", "Ratio"], rows)
 
 
+def cells(fit, name: str, studies: int, options: Options) -> list[str]:
+    tasks = [(fit, name, options.size(80, 8), seed) for seed in options.seeds(10)]
+    score, rmse, seconds = np.array(in_workers(predicted, tasks, jobs=options.jobs)).T
+    tasks = [(fit, name, options.size(8, 1), seed) for seed in options.seeds(studies)]
+    regrets = mean_and_error(in_workers(regret, tasks, jobs=options.jobs))
+    return [mean_and_error(score), mean_and_error(rmse), f"{seconds.mean():.2f}", regrets]
+
+
 def run(options: Options):
-    names, rows = list(PROBLEMS)[: options.size(2, 1)], []
-    for name in names:
-        for label, fit in FITS.items():
-            tasks = [(fit, name, options.size(80, 8), seed) for seed in options.seeds(10)]
-            score, rmse, seconds = np.array(in_workers(predicted, tasks, jobs=options.jobs)).T
-            figures = mean_and_error(score), mean_and_error(rmse), f"{seconds.mean():.2f}"
-            rows.append([name, label, *figures])
-    yield "mixed prediction", table(["Problem", "Model", "Score", "RMSE", "Fit, s"], rows)
-    yield "mixed batches", isolated(timings, options)
-    rows = [[name] for name in names]
-    for row in rows:
-        for fit, count in [(fit_ours, 20), (fit_peer, 6)][: 1 + options.peer]:
-            tasks = [(fit, row[0], options.size(8, 1), seed) for seed in options.seeds(count)]
-            row.append(mean_and_error(in_workers(regret, tasks, jobs=options.jobs)))
-    yield "mixed optimisation", table(["Problem", "LogKG", *["Peer"] * options.peer], rows)
+    rows = []
+    for name in list(PROBLEMS)[: options.size(2, 1)]:
+        rows.append([name, "`HetGP`", *cells(fit_ours, name, 10, options)])
+        peer = partial(cells, fit_peer, name, 6, options)
+        rows.append(["", "`MixedSingleTaskGP`", *stored(f"mixed {name}", peer, options)])
+    yield "mixed", table(["Problem", "Model", "Score", "RMSE", "Fit, s", "Regret"], rows)
+    if not options.brief:
+        yield "mixed_batches", isolated(timings, options)

@@ -1,11 +1,10 @@
 """The regret of LogKG, beside SingleTaskGP with qLogNoisyExpectedImprovement.
 
-The peer's studies are slow, so they run only with --peer.
+The peer's studies are slow, so their figures are stored.
 """
 
-import sys
 import time
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,11 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import minimize
+from scipy.stats import gmean
 
 import botorch_hetgp as bh
 from benchmarks.decision_problems import PROBLEMS, TWINS
-from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.harness import Options, in_workers, mean_and_error, stored, table
 from benchmarks.real_methods import Ours as Campaign
 from benchmarks.studies import filling, lhs
 
@@ -57,19 +57,18 @@ class Peer:
 
 
 class Study(NamedTuple):
-    """The recommendation after each number of `runs`, and the study's sites and seconds."""
+    """The recommended setting, and the study's sites and seconds."""
 
-    runs: list[int]
     recommended: np.ndarray
     sites: int
     seconds: float
 
 
 def optimise(method, problem, q: int, seed: int, added: int) -> Study:
-    """The time is the processor's, without that of the simulator and of the recommendations."""
+    """The time is the processor's, without that of the simulator and of the recommendation."""
     torch.manual_seed(seed)
     X = lhs(problem.sites, problem.d, seed).repeat(problem.replicates, 1)
-    Y, end, runs, recommended = problem(X), len(X) + added, [], []
+    Y, end = problem(X), len(X) + added
     start = time.process_time()
     study = method(X, Y, problem.bounds)
     while len(X) < end:
@@ -78,13 +77,9 @@ def optimise(method, problem, q: int, seed: int, added: int) -> Study:
         X, Y = torch.cat([X, new]), problem(new)
         start += time.process_time() - paused
         study.tell(new, Y)
-        paused = time.process_time()
-        if len(X) == end or (method is Ours and (end - added - len(X)) % BATCH == 0):
-            runs.append(len(X))
-            best = bh.recommend(study.model, problem.bounds, guided=method is Ours)
-            recommended.append(best.X[0].numpy())
-        start += time.process_time() - paused
-    return Study(runs, np.array(recommended), len(X.unique(dim=0)), time.process_time() - start)
+    seconds = time.process_time() - start
+    best = bh.recommend(study.model, problem.bounds, guided=method is Ours)
+    return Study(best.X[0].numpy(), len(X.unique(dim=0)), seconds)
 
 
 @cache
@@ -103,37 +98,24 @@ def named_study(method, name: str, q: int, seed: int, quick: bool) -> Study:
     return optimise(method, PROBLEMS[name], q, seed, 2 if quick else PROBLEMS[name].added)
 
 
-def regrets(name: str, studies: list[Study]) -> np.ndarray:
-    """Seeds by numbers of runs."""
+def cells(method, name: str, q: int, count: int, options: Options) -> list[str]:
+    tasks = [(method, name, q, seed, options.quick) for seed in options.seeds(count)]
+    studies = in_workers(named_study, tasks, jobs=options.jobs)
     X = torch.from_numpy(np.array([study.recommended for study in studies]))
-    return best_mean(name) - PROBLEMS[name].mean(X).numpy()
+    regrets = best_mean(name) - PROBLEMS[name].mean(X).numpy()
+    sites, seconds = np.mean([(study.sites, study.seconds) for study in studies], 0)
+    return [mean_and_error(regrets, 4), f"{sites:.0f}", f"{seconds:.1f}"]
 
 
 def compare(q: int, options: Options) -> str:
-    rows, figures = [], []
+    rows = []
     for name in list(PROBLEMS)[: options.size(len(PROBLEMS), 1)]:
-        seeds = {Ours: options.seeds(20), Peer: options.seeds(10) if options.peer else []}
-        tasks = [(m, name, q, seed, options.quick) for m in (Peer, Ours) for seed in seeds[m]]
-        found = in_workers(named_study, tasks, jobs=options.jobs)
-        theirs, ours = found[: len(seeds[Peer])], found[len(seeds[Peer]) :]
-        cells = []
-        for studies in filter(None, (ours, theirs)):
-            regret = regrets(name, studies)[:, -1]
-            sites, seconds = np.mean([(study.sites, study.seconds) for study in studies], 0)
-            cells += [mean_and_error(regret, 4), f"{sites:.0f}", f"{seconds:.1f}"]
-            figures.append([regret.mean(), sites, seconds])
-        if theirs:
-            reached = regrets(name, ours).mean(0) <= figures[-1][0]
-            needed = ours[0].runs[reached.argmax()] if reached.any() else "over"
-            cells.append(f"{needed} of {ours[0].runs[-1]}")
-        rows.append([name, *cells])
-        print(*rows[-1], sep=" | ", file=sys.stderr)  # The peer's studies can take hours.
-    means = np.exp(np.log(figures).reshape(len(rows), -1).mean(0))
-    rows.append(["Geometric mean", *(f"{value:.3g}" for value in means), *[""] * options.peer])
-    header = ["Problem", "LogKG: regret", "Sites", "s"]
-    return table(
-        header + ["Peer: regret", "Sites", "s", "Our runs to match it"] * options.peer, rows
-    )
+        peer = partial(cells, Peer, name, q, 10, options)
+        theirs = stored(f"optimisation {name} by {q}", peer, options)
+        rows.append([name, *cells(Ours, name, q, 20, options), *theirs])
+    means = gmean([[float(cell.split()[0]) for cell in row[1:]] for row in rows])
+    rows.append(["Geometric mean", *(f"{value:.3g}" for value in means)])
+    return table(["Problem", "`LogKG`: regret", "Sites", "s", "Peer: regret", "Sites", "s"], rows)
 
 
 def ends_on_lower_twin(in_campaign: bool, seed: int, quick: bool) -> bool:
@@ -145,7 +127,7 @@ def ends_on_lower_twin(in_campaign: bool, seed: int, quick: bool) -> bool:
             campaign.tell(TWINS(torch.tensor(campaign.ask()))[:, 0].tolist())
         x = campaign.answer()
     else:
-        x = optimise(Ours, TWINS, BATCH, seed, added).recommended[-1]
+        x = optimise(Ours, TWINS, BATCH, seed, added).recommended
     return bool(x[0] < x[1])  # The diagonal parts the peaks.
 
 
@@ -160,4 +142,5 @@ def twins(options: Options) -> str:
 
 def run(options: Options):
     yield "optimisation", compare(BATCH, options)
-    yield "twins", twins(options)
+    if not options.brief:
+        yield "twins", twins(options)

@@ -1,14 +1,14 @@
 """`MultiHetGP` on two real tables of many outputs, beside surmise's PCGP."""
 
 import time
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import botorch_hetgp as bh
-from benchmarks.harness import Options, isolated, table
+from benchmarks.harness import Options, isolated, stored, table
 
 # The file of each table, its number of inputs, and the place of its first output.
 TABLES = {
@@ -59,12 +59,11 @@ def figures(method, name: str, options: Options, outputs: int | None) -> list[st
 def run(options: Options):
     if options.data is None:
         return
-    methods = {"`MultiHetGP`": ours} | (
-        {"PCGP": pcgp} if options.peer and find_spec("surmise") else {}
-    )
-    cases = [(name, label, None) for name in TABLES for label in methods]
-    rows = [
-        [name, label, *isolated(figures, methods[label], name, options, outputs)]
-        for name, label, outputs in [*cases, ("MetaWards", "`MultiHetGP`", 35)]
-    ]
+    rows = []
+    for name in TABLES:
+        rows.append([name, "`MultiHetGP`", *isolated(figures, ours, name, options, None)])
+        peer = partial(isolated, figures, pcgp, name, options, None)
+        if found := stored(f"outputs {name} seed {options.first_seed}", peer, options):
+            rows.append(["", "PCGP", *found])
+    rows.append(["MetaWards", "`MultiHetGP`", *isolated(figures, ours, "MetaWards", options, 35)])
     yield "outputs", table(["Table", "Model", "Outputs", "RMSE", "Score", "Coverage", "s"], rows)

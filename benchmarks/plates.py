@@ -1,6 +1,6 @@
 """Four batches of 96 on the real problems, beside Thompson sampling on a `SingleTaskGP`."""
 
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +9,10 @@ import torch
 from botorch.generation import MaxPosteriorSampling
 from torch.quasirandom import SobolEngine
 
-from benchmarks.harness import Options, in_workers, table
-from benchmarks.real import BEST, against
+from benchmarks.harness import Options, in_workers, stored, table
+from benchmarks.real import BEST, against, available
 from benchmarks.real_methods import Ours, Stock
-from benchmarks.real_problems import SIMULATORS, TABLES, load
+from benchmarks.real_problems import load
 
 PLATE, PLATES = 96, 4
 
@@ -51,32 +51,22 @@ def study(method, name: str, seed: int, data: Path | None, plates: int) -> tuple
     return problem.truth(chooser.answer()), np.mean(sites[1:])
 
 
+def figures(method, name: str, options: Options) -> list[float]:
+    """The mean regret, and the sites in a plate."""
+    plates, seeds = options.size(PLATES, 2), options.seeds(4)
+    tasks = [(method, name, options.first_seed + k, options.data, plates) for k in seeds]
+    truths, sites = np.transpose(in_workers(study, tasks, jobs=options.jobs))
+    return [float(f"{(BEST[name] - truths).clip(0).mean():.3g}"), sites.mean()]
+
+
 def run(options: Options):
-    names = [*SIMULATORS] * bool(find_spec("simopt")) + [*TABLES] * bool(options.data)
     rows, ratios = [], []
-    for name in names[: options.size(len(names), 1)]:
-        seeds = [options.first_seed + k for k in options.seeds(4)]
-        tasks = [
-            (method, name, seed, options.data, options.size(PLATES, 2))
-            for method in (Ours, Thompson)
-            for seed in seeds
-        ]
-        found = np.reshape(in_workers(study, tasks, jobs=options.jobs), (2, -1, 2))
-        regrets = [pd.Series(each) for each in max(BEST[name], found[..., 0].max()) - found[..., 0]]
-        ratio, _, excess = against(*regrets)
-        ratios.append(ratio)
-        means = (f"{float(f'{each.mean():.3g}'):g}" for each in regrets)
-        rows.append(
-            [name, *means, f"{ratio:.2f}", f"{excess:+.1f}", f"{found[0, :, 1].mean():.0f}"]
-        )
+    for name in available(options):
+        ours, sites = figures(Ours, name, options)
+        theirs = stored(f"plates {name}", partial(figures, Thompson, name, options), options)[0]
+        ratios.append(against(pd.Series([ours]), pd.Series([theirs]))[0])
+        rows.append([name, f"{ours:g}", f"{theirs:g}", f"{ratios[-1]:.2f}", f"{sites:.0f}"])
     if rows:
-        rows.append(["Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "", ""])
-        header = [
-            "Problem",
-            "Our regret",
-            "Thompson's",
-            "Ratio",
-            "Excess in s.e.",
-            "Our sites in a plate",
-        ]
+        rows.append(["Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", ""])
+        header = ["Problem", "Our regret", "Thompson's", "Ratio", "Our sites in a plate"]
         yield "plates", table(header, rows)

@@ -11,7 +11,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from benchmarks.harness import Options, isolated, peak_megabytes, table, timed
+from benchmarks.harness import Options, isolated, peak_megabytes, stored, table, timed
 from benchmarks.problems import SYNTHETIC, Split, from_files, motorcycle_folds, synthetic
 from botorch_hetgp import HetGP, fit_hetgp
 from botorch_hetgp.analysis.diagnostics import Errors, prediction_errors
@@ -39,8 +39,8 @@ def fit_single_task(X, Y):
 METHODS = {
     "HetGP": fit_ours,
     "hetGPy": fit_hetgpy,
-    "HetGP, joint": partial(fit_ours, objective="joint", warp=False),
     "SingleTaskGP": fit_single_task,
+    "HetGP, joint": partial(fit_ours, objective="joint", warp=False),
 }
 
 
@@ -65,7 +65,7 @@ def splits_of(name: str, options: Options) -> list[Split]:
     return [Split(*(part.to(options.device) for part in split)) for split in splits]
 
 
-def measure(name: str, method: str, options: Options) -> np.ndarray | None:
+def measure(name: str, method: str, options: Options) -> list[float] | None:
     """The mean score, RMSE, coverage and seconds, and the growth of peak memory in MB."""
     splits, fit = splits_of(name, options), METHODS[method]
     if method == "SingleTaskGP" and len(splits[0].X) > MAX_ROWS:
@@ -76,7 +76,7 @@ def measure(name: str, method: str, options: Options) -> np.ndarray | None:
         model, seconds = timed(fit, split.X, split.Y)
         scores = errors_of(model, split).scores()
         rows.append([scores.score, scores.rmse, scores.coverage, seconds])
-    return np.append(np.mean(rows, 0), peak_megabytes() - baseline)
+    return [*np.mean(rows, 0), peak_megabytes() - baseline]
 
 
 def run(options: Options):
@@ -85,8 +85,10 @@ def run(options: Options):
     rows, ratios = [], {}
     for name in names:
         seconds = {}
-        for method in METHODS:
-            found = isolated(measure, name, method, options)
+        for method in list(METHODS)[: 3 if options.brief else None]:
+            measured = partial(isolated, measure, name, method, options)
+            is_slow = (name, method) == ("ATO", "hetGPy")
+            found = stored("prediction ATO hetGPy", measured, options) if is_slow else measured()
             if found is not None:
                 seconds[method] = found[3]
                 figures = map(format, found, [".3f", ".3g", ".3f", ".3g", ".0f"])

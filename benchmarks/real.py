@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,10 @@ import botorch_hetgp as bh
 from benchmarks.harness import Options, in_workers, table
 from benchmarks.real_methods import BATCH, METHODS, Ours
 from benchmarks.real_problems import LIBRARIES, TABLES, load
+from botorch_hetgp.acquisition.decision_model import fit_for_optimum
+from botorch_hetgp.acquisition.objective import ObjectiveSpec
+from botorch_hetgp.acquisition.scalar_utility import ScalarUtility
+from botorch_hetgp.optim.uncertainty import credible_intervals
 
 CHECKPOINTS = (24, 48, 96)
 COLUMNS = [str(runs) for runs in CHECKPOINTS]
@@ -45,6 +50,10 @@ def doubts(ours: Ours, runs: int, seed: int) -> dict:
     best, campaign = ours.best, ours.campaign
     plain = 2 * 1.96 * float(campaign.model().predict(best.X)["sd"].iloc[0])
     said = {"low": best.low, "high": best.high, "bound": best.regret, "plain": plain}
+    with patch("botorch_hetgp.models.ensemble.POWER", 1.0):
+        utility = ScalarUtility(ObjectiveSpec(campaign.model()), None)
+        other = credible_intervals(fit_for_optimum(campaign.model(), utility, None), best.X)
+    said |= {"untempered low": float(other.low), "untempered high": float(other.high)}
     if runs == CHECKPOINTS[1]:
         table, row = (
             campaign.to_frame()[[*ours.names, "y"]],
@@ -125,13 +134,10 @@ def tables(studies: pd.DataFrame):
         if pairs:
             found = np.array([[against(a[c], b[c]) for c in COLUMNS] for a, b in pairs])
             ratios, won = np.exp(np.log(found[..., 0]).mean(0)), found[..., 1].mean(0)
-            seconds = np.exp(
-                np.mean([np.log(a.seconds.mean() / b.seconds.mean()) for a, b in pairs])
-            )
             counts = [len(pairs), sum(len(b) for _, b in pairs)]
-            rows.append([method, *counts, *(f"{value:.2f}" for value in (*ratios, *won, seconds))])
+            rows.append([method.title(), *counts, *(f"{value:.2f}" for value in (*ratios, *won))])
     titles = [f"{kind}, {runs}" for kind in ("Regret ratio", "Pairs won") for runs in CHECKPOINTS]
-    yield "real", table(["Peer", "Problems", "Its studies", *titles, "Time ratio"], rows)
+    yield "real", table(["Peer", "Problems", "Its studies", *titles], rows)
 
     def cell(method: str, name: str, column: str) -> str:
         if (found := by.get((method, name))) is None:
@@ -145,7 +151,12 @@ def tables(studies: pd.DataFrame):
             for name in names
             for _, won, excess in [against(by["ours", name][c], by["stock", name][c])]
         ]
-        yield f"real_{c}", table(["Problem", *METHODS, "Won against stock", "Excess in s.e."], rows)
+        yield (
+            f"real_{c}",
+            table(
+                ["Problem", *map(str.title, METHODS), "Won against stock", "Excess in s.e."], rows
+            ),
+        )
 
 
 def sureness(studies: pd.DataFrame, known: dict[str, float] = BEST):
@@ -157,6 +168,9 @@ def sureness(studies: pd.DataFrame, known: dict[str, float] = BEST):
                 "Runs": c,
                 "Problem": ours.problem,
                 "Truth inside": ours[c].between(ours[f"low {c}"], ours[f"high {c}"]),
+                "Untempered": ours[c].between(
+                    ours[f"untempered low {c}"], ours[f"untempered high {c}"]
+                ),
                 "Width ratio": (ours[f"high {c}"] - ours[f"low {c}"]) / ours[f"plain {c}"],
                 "Regret below bound": regrets[c] <= ours[f"bound {c}"],
                 "Bound ratio": ours[f"bound {c}"] / regrets.groupby("problem")[c].transform("mean"),
@@ -180,6 +194,17 @@ def sureness(studies: pd.DataFrame, known: dict[str, float] = BEST):
         yield title, table([found.index.name, *found], rows)
 
 
+def times(ours: pd.DataFrame, seeds: int, options: Options) -> str:
+    """The seconds of our studies, beside those of stock's on a few seeds in this very run."""
+    own = ours.groupby("problem", sort=False).seconds.mean()
+    tasks = [("stock", name, seed, options.data) for name in own.index for seed in range(seeds)]
+    theirs = pd.DataFrame(in_workers(study, tasks, jobs=options.jobs))
+    found = pd.concat([own, theirs.groupby("problem").seconds.mean()], axis=1)
+    found.loc["Geometric mean"] = np.exp(np.log(found).mean())
+    rows = [[name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in found.iterrows()]
+    return table(["Problem", "Ours, s", "Stock, s", "Ratio"], rows)
+
+
 def available(options: Options, among: Iterable[str] = BEST) -> list[str]:
     """The problems whose simulator is installed, or whose table is at hand."""
     names = [n for n in among if (options.data if n in TABLES | LIBRARIES else find_spec("simopt"))]
@@ -197,3 +222,5 @@ def run(options: Options):
     studies = pd.concat([ours, theirs], ignore_index=True)
     yield from tables(studies)
     yield from sureness(studies)
+    if not options.quick:
+        yield "real_times", times(ours, 1, options)

@@ -60,8 +60,9 @@ class Stock:
     # Among choices, each pick is the best of so many random settings and the best runs' neighbours.
     DRAWN, CENTRES = 256, 8
 
-    def __init__(self, levels: list[int], seed: int) -> None:
+    def __init__(self, levels: list[int], seed: int, candidates: np.ndarray | None = None) -> None:
         self.levels, self.seed = levels, seed
+        self.listed = None if candidates is None else torch.tensor(candidates)
         self.X, self.Y = (torch.empty(0, size, dtype=torch.float64) for size in (len(levels), 1))
         self.bounds = self.X.new_tensor([[0], [1]]).expand(2, len(levels))
         if any(levels):
@@ -78,12 +79,16 @@ class Stock:
     def _first(self, q: int) -> torch.Tensor:
         X = SobolEngine(len(self.levels), True, self.seed).draw(q, dtype=torch.float64)
         X[-1] = 0.5
+        if self.listed is not None:
+            return self.listed[torch.cdist(X, self.listed).argmin(-1)]
         return (X * X.new_tensor(self.levels)).floor() if any(self.levels) else X
 
     def _chosen(self, q: int) -> torch.Tensor:
         sites = self.X.unique(dim=0)
         sampler = SobolQMCNormalSampler(torch.Size([64]))
         acqf = qLogNoisyExpectedImprovement(self.model, self._encode(sites), sampler)
+        if self.listed is not None:
+            return optimize_acqf_discrete(acqf, q, self.listed, unique=False)[0]
         if not any(self.levels):
             return optimize_acqf(acqf, self.bounds, q, sequential=True, **dict(self.SEARCH))[0]
         means = self.model.posterior(self._encode(sites)).mean[:, 0]
@@ -104,9 +109,9 @@ class Stock:
 
     def answer(self) -> np.ndarray:
         mean = PosteriorMean(self.model)
-        if any(self.levels):
+        if (pool := self.grid if any(self.levels) else self.listed) is not None:
             with torch.no_grad():
-                return self.grid[mean(self._encode(self.grid).unsqueeze(1)).argmax()].numpy()
+                return pool[mean(self._encode(pool).unsqueeze(1)).argmax()].numpy()
         options = {"sample_around_best": True}
         return optimize_acqf(mean, self.bounds, 1, 8, 512, options=options)[0][0].numpy()
 

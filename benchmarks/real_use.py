@@ -1,7 +1,7 @@
 """Settings that hold up in real use, and the chance that one run passes a limit."""
 
 import tempfile
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from sklearn.gaussian_process import GaussianProcessClassifier, kernels
 
 import botorch_hetgp as bh
 from benchmarks import use_problems as given
-from benchmarks.harness import Options, in_workers, mean_and_error, table, timed
+from benchmarks.harness import Options, in_workers, mean_and_error, stored, table, timed
 from benchmarks.real_methods import BATCH, Stock
 
 RUNS, SUBSTRATES = 96, ["electrophile", "nucleophile"]
@@ -31,7 +31,7 @@ _PEER_NODES = 16
 
 
 class Inventory:
-    name, best = "inventory", None
+    name, best = "inventory", -684.4  # The best that any study has found.
     space = bh.Space(
         {
             name: bh.Real(*ends, distribution=given.DEMAND if name == "demand" else None)
@@ -122,21 +122,21 @@ def peer(problem, runs: int, seed: int) -> list[float]:
     return [problem.truth(low[:d].lerp(high[:d], new[0]).numpy()), seconds, np.nan, np.nan]
 
 
+def cells(method, problem, count: int, options: Options) -> list:
+    runs = options.size(RUNS, 2 * BATCH)
+    tasks = [(problem, runs, options.first_seed + k) for k in options.seeds(count)]
+    found = np.array(in_workers(method, tasks, jobs=options.jobs), float)
+    _, seconds, holds, ratio = found.mean(0)
+    own = [f"{holds:.0%}", f"{ratio:.1f}"] if method is ours else ["", ""]
+    return [len(found), mean_and_error(problem.best - found[:, 0]), f"{seconds:.0f}", *own]
+
+
 def averages(options: Options) -> str:
-    rows, runs = [], options.size(RUNS, 2 * BATCH)
+    rows = []
     for problem in [Peaks(), *[Inventory()] * bool(find_spec("simopt"))]:
-        found = {}
-        for method, count in [(ours, 10), *[(peer, 2)] * options.peer]:
-            tasks = [(problem, runs, options.first_seed + k) for k in options.seeds(count)]
-            found[method] = np.array(in_workers(method, tasks, jobs=options.jobs), float)
-        best = problem.best or max(each[:, 0].max() for each in found.values())
-        for method, each in found.items():
-            _, seconds, holds, ratio = each.mean(0)
-            own = [f"{holds:.0%}", f"{ratio:.1f}"] if method is ours else ["", ""]
-            label = [problem.name, "Ours"] if method is ours else ["", "BoTorch"]
-            rows.append(
-                [*label, len(each), mean_and_error(best - each[:, 0]), f"{seconds:.0f}", *own]
-            )
+        rows.append([problem.name, "Ours", *cells(ours, problem, 10, options)])
+        theirs = partial(cells, peer, problem, 2, options)
+        rows.append(["", "BoTorch", *stored(f"real_use {problem.name}", theirs, options)])
     titles = [
         "Problem",
         "Method",

@@ -126,6 +126,6 @@ def bayes_factors(options: Options) -> str:
 def run(options: Options):
     studies = {"extrapolation": extrapolation, "collapse": collapse}
     if options.data is not None:
-        studies["bayes-factors"] = bayes_factors
+        studies["bayes_factors"] = bayes_factors
     for title, study in studies.items():
         yield title, in_workers(study, [(options,)])[0]

@@ -67,25 +67,26 @@ def tries_new_level(seed: int, data: Path) -> bool:
     return tried
 
 
-def from_library(size: int) -> list[str]:
+def from_library(size: int, objectives: int) -> list:
     """A batch of eight after 48 runs, among random settings of eight inputs."""
     rng, names = np.random.default_rng(0), list("abcdefgh")
-    library, space = (
-        pd.DataFrame(rng.random((size, 8)), columns=names),
-        bh.Space(dict.fromkeys(names, bh.Real(0, 1))),
-    )
+    library = pd.DataFrame(rng.random((size, 8)), columns=names)
+    space, runs = bh.Space(dict.fromkeys(names, bh.Real(0, 1))), library.head(48)
+    means = np.sin(4 * runs.a) + runs.b**2, runs.c - runs.b, -runs.a * runs.c - runs.d
+    results = {f"y{k}": rng.normal(mean, 0.1) for k, mean in enumerate(means[:objectives])}
     with tempfile.TemporaryDirectory() as folder:
-        campaign = bh.Campaign(Path(folder, "a.db"), space, "optimize", candidates=library, seed=0)
-        runs = library.head(48)
-        campaign.tell(runs, np.sin(4 * runs["a"]) + runs["b"] ** 2 + rng.normal(0, 0.1, 48))
+        options = {"candidates": library, "objectives": dict.fromkeys(results, "max"), "seed": 0}
+        campaign = bh.Campaign(Path(folder, "a.db"), space, **options)
+        campaign.tell(runs.assign(**results))
         _, seconds = timed(campaign.ask, BATCH)
-    return [f"{size:,}", f"{seconds:.2f}", f"{peak_megabytes():.0f}"]
+    return [objectives, f"{size:,}", f"{seconds:.2f}", f"{peak_megabytes():.0f}"]
 
 
 def run(options: Options):
-    rows = [isolated(from_library, size) for size in options.size([10_000, 100_000], [100])]
-    yield "library", table(["Candidates", "s", "MB"], rows)
-    if options.data is None or options.quick:
+    sizes = options.size([1000, 100_000], [100])
+    rows = [isolated(from_library, size, count) for count in (1, 3) for size in sizes]
+    yield "library", table(["Objectives", "Candidates", "s", "MB"], rows)
+    if options.data is None or options.quick or options.brief:
         return
     rows, seeds = [], range(options.first_seed, options.first_seed + 30)
     for rule in ("free", "per_batch", "random"):

@@ -1,11 +1,11 @@
 """The regret of LogKG with a risk, and with a limit on a second output.
 
-Every method ends with `recommend`. The peer is slow, so it runs only with --peer.
+Every method ends with `recommend`. The peer is slow, so its figures are stored.
 """
 
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from botorch.optim import optimize_acqf
 
 import botorch_hetgp as bh
 from benchmarks.decision_problems import LIMITS, RISK, Decision
-from benchmarks.harness import Options, in_workers, mean_and_error, table
+from benchmarks.harness import Options, in_workers, mean_and_error, stored, table
 from benchmarks.optimisation import BATCH, PEER_SEARCH, Ours, Peer
 from benchmarks.studies import lhs
 
@@ -83,15 +83,20 @@ def study(method: str, kind: str, name: str, batches: int, seed: int) -> tuple[f
     return best - float(value.nan_to_num(median)), bool(value.isfinite()), seconds
 
 
+def cells(method: str, kind: str, name: str, options: Options) -> list[str]:
+    tasks = [(method, kind, name, options.size(12, 1), seed) for seed in options.seeds(10)]
+    regret, feasible, seconds = np.array(in_workers(study, tasks, jobs=options.jobs)).T
+    share = f"{feasible.sum():.0f} of {len(tasks)}" if kind == "limits" else ""
+    return [mean_and_error(regret), share, f"{seconds.mean():.1f}"]
+
+
 def run(options: Options):
+    rows = []
     for kind, decisions in KINDS.items():
-        rows, methods = [], {"LogKG": 20, "Latin hypercube": 20}
-        methods |= {"Peer": 10} if options.peer and kind == "limits" else {}
         for name in list(decisions)[: options.size(2, 1)]:
-            for method, count in methods.items():
-                tasks = [(method, kind, name, options.size(12, 1), s) for s in options.seeds(count)]
-                regret, feasible, seconds = np.array(in_workers(study, tasks, jobs=options.jobs)).T
-                share = [f"{feasible.sum():.0f} of {len(tasks)}"] * (kind == "limits")
-                rows.append([name, method, mean_and_error(regret), *share, f"{seconds.mean():.1f}"])
-        header = ["Problem", "Method", "Regret", *["Feasible"] * (kind == "limits"), "s"]
-        yield kind, table(header, rows)
+            rows.append([kind, name, "`LogKG`", *cells("LogKG", kind, name, options)])
+            rows.append(["", "", "Latin hypercube", *cells("Latin hypercube", kind, name, options)])
+            if kind == "limits":
+                peer = partial(cells, "Peer", kind, name, options)
+                rows.append(["", "", "Peer", *stored(f"limits {name}", peer, options)])
+    yield "safety", table(["Aim", "Problem", "Method", "Regret", "Truly feasible", "s"], rows)

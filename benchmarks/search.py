@@ -143,6 +143,8 @@ def run(options: Options):
         ),
     )
 
+    if options.brief:
+        return
     rows = [
         [q, *isolated(against_monte_carlo, q, options.size(100, 5), options.device)]
         for q in (1, options.size(24, 2))

@@ -68,11 +68,12 @@ def study(kind: str, k: int, seed: int, batch: int) -> list[float]:
 
 
 def run(options: Options):
+    rows = []
     for batch, count in SEEDS.items():
-        rows, sizes = [], SIZES if batch > 1 else SIZES[:-1]
+        sizes = SIZES if batch > 1 else SIZES[:2]
         for kind, k in product(KINDS, sizes[: options.size(len(sizes), 1)]):
             tasks = [(kind, k, options.first_seed + seed, batch) for seed in options.seeds(count)]
             found = np.mean(in_workers(study, tasks, jobs=options.jobs), 0)
-            rows.append([kind, k, *map(format, found, [".0%", ".0f"] * 2)])
-        titles = ["Means", "Policies", "Right", "Runs", "Peer: right", "Runs"]
-        yield f"selection_by_{batch}", table(titles, rows)
+            rows.append([batch, kind, k, *map(format, found, [".0%", ".0f"] * 2)])
+    titles = ["Batch", "Means", "Policies", "Right", "Runs", "Peer: right", "Runs"]
+    yield "selection", table(titles, rows)

@@ -45,7 +45,7 @@ def run(options: Options):
         tasks = [(*leading, seed, size) for seed in options.seeds(count)]
         return np.array(in_workers(study, tasks, jobs=options.jobs)).T
 
-    rmse, sites = over_seeds(bump_study, (), 20, options.size(120, 2))
+    rmse, sites = over_seeds(bump_study, (), 10, options.size(120, 2))
     yield (
         "bump",
         table(
@@ -54,6 +54,8 @@ def run(options: Options):
         ),
     )
 
+    if options.brief:
+        return
     rows = []
     for name, horizon in HORIZONS.items():
         share, score, rmse = over_seeds(sir_study, (horizon,), 3, options.size(500, 12))

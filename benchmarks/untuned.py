@@ -16,3 +16,5 @@ def run(options: Options):
     known = {name: load(name, options.data).best for name in names if name in LIBRARIES}
     for title, found in real.sureness(studies, known):
         yield f"untuned_{title}", found
+    if not options.quick and options.data is not None:
+        yield "library_times", real.times(studies[studies.problem.isin(LIBRARIES)], 2, options)

@@ -192,10 +192,10 @@ def test_a_single_task_gp_has_rivals_and_gains_at_its_optimum():
 
 def test_a_study_closes_in_on_the_optimum_with_few_sites():
     problem = PROBLEMS["hart3"]
-    studies = [optimise(Ours, problem, 8, seed, 48) for seed in range(3)]
+    early, studies = ([optimise(Ours, problem, 8, s, added) for s in range(3)] for added in (8, 48))
     first, last = (
-        3.86278 - problem.mean(tensor([study.recommended[k].tolist() for study in studies]))
-        for k in (0, -1)
+        3.86278 - problem.mean(tensor([study.recommended.tolist() for study in each]))
+        for each in (early, studies)
     )
     assert last.mean() < min(0.05, first.mean() / 2)
     assert all(study.sites < 16 + 44 for study in studies)
