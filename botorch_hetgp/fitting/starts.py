@@ -1,5 +1,7 @@
 """Where the searches start, for constant and for given noise."""
 
+import math
+
 from torch import Tensor
 
 from botorch_hetgp.fitting.choice import CLEARLY, worth_searching
@@ -18,7 +20,7 @@ def _fits_the_replicates(fit: Optimum, data: SiteData) -> bool:
     pooled = data.pooled_variance
     if pooled is None or "noise" not in fit.raw or data.counts.median() < 2:
         return False
-    return float(fit.raw["noise"].exp()) < CLEARLY * pooled
+    return math.isfinite(fit.value) and float(fit.raw["noise"].exp()) < CLEARLY * pooled
 
 
 def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Optimum]:
@@ -35,7 +37,8 @@ def _rough_fits(problem: Problem, noise: NoiseTerm, names: list[str]) -> list[Op
     first = search(None)
     covariance, data = problem.signal.covariance, problem.data
     mostly_noise = "noise" in first.raw and float(first.raw["noise"]) > data.log_variance - 1
-    if not mostly_noise and _fits_the_replicates(first, data):
+    # A user's kernel can have other optima for other reasons, such as a period.
+    if not (mostly_noise or covariance.is_users) and _fits_the_replicates(first, data):
         return [first]
     others = [search(start) for start in covariance.other_starts(data, problem.specs, mostly_noise)]
     return worth_searching([first, *others], covariance.shape)
