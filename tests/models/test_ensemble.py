@@ -44,11 +44,11 @@ def test_the_members_follow_the_posterior_that_quadrature_gives():
     def log_density(signal, noise):
         K = np.exp(signal) * C + np.exp(noise) * np.eye(16) + 1e4
         prior = (signal - usual) ** 2 + (noise - usual + 1.5) ** 2 / 4
-        return -(y @ np.linalg.solve(K, y) + np.linalg.slogdet(K)[1] + prior) / 2
+        return -(0.4 * (y @ np.linalg.solve(K, y) + np.linalg.slogdet(K)[1]) + prior) / 2
 
-    grid = np.stack(np.meshgrid(np.linspace(-5, 4, 45), np.linspace(-6, 1, 45)), -1).reshape(-1, 2)
+    grid = np.stack(np.meshgrid(np.linspace(-5, 4, 45), np.linspace(-6, 3, 45)), -1).reshape(-1, 2)
     weights = np.exp([log_density(*each) for each in grid])
-    members = ensemble_of(model, 400, firm=True)
+    members = ensemble_of(model, 800, firm=True)
     drawn = np.log([[float(m.outputscale), float(m.noise(m.sites[0]))] for m in members])
     assert drawn.mean(0) == pytest.approx(np.average(grid, 0, weights), abs=0.12)
     assert drawn.std(0) == pytest.approx(
