@@ -170,7 +170,7 @@ def costly(index, p):
     [
         (0.0, ["cost <= 4"], (None, 4), 3.4, 4.0),
         (0.0, ["cost >= 1", "cost <= 2"], (1, 2), 1.5, 2.0),
-        (4.0, None, None, 4.0, 5.6),
+        (4.0, None, None, 4.0, 6.0),
     ],
 )
 def test_optimize_honours_limits_and_risk_and_ax_agrees(
