@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import botorch_hetgp
+from benchmarks import page as benchmark_page
 from benchmarks.__main__ import NAMES
 from benchmarks.harness import Options
 from benchmarks.modules import adam
@@ -239,3 +240,14 @@ def test_a_benchmark_gives_its_tables(name):
         header, _, *rows = text.splitlines()
         assert rows and all(row.count("|") == header.count("|") for row in rows)
         assert all(re.search(r"\d", row) and not re.search(r"\b(nan|inf)\b", row) for row in rows)
+
+
+def test_one_command_replaces_every_table_of_the_benchmarks_page(tmp_path):
+    text = benchmark_page.PAGE.read_text()
+    marks = benchmark_page.TABLE.findall(text)
+    assert {name for _, name, _ in marks} <= set(NAMES)
+    for *_, title in marks:
+        (tmp_path / f"{title}.md").write_text(f"| {title} |\n")
+    filled = benchmark_page.filled(text, tmp_path, "abc1234")
+    assert re.findall(r"^\|.*", filled, re.MULTILINE) == [f"| {title} |" for *_, title in marks]
+    assert "measured at commit `abc1234`" in filled

@@ -12,6 +12,7 @@ from benchmarks.fronts import FRONTS, curve, excess_loss, ours
 from botorch_hetgp.acquisition import front_knowledge
 from botorch_hetgp.acquisition.hypervolume import HypervolumeUtility, front_of, read_objectives
 from botorch_hetgp.acquisition.rivals import first_survey
+from botorch_hetgp.acquisition.utility import Survey
 from botorch_hetgp.space.region import Region
 from tests.oracles import close
 
@@ -193,3 +194,13 @@ def test_half_of_a_search_fills_the_space_and_the_rest_keeps_to_the_front(device
     assert (rest[:, 1] - 0.5).abs().mean() < (filling[:, 1] - 0.5).abs().mean() / 2
     falls = [sum(bh.qIMSPE(model, box)(X) for model in models) for X in (filling, rest)]
     assert falls[0] > falls[1]
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_the_front_of_a_survey_is_every_setting_that_no_other_dominates(m):
+    rng = np.random.default_rng(m)
+    means = torch.tensor(rng.normal(size=(400, m)).round(1) * 10.0 ** np.arange(m))
+    X, sure = torch.arange(400.0).double().unsqueeze(-1), torch.zeros(400).double()
+    found = front_of(Survey(X, sure > 0, sure, sure, means, means * 0)).means
+    beaten = ((means >= means[:, None]).all(-1) & (means > means[:, None]).any(-1)).any(-1)
+    close(found.unique(dim=0), means[~beaten].unique(dim=0))

@@ -81,3 +81,15 @@ def test_priors_that_leave_no_optimum_are_refused():
         HetGP(*runs(), warp=Estimate(prior=Gamma(0.5, 1.0)))
     with pytest.raises(ValueError, match="allows no value"):
         HetTP(*runs(), df=Estimate(prior=Uniform(0.0, 1.5)))
+
+
+def test_a_search_that_starts_at_its_optimum_ends_after_one_line_search():
+    calls = []
+    found = search(lambda x: calls.append(x) or -(x - 1e-5).square().sum() / 2, [0.0, 0.0])
+    assert found.ending is Ending.CONVERGED and len(calls) <= 3
+
+
+def test_the_first_step_of_a_steep_search_moves_each_variable_by_about_its_step():
+    calls = []
+    search(lambda x: calls.append(x.detach()) or -1e6 * (x - 5).square().sum(), [0.0] * 4)
+    close(calls[1], [1.0] * 4)

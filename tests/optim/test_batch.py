@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
@@ -148,3 +149,14 @@ def test_a_step_that_lands_beside_a_site_by_rounding_becomes_the_site():
 def test_impossible_regions_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         optimize_batch(qIMSPE(fitted(), unit_box(2)), unit_box(2), 2, **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_shortlist_of_a_long_list_holds_nearly_its_best_run(seed, device):
+    model, box = fitted(device=device), unit_box(2, device)
+    library = box.new_tensor(np.random.default_rng(seed).random((5000, 2)))
+    acqf = bh.LogKG(model, box, guided=False, seed=seed)
+    chosen = optimize_batch(acqf, box, 1, candidates=library, seed=seed).X
+    acqf = acqf.within(Region(box, model.reader, candidates=library))
+    assert (chosen == library).all(-1).any()
+    assert acqf(chosen) > acqf(library.unsqueeze(1)).max() - 0.1
