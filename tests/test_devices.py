@@ -43,7 +43,9 @@ ELSEWHERE = pytest.mark.parametrize("device", [pytest.param("cuda", marks=NO_CUD
 def test_updates_and_analyses_agree_with_the_cpu(device, cls, options):
     def work(X):
         given = Y[:2].abs() if "train_Yvar" in options else None
-        model = bh.fit_hetgp(cls(X, Y.exp(), bounds=BOX, **options))
+        # The joint objective has no maximum, so where its search ends depends on rounding.
+        fitted_on = X.to(device) if "objective" in options else X
+        model = bh.fit_hetgp(cls(fitted_on, Y.exp(), bounds=BOX, **options)).to(X.device)
         model = bh.update_hetgp(model, X[:2] + 0.5, Y[:2].exp(), given, refit=False)
         assert (
             bh.sensitivity(model, BOX, intervals=True, samples=256).noise.total.device == X.device
