@@ -20,8 +20,8 @@ from botorch_hetgp.fitting.hyperparameters import Raw
 _WINDOW = 3
 
 # A long memory pays, since an evaluation costs far more than an update. `ftol` is relative to the
-# loss, whose origin depends on the unit of Y, so it is off, as is `gtol`. A line
-# search that needs more than a dozen trials is lost in rounding.
+# loss, whose origin depends on the unit of Y, so it is off, as is `gtol`. A line search that needs
+# more than a dozen trials is lost in rounding.
 _LBFGS_OPTIONS = {"maxcor": 30, "ftol": 0.0, "gtol": 0.0, "maxls": 12}
 
 # A search has stalled if it ends on a slope this steep, in log density per step. At an optimum
@@ -122,7 +122,6 @@ class _Layout:
             np.where(moves, (spread(end) - self.start) / step, 0) for end in ("lower", "upper")
         ]
         self.bounds = Bounds(*limits)
-        self.has_users_prior = any(each.prior is not None for each in variables.values())
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.start + self.step * x[self.index]
@@ -220,11 +219,11 @@ def maximize(
     def loss_at(key: bytes) -> tuple[float, np.ndarray]:
         nonlocal refusals
         values = layout.values(x := np.frombuffer(key))
+        raw = layout.split(values, template)
         with torch.inference_mode():
-            value, gradients = objective(raw := layout.split(values, template))
+            value, gradients = objective(raw)
             both = torch.cat([*(gradients[name] for name in variables), value.view(1)])
         on_evaluation()
-        raw = layout.split(values, template) if layout.has_users_prior else raw
         result, (prior, by_prior) = both.cpu().numpy(), layout.log_prior(values, raw)
         total, gradient = result[-1] + prior, result[:-1] + by_prior
         if not (np.isfinite(total) and np.isfinite(gradient).all()):
@@ -245,14 +244,14 @@ def maximize(
         if len(history) > _WINDOW and history[-1 - _WINDOW] - history[-1] < tolerance:
             return True
         # The steps make the curvature about 1, so half the squared slope is what is left to gain.
-        return history[-2] - history[-1] < tolerance and slope(x) @ slope(x) / 2 < tolerance
+        return history[-2] - history[-1] < tolerance and np.square(slope(x)).sum() / 2 < tolerance
 
     x = np.clip(np.zeros(len(layout.start)), lower, upper)
     history.append(loss(x)[0])
     if not (len(x) and math.isfinite(history[0])):
         return Optimum(layout.split(layout.values(x), template), -history[0])
-    # SciPy's first step is the gradient, cut to the length 1. In these units it is the gradient
-    # too, but cut to about one step for each variable.
+    # SciPy's first step suits a gradient and a distance of about 1. In these units, it moves each
+    # variable by at most about its own step, however steep the start.
     reach, ending = math.sqrt(len(x)), Ending.OUT_OF_ITERATIONS
     unit = reach * max(reach, float(np.linalg.norm(loss(x)[1])))
 
