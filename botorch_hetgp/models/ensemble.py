@@ -35,7 +35,7 @@ FEW_SITES = 300
 _MOST_PARAMETERS = 32
 
 # The prior of the average log noise, less the log variance of the runs. Centred on the fit, it
-# left 87% of the intervals on the real problems holding, in place of 90%.
+# would share the fit's error where a few runs agree by chance.
 _NOISE_CENTRE, _NOISE_VARIANCE = -1.5, 4.0
 
 # The mode is sought by at most so many steps of Fisher scoring, with differences of this size.
@@ -76,8 +76,8 @@ class _Posterior:
         if firm and type(signal.covariance) is ProductCovariance:
             signal = signal._replace(covariance=ProductCovariance(FIRM, **signal.covariance.given))
         self._options = replace(options, signal=signal)
-        # Real responses are rougher than a fit takes them for. Without these members, the bound on
-        # the regret held in 88% of the answers on the real problems, and with them in 92%.
+        # Real responses are rougher than a fit takes them for. Smooth members alone would
+        # understate what lies between the sites, and with it the regret.
         if not firm and options.kernel == "matern52" and not assumptions(model):
             self._options = replace(self._options, kernel="matern32")
         self._problem = problem = self._options.problem(self._runs, model.kernel)
