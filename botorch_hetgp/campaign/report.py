@@ -17,7 +17,6 @@ from botorch_hetgp.goals.optimum import Optimum
 from botorch_hetgp.plots.progress import draw_progress
 from botorch_hetgp.report import sections
 from botorch_hetgp.report.page import Section, write_page
-from botorch_hetgp.space.region import Region
 
 # Each stage of the figure of progress costs a fit, so a study with many sites goes without.
 _STAGES = 5
@@ -26,7 +25,7 @@ _STAGES = 5
 def _findings(fits: CampaignFits, answer: Answer, opening: Section) -> Iterator[Section]:
     """All that needs a fit. It may add to the `opening`."""
     study, goal, section = fits.study, fits.study.goal, opening
-    region = Region(study.bounds, study.reader, steps=study.steps)
+    region = study.unlisted
     if (best := answer.recommendation) is not None:
         assert isinstance(goal, Optimum)
         ranking = goal.ranking(fits, study.searched, sections.RUNNERS_UP)

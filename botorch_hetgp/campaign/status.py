@@ -10,7 +10,7 @@ from botorch_hetgp.campaign.decisions.evidence import missing_evidence
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.outliers import findings
 from botorch_hetgp.campaign.decisions.stopping import as_tolerance, design_end, is_enough
-from botorch_hetgp.campaign.store.records import having
+from botorch_hetgp.campaign.store.records import count_sites, having
 from botorch_hetgp.goals.answer import Answer
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.frames import shown
@@ -66,7 +66,7 @@ def status_of(fits: CampaignFits, stop_within: float | None) -> tuple[Status, An
     figures: dict[str, Any] = {
         "criterion": study.goal.name,
         "runs": {status: len(having(fits.runs, status)) for status in _STATUSES},
-        "sites": len({tuple(run.x) for run in fits.done}),
+        "sites": count_sites(fits.done),
         "first_design_done": design_end(fits) is not None,
         "answer": None,
         "suspects": [],

@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_hetgp.campaign.decisions.evidence import RUNS_PER_INPUT, shortfalls
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.store.failures import is_killer
-from botorch_hetgp.campaign.store.records import Run, Setting, having
+from botorch_hetgp.campaign.store.records import Run, Setting, count_sites, having
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.goals.planner import propose
 from botorch_hetgp.optim.success import TO_TRY
@@ -19,8 +19,8 @@ from botorch_hetgp.space.region import Region
 
 def from_design(study: Study, planned: dict[int, Setting], runs: list[Run]) -> list[int]:
     """The keys of the `planned` settings that are still wanted."""
-    told = {tuple(run.x) for run in having(runs, "done") if run.source == "tell"}
-    if not planned or len(told) >= study.options.initial_sites:
+    told = count_sites(run for run in having(runs, "done") if run.source == "tell")
+    if not planned or told >= study.options.initial_sites:
         return []
     deadly = [run.x for run in runs if is_killer(run)]
     allowed = study.searched.contains(study.as_tensor([*planned.values()]))

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_hetgp.blocks import Blocks
 from botorch_hetgp.campaign.decisions.confirmation import confirmation_of, confirming_runs
 from botorch_hetgp.campaign.store.failures import is_killer
-from botorch_hetgp.campaign.store.records import Records, Run, having
+from botorch_hetgp.campaign.store.records import Records, Run, count_sites, having
 from botorch_hetgp.campaign.study.blocks import labels_of
 from botorch_hetgp.campaign.study.outputs import measured, read_together, with_output
 from botorch_hetgp.campaign.study.study import Study
@@ -125,17 +125,20 @@ class CampaignFits(Fits):
         """How many the latest fits have."""
         return max((len(model.replicates.sites) for model in self._models.values()), default=0)
 
+    def sites_with(self, output: str) -> int:
+        """The number of settings at which an output has been measured."""
+        return count_sites(with_output(self.study, self.runs, output))
+
     def fewest_sites(self) -> int:
         """The number of settings of the least measured among the outputs that the goal needs."""
-        results = (with_output(self.study, self.runs, name) for name in self.study.sought)
-        return min(len({tuple(run.x) for run in each}) for each in results)
+        return min(map(self.sites_with, self.study.sought))
 
     def trusts_model(self) -> bool:
         """Until the results are enough for a model, and not all equal, the design goes on."""
         study = self.study
         results = {name: with_output(study, self.runs, name) for name in study.sought}
         varied = any(len({run.told[name] for run in each}) > 1 for name, each in results.items())
-        return varied and self.fewest_sites() >= max(2, study.options.initial_sites // 2)
+        return varied and self.fewest_sites() >= study.least_sites
 
     def success(self) -> SuccessModel | None:
         finished = having(self.runs, "done", "failed")

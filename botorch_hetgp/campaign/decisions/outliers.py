@@ -10,7 +10,7 @@ from botorch_hetgp.alerts import warn
 from botorch_hetgp.analysis.suspects import Suspect, candidates, find_suspects
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.store.file import Store
-from botorch_hetgp.campaign.store.records import Run
+from botorch_hetgp.campaign.store.records import Run, count_sites
 from botorch_hetgp.campaign.study.outputs import with_output
 from botorch_hetgp.campaign.study.study import Study
 from botorch_hetgp.remedies import either, to_call
@@ -38,15 +38,12 @@ class Finding(NamedTuple):
 
 def findings(fits: CampaignFits) -> list[Finding]:
     """In every output that has a model of its own."""
-    by_output = {
-        output: with_output(fits.study, fits.runs, output) for output in fits.study.separate
-    }
-    return [
-        Finding(measured[suspect.row], output, suspect)
-        for output, measured in by_output.items()
-        if len({tuple(run.x) for run in measured}) > 1
-        for suspect in find_suspects(fits.model(output))
-    ]
+    found = []
+    for output in fits.study.separate:
+        if count_sites(measured := with_output(fits.study, fits.runs, output)) > 1:
+            suspects = find_suspects(fits.model(output))
+            found += [Finding(measured[each.row], output, each) for each in suspects]
+    return found
 
 
 def table_of(study: Study, found: list[Finding]) -> pd.DataFrame:

@@ -10,10 +10,8 @@ from botorch_hetgp.acquisition.adapter import in_use
 from botorch_hetgp.acquisition.decision_model import DecisionModel
 from botorch_hetgp.analysis.intervals import intervals, is_far
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
-from botorch_hetgp.campaign.study.outputs import with_output
 from botorch_hetgp.models.posteriors import INTERVAL
 from botorch_hetgp.remedies import either
-from botorch_hetgp.space.region import Region
 from botorch_hetgp.space.use import RealUse
 from botorch_hetgp.tables import cells
 from botorch_hetgp.tables.frames import as_table, index_of, side_by_side
@@ -22,8 +20,7 @@ from botorch_hetgp.tables.frames import as_table, index_of, side_by_side
 def each_output(fits: CampaignFits, use: RealUse | None) -> dict[str, DecisionModel]:
     """The model of each output that is known, or has a fit of its own and enough results."""
     study = fits.study
-    sites = {n: {tuple(r.x) for r in with_output(study, fits.runs, n)} for n in study.separate}
-    names = [*(name for name, each in sites.items() if len(each) > 1), *study.known]
+    names = [*(name for name in study.separate if fits.sites_with(name) > 1), *study.known]
 
     def believed(name: str) -> DecisionModel:
         return fits.once(
@@ -67,10 +64,9 @@ def predictions(fits: CampaignFits, given: Any) -> pd.DataFrame:
     found = {name: intervals(each, X) for name, each in each_output(fits, use).items()}
     found |= _of_joint_outputs(fits, X)
     columns = {f"{name}_{kind}": v for name, own in found.items() for kind, v in own.items()}
-    columns["allowed"] = (study.searched if use is None else use.answers(study.searched)).contains(
-        X
-    )
-    box = Region(study.bounds, study.reader, steps=study.steps)
+    allowed = study.searched if use is None else use.answers(study.searched)
+    columns["allowed"] = allowed.contains(X)
+    box = study.unlisted
     sites = reader.placed(study.settings(fits.done)).unique(dim=0)
     columns["far"] = is_far(X, sites, box if use is None else box.projected(reader))
     result = side_by_side(reader.frame(X), {n: v.cpu().numpy() for n, v in columns.items()})

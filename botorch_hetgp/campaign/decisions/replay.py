@@ -11,7 +11,7 @@ from botorch_hetgp.acquisition.adapter import adapt_model
 from botorch_hetgp.alerts import with_progress
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
 from botorch_hetgp.campaign.decisions.stopping import design_end
-from botorch_hetgp.campaign.store.records import Run, having
+from botorch_hetgp.campaign.store.records import Run, count_sites, having
 from botorch_hetgp.campaign.study.study import Study
 
 
@@ -22,7 +22,7 @@ def _stages(study: Study, done: list[Run], count: int) -> list[int]:
     for size, run in enumerate(done, 1):
         if all(name in run.told for name in study.sought):
             sites.add(tuple(run.x))
-        if len(sites) >= max(2, study.options.initial_sites // 2):
+        if len(sites) >= study.least_sites:
             enough.append(size)
     if len(sites) < 2:
         raise ValueError("The campaign has results at fewer than two settings. Tell it more first.")
@@ -51,8 +51,7 @@ def replay(present: CampaignFits, count: int, *, among_sites: bool = False) -> p
             if among_sites and size < len(done) and region.contains(tried).any():
                 region = region.restricted_to(tried)
             answers.append(goal.answer(fits, region))
-            sites = len({tuple(run.x) for run in done[:size]})
-            rows.append({"runs": size, "sites": sites} | answers[-1].stage)
+            rows.append({"runs": size, "sites": count_sites(done[:size])} | answers[-1].stage)
     table = pd.DataFrame(rows)
     if settings := [each.recommendation.X for each in answers if each.recommendation]:
         adapter = adapt_model(goal.model_in_use(present, study.objective))

@@ -46,6 +46,11 @@ def having(runs: Iterable[Run], *statuses: str) -> list[Run]:
     return [run for run in runs if run.status in statuses]
 
 
+def count_sites(runs: Iterable[Run]) -> int:
+    """The number of their distinct settings."""
+    return len({tuple(run.x) for run in runs})
+
+
 class Outcome(NamedTuple):
     """What a run gave, and the reason if it failed."""
 

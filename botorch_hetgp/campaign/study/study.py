@@ -92,6 +92,16 @@ class Study:
         step = self.steps.get(index)
         return None if step is None else min(step, width) or None
 
+    @property
+    def least_sites(self) -> int:
+        """A model chooses no runs until so many settings have results: half of the first design."""
+        return max(2, self.options.initial_sites // 2)
+
+    @property
+    def unlisted(self) -> Region:
+        """The region as it would be without any candidates."""
+        return Region(self.bounds, self.reader, steps=self.steps)
+
     @cached_property
     def feasible(self) -> Region:
         """The part of the region that the limits on known outputs leave."""
