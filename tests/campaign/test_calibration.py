@@ -151,3 +151,12 @@ def test_a_file_of_version_4_opens_whole(tmp_path):
     campaign = study(tmp_path / "a.db")
     assert campaign.to_frame()["status"].value_counts().to_dict() == {"done": 30, "pending": 2}
     close(campaign.calibration().summary()["mean"], [2.2, 0.4], atol=0.06)
+
+
+@pytest.mark.parametrize("method", ["recommend", "ranking"])
+def test_asking_a_calibration_for_an_optimum_warns_that_it_is_not_the_answer(tmp_path, method):
+    campaign = bh.Campaign(tmp_path / "a.db", bh.Space({"a": bh.Real(0, 1)}), observed={"y": 0.5})
+    a = np.linspace(0, 1, 12)
+    campaign.tell({"a": a, "y": np.random.default_rng(0).normal(a, 0.05)})
+    with pytest.warns(UserWarning, match="ignores what was observed.*call calibration"):
+        getattr(campaign, method)()
