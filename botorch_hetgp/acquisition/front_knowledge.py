@@ -56,8 +56,8 @@ class LogFrontKG(KnowledgeGradient):
     # Far more settings compete than for one objective, and a near copy of one adds little.
     replicate_tolerance = 0.35
 
-    # Runs spread along a front, so no setting is likely to get more. Directions pool their draws.
-    _RUNS, _DRAWS = (1, 4, 16), 12
+    # Among so many close rivals even one run can change a choice. Directions pool their draws.
+    _RUNS, _DRAWS = (1,), 12
 
     def __init__(
         self,

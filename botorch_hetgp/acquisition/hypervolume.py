@@ -135,9 +135,8 @@ class HypervolumeUtility(Utility):
         other, m, front = copy.copy(self), len(self.objectives), front_of(survey).means
         worst, best = front.aminmax(dim=0)
         usual = survey.means.std(0, correction=0).maximum(survey.sds.mean(0))
-        usual = usual.where(
-            survey.means.diff(dim=0).any(0), usual.maximum(best.abs() + 1)
-        )  # A constant.
+        varies = survey.means.diff(dim=0).any(0)
+        usual = usual.where(varies, usual.maximum(best.abs() + 1))
         inferred = worst - (_BEYOND * (best - worst)).maximum(_LEAST_BEYOND * usual)
         pairs = zip(self._given, inferred.tolist())
         other.origin = best.new_tensor([own if given is None else given for given, own in pairs])

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_hetgp.acquisition.imspe import qIMSPE
 from botorch_hetgp.checks import ArrayLike, check_count
+from botorch_hetgp.devices import chunk_rows
 from botorch_hetgp.kriging.points import Points
 from botorch_hetgp.modes import outside_inference
 from botorch_hetgp.optim.backtracking import MAX_LOSS, change_point, merge_sequence
@@ -23,26 +24,18 @@ from botorch_hetgp.replicates import group_rows
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.constraints import Constraint
 
-# Hiding this share of the pool from each further start makes the starting batches differ.
-_HIDDEN_SHARE = 0.75
-
 # Exchanges seldom change anything after the second round; this only stops a cycle among ties.
 _EXCHANGE_ROUNDS = 5
-
-# The q merged batches are scored this many at a time, since each holds q x n integrals.
-_BATCHES_AT_ONCE = 8
 
 # Several starts and backtracking cost q⁴. Beyond this q, one start and a few steps gain as much.
 _JOINTLY, _FEW_STEPS = 128, 20
 
-# For inputs that a batch must share, this many values are tried, which so many free runs suggest.
-_VALUES_TRIED, _FREE_RUNS = 4, 6
-
 
 def _starting_batches(search: Search, pool: Points, q: int) -> Tensor:
-    """Greedy batches from the pool, as indices: one from all of it, others from random parts."""
+    """Greedy batches from the pool, as indices: one from all of it, others from disjoint parts."""
     count = search.maximizer.starts(search.num_restarts)
-    hidden = np.random.default_rng(search.seed).random((count, len(pool))) < _HIDDEN_SHARE
+    part = np.random.default_rng(search.seed).integers(count, size=len(pool))
+    hidden = part != np.arange(count)[:, None]
     hidden[0] = False
     # A finite penalty still gives a best choice to a start from which all is hidden.
     penalty = pool.X.new_tensor(1e6 * hidden)
@@ -115,7 +108,8 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
         return search.propose(X, falls(X)[-q:].sum().log())
     batches = merge_sequence(X, search.repeatable.X, region) if q <= _JOINTLY else X[None]
     batches = search.merge(batches.flatten(0, 1)).view_as(batches)
-    fall = torch.cat([falls(part) for part in batches.split(_BATCHES_AT_ONCE)])
+    integrals = batches[0].numel() * len(criterion.kriging.basis)
+    fall = torch.cat([falls(part) for part in batches.split(chunk_rows(integrals, X))])
     gains = fall[:, -q:].sum(-1)
     # Two settings can meet in a barred part of the region, and the merging ends before that.
     sound = int((~region.is_barred(batches).any(-1)).cumprod(0).sum())
@@ -126,8 +120,8 @@ def _backtracked(search: Search, X: Tensor, backtrack: bool) -> Proposal:
 
 def _shared_batch(search: Search, q: int, backtrack: bool, columns: Sequence[int]) -> Proposal:
     """The best batch at one of a few values: those that a free batch takes first, then others."""
-    X = torch.cat([choose_batch(search, min(q, _FREE_RUNS), False).X, search.samples])
-    values = X[group_rows(X[:, columns])[0][:_VALUES_TRIED]]
+    X = torch.cat([choose_batch(search, min(q, search.num_restarts), False).X, search.samples])
+    values = X[group_rows(X[:, columns])[0][: search.num_restarts]]
     searches = filter(None, (search.holding(columns, x) for x in values))
     batches = [choose_batch(each, q, backtrack) for each in searches]
     return max(batches, key=lambda batch: float(search.log_gains(batch.X).logsumexp(0)))
@@ -174,7 +168,7 @@ def optimize_batch(
     For IMSPE, all q are optimised jointly. Then the nearest pairs are merged one by one, up to the
     point where the IMSPE starts to rise. Other criteria choose greedily: each run is the best
     replicate or new site, given those before it. `LogKG` and `ContourIMSPE` take new sites from
-    the `raw_samples` and their own promising settings, so they have no use for `num_restarts`.
+    the `raw_samples` and their own promising settings, so they make no restarts.
 
     Example:
         >>> proposal = optimize_batch(qIMSPE(model, bounds), bounds, q=24)
@@ -185,7 +179,7 @@ def optimize_batch(
         q: The number of runs.
         backtrack: False makes no attempt to replicate.
         per_batch: Inputs, by name or number, that take one value in the whole batch, such as the
-            temperature of a plate. The search chooses that value.
+            temperature of a plate. The search takes the best of `num_restarts` values.
 
     The other arguments are those of `optimize_lookahead`. Constraints hold for each run.
     """

@@ -46,9 +46,8 @@ _DIRECTIONS, _ROUNDS = 96, 4
 # by this much, which only loses trade-offs that are steeper than twenty to one.
 _TILT = 0.05
 
-# Rivals for the front are sought along this many directions, and all of a region this small
-# compete.
-_RIVAL_DIRECTIONS, _FEW_SETTINGS = 24, 200
+# Rivals for the front are sought along this many directions.
+_RIVAL_DIRECTIONS = 24
 
 
 def _searched(utility: HypervolumeUtility, region: Region) -> tuple[HypervolumeUtility, Survey]:
@@ -75,9 +74,8 @@ def _without_penalties(region: Region, name: str, decision: DecisionModel) -> Re
         "beyond them."
     )
     X = torch.cat([adapt_model(decision.reported).kriging.sites, penalised])
-    order = np.random.default_rng(0).permutation(
-        len(X)
-    )  # In a row, they would look like an accident.
+    # In a row, the penalties would look like an accident.
+    order = np.random.default_rng(0).permutation(len(X))
     failed = (order >= len(X) - len(penalised)).tolist()
     return SuccessModel(X[order], failed, region).fit().narrowed(region, TO_RECOMMEND)
 
@@ -107,9 +105,7 @@ def _chances(
     """The probability that each of `k x d` settings is feasible, and that no other dominates it."""
     size = len(X)
     if math.isfinite(region.size):  # Among endless settings, some neighbour would win by a hair.
-        X = torch.cat(
-            [X, region.sample(_FEW_SETTINGS, 0) if region.size <= _FEW_SETTINGS else rivals]
-        )
+        X = torch.cat([X, rivals if region.pool is None or region.is_long else region.pool])
     draws, feasible = draws_of(X[group_rows(X)[0]], decisions, utility)
     beaten = feasible.unsqueeze(1)
     for each in draws:

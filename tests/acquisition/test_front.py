@@ -45,7 +45,6 @@ def test_the_average_reach_is_the_hypervolume(count):
 
 def test_the_gain_agrees_with_brute_force(monkeypatch):
     """Draw results, condition on them, and choose anew along each of many directions."""
-    monkeypatch.setattr(bh.LogFrontKG, "_RUNS", (1,))
     monkeypatch.setattr(bh.LogFrontKG, "_DRAWS", 512)
     monkeypatch.setattr(front_knowledge, "_DIRECTIONS", 64)
     space = bh.Space({"a": bh.Ordered([0.1, 0.5, 0.9]), "b": bh.Ordered([0.3, 0.6])})
