@@ -156,8 +156,8 @@ def fronts(options: Options) -> str:
         return [mean_and_error(loss, 4), f"{sites.mean():.0f}", f"{seconds.mean():.1f}"]
 
     for name in list(FRONTS)[: options.size(len(FRONTS), 1)]:
-        rows.append([name, "`LogFrontKG`", *cells(10, study, ours, name)])
-        rows.append(["", "Space-filling", *cells(10, study, space_filling, name)])
+        rows.append([name, "`LogFrontKG`", *cells(20, study, ours, name)])
+        rows.append(["", "Space-filling", *cells(20, study, space_filling, name)])
         if found := stored(f"fronts {name}", partial(cells, 3, study, stock, name), options):
             rows.append(["", "Peer", *found])
     if options.data is not None:

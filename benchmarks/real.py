@@ -25,7 +25,7 @@ from botorch_hetgp.optim.uncertainty import credible_intervals
 
 CHECKPOINTS = (24, 48, 96)
 COLUMNS = [str(runs) for runs in CHECKPOINTS]
-OUR_SEEDS, PEER_SEEDS = 10, {"stock": 10, "ax": 3, "optuna": 3}
+OUR_SEEDS, PEER_SEEDS = 20, {"stock": 10, "ax": 3, "optuna": 3}
 
 # The best of each table, and the best value that many earlier studies found on each simulator.
 BEST = {
@@ -69,7 +69,7 @@ def doubts(ours: Ours, runs: int, seed: int) -> dict:
     return {f"{name} {runs}": value for name, value in said.items()}
 
 
-def study(method: str, name: str, seed: int, data: Path | None, checked: bool = True) -> dict:
+def study(method: str, name: str, seed: int, data: Path | None, check=doubts) -> dict:
     """The true mean of the answer at each checkpoint, and the processor's seconds for choosing."""
     torch.manual_seed(seed)
     problem, row, seconds = load(name, data), {"method": method, "problem": name, "seed": seed}, 0.0
@@ -89,7 +89,7 @@ def study(method: str, name: str, seed: int, data: Path | None, checked: bool = 
         timed(chooser.tell, [problem.run(x, 1000 * seed + done + k) for k, x in enumerate(X)])
         if done + BATCH in CHECKPOINTS:
             row[str(done + BATCH)] = problem.truth(timed(chooser.answer))
-            row |= doubts(chooser, done + BATCH, seed) if checked and method == "ours" else {}
+            row |= check(chooser, done + BATCH, seed) if check and method == "ours" else {}
     return row | {"seconds": round(seconds, 2)}
 
 

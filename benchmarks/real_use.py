@@ -134,7 +134,7 @@ def cells(method, problem, count: int, options: Options) -> list:
 def averages(options: Options) -> str:
     rows = []
     for problem in [Peaks(), *[Inventory()] * bool(find_spec("simopt"))]:
-        rows.append([problem.name, "Ours", *cells(ours, problem, 10, options)])
+        rows.append([problem.name, "Ours", *cells(ours, problem, 20, options)])
         theirs = partial(cells, peer, problem, 2, options)
         rows.append(["", "BoTorch", *stored(f"real_use {problem.name}", theirs, options)])
     titles = [

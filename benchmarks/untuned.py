@@ -10,7 +10,7 @@ from benchmarks.real_problems import LIBRARIES, UNTUNED, load
 def run(options: Options):
     if not (names := real.available(options, UNTUNED)):
         return
-    seeds = options.seeds(real.OUR_SEEDS)
+    seeds = options.seeds(10)
     tasks = [("ours", n, options.first_seed + seed, options.data) for n in names for seed in seeds]
     studies = pd.DataFrame(in_workers(real.study, tasks, jobs=options.jobs))
     known = {name: load(name, options.data).best for name in names if name in LIBRARIES}

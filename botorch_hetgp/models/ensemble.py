@@ -76,10 +76,6 @@ class _Posterior:
         if firm and type(signal.covariance) is ProductCovariance:
             signal = signal._replace(covariance=ProductCovariance(FIRM, **signal.covariance.given))
         self._options = replace(options, signal=signal)
-        # Real responses are rougher than a fit takes them for. Smooth members alone would
-        # understate what lies between the sites, and with it the regret.
-        if not firm and options.kernel == "matern52" and not assumptions(model):
-            self._options = replace(self._options, kernel="matern32")
         self._problem = problem = self._options.problem(self._runs, model.kernel)
         self._site_noise = self._fit.noise(problem.data.sites)
         variables = self._of_signal() | ({} if _is_noise_given(model) else {_LEVEL: self._level()})
@@ -190,7 +186,7 @@ class _Posterior:
 def ensemble_of(
     model: ReplicatedModel, count: int = _MEMBERS, *, firm: bool = False
 ) -> list[Kriging]:
-    """`count` members under `firm` priors, or its own and a rougher kernel; else the fit alone.
+    """`count` members under `firm` priors or its own, or the fit alone if nothing can vary.
 
     They depend only on its runs, options and state.
     """
