@@ -45,6 +45,20 @@ def worst_outputs(likelihood: Likelihood, X: Tensor, share: float) -> Tensor:
     return faults >= faults.max().minimum((share * faults.max()).clamp_min(cutoff(likelihood)))
 
 
+def true_culprits(
+    likelihood: Likelihood, allowing: Likelihood, blamed: Tensor, X: Tensor
+) -> Tensor:
+    """The `blamed` outputs, less any that fit after all at the draws `X` made `allowing` for them.
+
+    A culprit can drag the draws to where a sound output misses by even more, and so is blamed too.
+    """
+    misses, variance = likelihood.misses(allowing.outputs(X))
+    culprits = blamed & ((misses / variance.sqrt()).median(0).values.abs() > cutoff(likelihood))
+    if torch.equal(culprits, blamed) or not culprits.any():
+        return blamed
+    return blamed if worst_outputs(without(likelihood, culprits, X), X, 1.0).any() else culprits
+
+
 def without(likelihood: Likelihood, outputs: Tensor, X: Tensor) -> Likelihood:
     """The likelihood of all but the masked `outputs`, under the fit to all runs.
 

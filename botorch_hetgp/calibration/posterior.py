@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_hetgp.alerts import warn
-from botorch_hetgp.calibration.agreement import cutoff, without, worst_outputs
+from botorch_hetgp.calibration.agreement import cutoff, true_culprits, without, worst_outputs
 from botorch_hetgp.calibration.likelihood import Likelihood
 from botorch_hetgp.calibration.observations import Observations
 from botorch_hetgp.calibration.sampling import Sample, sample_posterior
@@ -190,6 +190,11 @@ def draw(likelihood: Likelihood, count: int, seed: int, power: float = 1.0) -> C
         at_fault |= worst
         allowing = without(allowing, worst, sample.X)
         sample = sampled(len(sample.X))
+    if at_fault.sum() > 1:
+        culprits = true_culprits(likelihood, allowing, at_fault, sample.X)
+        if not torch.equal(culprits, at_fault):
+            at_fault, allowing = culprits, without(likelihood, culprits, sample.X)
+            sample = sampled(len(sample.X))
     sample = sample if len(sample.X) == count else sampled(count)
     misses, variance = likelihood.misses(allowing.outputs(sample.X))
     names = [likelihood.model.names[k] for k in likelihood.observations.seen[at_fault].tolist()]

@@ -94,7 +94,7 @@ def test_implausibility_is_the_largest_miss_in_standard_deviations(model):
     assert misses[0].max() < 3 < found.cutoff < misses[1].max()
 
 
-@pytest.mark.parametrize("shift", [2.0, 50.0])
+@pytest.mark.parametrize("shift", [1.9, 2.0, 50.0])
 def test_it_says_when_no_setting_fits_and_leaves_the_culprit_out(model, shift):
     with pytest.warns(UserWarning, match="No setting fits.*y_2"):
         found = bh.calibrate(model, SPACE, np.add(OBSERVED, [0, shift, 0, 0]))
