@@ -137,6 +137,15 @@ def test_a_failed_program_keeps_the_end_of_its_errors(tmp_path, script, reason):
     assert run["status"] == "failed" and run["error"].endswith(f"got {run['x']}")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it uses sh")
+def test_a_script_that_times_out_does_not_go_on_to_its_next_line(tmp_path):
+    script = 'for k in $(seq 30); do (sleep 60; : > "$0") & done; wait'
+    program = Program(["sh", "-c", script, tmp_path / "went on"], timeout=0.5)
+    with pytest.raises(Exception, match=r"more than 0\.5 seconds"):
+        program()
+    assert not (tmp_path / "went on").exists()
+
+
 @pytest.mark.parametrize("sheet", ["sheet_v1.csv", "sheet_v1.xlsx"])
 def test_released_study_files_campaigns_and_sheets_open(tmp_path, sheet):
     shutil.copy(DATA / "campaign_v3.db", tmp_path / "old.db")

@@ -5,6 +5,7 @@ import subprocess
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import IO
 
 import psutil
@@ -66,7 +67,8 @@ class Process(subprocess.Popen[bytes]):
         """Kill it and whatever it has started, also while this is under way."""
         killed = set[int]()
         while living := self._family() - killed:
-            for pid in living:
+            # All are suspended first, or a script could go on to its next line when a child dies.
+            for action, pid in product((psutil.Process.suspend, psutil.Process.kill), living):
                 with suppress(psutil.Error):
-                    psutil.Process(pid).kill()
+                    action(psutil.Process(pid))
             killed |= living
