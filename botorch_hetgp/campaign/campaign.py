@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_hetgp.alerts import warn
 from botorch_hetgp.calibration.posterior import Calibration
 from botorch_hetgp.campaign.decisions.confirmation import confirming_settings
 from botorch_hetgp.campaign.decisions.fits import CampaignFits
@@ -57,7 +56,6 @@ from botorch_hetgp.goals.optimum import Optimum
 from botorch_hetgp.models.block_report import warn_if_confounded
 from botorch_hetgp.optim.front import SIZE
 from botorch_hetgp.optim.recommendation import Recommendation
-from botorch_hetgp.remedies import either
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.named import Space
 from botorch_hetgp.tables.files import Layout, is_file, is_path, read_table
@@ -263,12 +261,7 @@ class Campaign:
         return found
 
     def _warn_of_answer(self, fits: CampaignFits) -> None:
-        if isinstance(fits.study.goal, Calibrate):
-            remedy = either("call calibration()", "run `hetgp status`")
-            warn(
-                f"This seeks the best value of {fits.study.objective!r}, and ignores what was "
-                f"observed. For the inputs that agree with the observations, {remedy}."
-            )
+        fits.study.goal.warn_of_optimum()
         self._outliers.warn(fits)
         warn_if_confounded(fits.model(fits.study.sought[0]).runs, fits.study.space.names)
 

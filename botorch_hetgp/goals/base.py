@@ -143,6 +143,9 @@ class Goal(ABC):
                 "the name, or leave it out."
             )
 
+    def warn_of_optimum(self) -> None:  # noqa: B027
+        """Warn if a user who asks for the best setting could mistake it for this goal's answer."""
+
     def for_replay(self, fits: Fits, region: Region) -> "Goal":
         """The goal by which earlier stages can be compared with the present `fits`."""
         return self

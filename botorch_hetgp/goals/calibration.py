@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from botorch_hetgp.acquisition.base import Criterion
+from botorch_hetgp.alerts import warn
 from botorch_hetgp.calibration.criterion import PosteriorIMSPE
 from botorch_hetgp.calibration.likelihood import Likelihood
 from botorch_hetgp.calibration.observations import squared_errors
@@ -15,6 +16,7 @@ from botorch_hetgp.goals.base import FirstDesign, Goal
 from botorch_hetgp.goals.fits import Fits
 from botorch_hetgp.goals.options import GoalOptions
 from botorch_hetgp.optim.success import TO_TRY
+from botorch_hetgp.remedies import either
 from botorch_hetgp.space.alignment import Bounds
 from botorch_hetgp.space.region import Region
 from botorch_hetgp.tables import cells
@@ -83,6 +85,13 @@ class Calibrate(Goal):
 
     def criterion(self, fits: Fits, region: Region, seed: int) -> Criterion:
         return PosteriorIMSPE(self._likelihood(fits, region), None, seed)
+
+    def warn_of_optimum(self) -> None:
+        remedy = either("call calibration()", "run `hetgp status`")
+        warn(
+            f"This seeks the best value of {self.objective!r}, and ignores what was observed. For "
+            f"the inputs that agree with the observations, {remedy}."
+        )
 
     def answer(self, fits: Fits, region: Region) -> Answer:
         found = self.calibration(fits, region)
